@@ -1,29 +1,21 @@
-# The kernels are compiled for a class of processor, not for the machine that builds, so that their cache holds
-# wherever the image runs. --build-arg CPU=x86-64-v2 is for processors and virtual machines without AVX2.
 ARG BASE=python:3.11-slim-bookworm
 
-FROM ${BASE} AS base-amd64
-ARG CPU=x86-64-v3
-ENV NUMBA_CPU_NAME=${CPU} NUMBA_CPU_FEATURES=""
-
-FROM ${BASE} AS base-arm64
-ARG CPU=generic
-ENV NUMBA_CPU_NAME=${CPU} NUMBA_CPU_FEATURES=""
-
-# hadolint ignore=DL3006
-FROM base-${TARGETARCH} AS build
+FROM ${BASE} AS build
+# The kernels are compiled for a class of processor, not for the machine that builds, so that their cache holds
+# wherever the image runs. --build-arg CPU=x86-64-v2 is for processors and virtual machines without AVX2.
+ARG CPU=""
 WORKDIR /usr/src/assocd
-COPY pyproject.toml constraints.txt README.md ./
+COPY pyproject.toml constraints.txt README.md deploy/pin_processor.py ./
 COPY app app
 RUN python3 -m venv /opt/assocd \
     && /opt/assocd/bin/pip install --no-cache-dir --constraint constraints.txt . \
     && /opt/assocd/bin/pip uninstall --yes pip setuptools \
+    && /opt/assocd/bin/python pin_processor.py "${CPU}" \
     && /opt/assocd/bin/python -m assocd.warmup
 COPY deploy/healthcheck.py /opt/assocd/
 RUN chmod -R a+rX /opt/assocd
 
-# hadolint ignore=DL3006
-FROM base-${TARGETARCH}
+FROM ${BASE}
 COPY --from=build /opt/assocd /opt/assocd
 # The kernels use no BLAS threads, which would otherwise be started for each of the host's cores.
 ENV PATH=/opt/assocd/bin:${PATH} ASSOCD_HOST=0.0.0.0 OPENBLAS_NUM_THREADS=1

@@ -1,11 +1,12 @@
-# Every target sets up what it needs in .venv, with the versions in constraints.txt.
+# Every target sets up what it needs in .venv, with the versions in constraints.txt. test-lowest has its own.
 PYTHON ?= python3
 BIN := .venv/bin
 RUNTIME := .venv/.runtime
 DEV := .venv/.dev
 DEPLOY := .venv/.deploy
+LOWEST := build/lowest
 
-.PHONY: serve test test-bounds test-clients test-deploy lint openapi bench bench-load paper
+.PHONY: serve test test-bounds test-lowest test-clients test-deploy lint openapi bench bench-accuracy bench-fusion bench-load paper
 
 serve: $(RUNTIME)  # ARGS="--port 9000" passes flags
 	exec $(BIN)/assocd serve $(ARGS)
@@ -15,7 +16,11 @@ test: $(DEV)
 	$(BIN)/pytest $(ARGS)
 
 test-bounds: $(DEV)
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest tests/core tests/inputs tests/solvers $(ARGS)
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest tests/graph tests/inputs tests/pipeline tests/solvers $(ARGS)
+
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/python -m assocd.warmup
+	PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $(LOWEST)/bin/pytest --noconftest tests/lowest/test_stack.py $(ARGS)
 
 test-clients: $(DEV)
 	$(BIN)/python -m openapi.check_clients
@@ -26,13 +31,20 @@ test-deploy: $(DEPLOY)
 lint: $(DEV)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 openapi: $(RUNTIME)
-	$(BIN)/python -m assocd.api.schema > openapi/openapi.json
+	$(BIN)/python -m openapi.write_schema > openapi/openapi.json
 
 bench: $(DEV)
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+bench-accuracy: $(DEV)
+	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
+bench-fusion: $(DEV)
+	$(BIN)/python -m benchmarks.fusion $(ARGS)
 
 bench-load: $(DEV)
 	$(BIN)/python -m benchmarks.load $(ARGS)
@@ -43,6 +55,12 @@ paper: $(DEV)
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "assocd needs Python 3.11 or later: try make PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
+
+$(LOWEST)/.installed: pyproject.toml tests/lowest/pins.py
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python tests/lowest/pins.py > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip install --quiet --no-compile --constraint $(LOWEST)/pins.txt --editable . psutil pytest
+	touch $@
 
 $(RUNTIME): pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable .

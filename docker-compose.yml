@@ -3,8 +3,10 @@ services:
   assocd:
     build: .
     image: assocd
+    pull_policy: never # it is built here, or loaded; an image of that name in a registry is someone else's
     environment:
       ASSOCD_API_KEYS: ${ASSOCD_API_KEYS:-}
+      ASSOCD_CORS_ORIGINS: ${ASSOCD_CORS_ORIGINS:-}
     deploy:
       replicas: 2
       resources:

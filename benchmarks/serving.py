@@ -69,7 +69,10 @@ class Server:
         return sum(process.memory_info().rss for process in self.processes())
 
     def peak_memory(self) -> int:
-        """The most resident bytes since the start or `reset_peak_memory`, summed over the processes. Linux only."""
+        """The most resident bytes since the start or `reset_peak_memory`. Linux only.
+
+        Each process's own peak is summed, which overstates: a reader's has passed before its solver's comes.
+        """
         statuses = "".join(Path(f"/proc/{process.pid}/status").read_text() for process in self.processes())
         return 1024 * sum(map(int, re.findall(r"VmHWM:\s*(\d+)", statuses)))
 

@@ -1,6 +1,7 @@
 """Generate clients from openapi.json, build them, and run their calling programs against a real server.
 
-From the top of the repository: python -m openapi.check_clients [python] [typescript] [cpp]
+From the top of the repository: python -m openapi.check_clients [python] [typescript] [cpp] [cbor] [octave] [r]
+Octave and R have a short recipe in place of a generated client, and so does `cbor`, which is C++.
 Everything that is installed or generated goes under build/clients.
 """
 
@@ -56,11 +57,20 @@ def build_cpp(folder: Path) -> Command:
     return [folder / "out" / "call"]
 
 
+def build_cbor(folder: Path) -> Command:
+    run("c++", "-std=c++20", "call.cpp", "-o", "call", "-lcpprest", "-lssl", "-lcrypto", "-pthread", folder=folder)
+    return [folder / "call"]
+
+
 LANGUAGES = {
     "python": (build_python, []),
     "typescript": (build_typescript, ["java", "node", "npm"]),
     "cpp": (build_cpp, ["java", "cmake", "make", "c++"]),
+    "cbor": (build_cbor, ["c++"]),
+    "octave": (lambda folder: ["octave-cli", "--no-history", folder / "call.m"], ["octave-cli", "curl"]),
+    "r": (lambda folder: ["Rscript", folder / "call.R"], ["Rscript"]),
 }
+RECIPES = {"cbor", "octave", "r"}
 
 
 def main(languages: list[str]) -> int:
@@ -70,13 +80,14 @@ def main(languages: list[str]) -> int:
         if missing := [tool for tool in LANGUAGES[language][1] if not shutil.which(tool)]:
             sys.exit(f"the {language} client needs {' and '.join(missing)}; docs/clients.md lists the packages")
     BUILD.mkdir(parents=True, exist_ok=True)
-    if not (BIN / "pip").exists():
-        run(sys.executable, "-m", "venv", BIN.parent)
-    run(BIN / "pip", "install", "--requirement", HERE / "requirements.txt")
+    if set(languages) - RECIPES:
+        if not (BIN / "pip").exists():
+            run(sys.executable, "-m", "venv", BIN.parent)
+        run(BIN / "pip", "install", "--requirement", HERE / "requirements.txt")
 
     programs = {}
     for language in languages:
-        print(f"generating and building the {language} client", flush=True)
+        print(f"preparing the {language} client", flush=True)
         shutil.rmtree(BUILD / language, ignore_errors=True)
         shutil.copytree(HERE / language, BUILD / language)
         programs[language] = LANGUAGES[language][0](BUILD / language)

@@ -1,5 +1,6 @@
 """Slow, obvious references. None shares code with the product."""
 
+import itertools
 import math
 from fractions import Fraction
 from typing import NamedTuple
@@ -140,3 +141,30 @@ def assert_consistent(result, within):
         assert np.all((values >= 0) & (values <= 1))
     np.testing.assert_allclose(result.marginals.sum(axis=1) + result.miss_probabilities, 1, rtol=0, atol=1e-12)
     np.testing.assert_allclose(result.marginals.sum(axis=0) + result.clutter_probabilities, 1, rtol=0, atol=within)
+
+
+def enumerate_hypotheses(tracks, sets, weights, clutter, track_count, log_scale=False):
+    """Each hypothesis's probability and the log of the total, to 60 digits; None if no event is possible."""
+    with mpmath.workdps(60):
+        weights, clutter = (
+            [(mpmath.exp if log_scale else mpmath.mpf)(float(w)) for w in each] for each in (weights, clutter)
+        )
+        lists = [[h for h, owner in enumerate(tracks) if owner == track] for track in range(track_count)]
+        sums, total = [0] * len(tracks), 0
+        for event in itertools.product(*lists):
+            used = [j for h in event for j in sets[h]]
+            if len(used) == len(set(used)):
+                weight = mpmath.fprod([weights[h] for h in event] + [c for j, c in enumerate(clutter) if j not in used])
+                total += weight
+                for h in event:
+                    sums[h] += weight
+        return (np.array([float(each / total) for each in sums]), float(mpmath.log(total))) if total else None
+
+
+def random_hypotheses(rng, decades=2.0, zeros=0.0, most=4):
+    """Tracks, sets, weights, clutter weights and the number of tracks. Sets may repeat, and a track may lack a miss."""
+    n, m = rng.integers(1, most + 1), rng.integers(1, 8)
+    tracks = rng.permutation(np.repeat(np.arange(n), rng.integers(1, 7, n))).tolist()
+    sets = [rng.permutation(m)[: rng.integers(0, 4)].tolist() for _ in tracks]
+    weights, clutter = (10.0 ** rng.uniform(-decades, decades, k) * (rng.random(k) >= zeros) for k in (len(tracks), m))
+    return tracks, sets, weights, clutter, int(n)

@@ -3,7 +3,7 @@ import re
 
 import pytest
 
-from assocd.api import models
+from assocd.wire import models
 from tests.manual import PAGES, ROOT, assert_answers_the_readme, blocks
 
 
@@ -26,8 +26,8 @@ def test_the_example_of_an_error(http):
 
 
 def test_every_field_is_described():
-    text = (ROOT / "docs/api.md").read_text() + (ROOT / "docs/inputs.md").read_text()
-    kinds = (models.Problem, models.Gaussian, models.Answer, models.Cluster, models.Assignment)
+    text = "".join((ROOT / f"docs/{name}.md").read_text() for name in ("api", "inputs", "multisensor"))
+    kinds = (models.Problem, *models.PARTS.values(), models.Sensor, models.Answer, models.Cluster, models.Assignment)
     assert [name for kind in kinds for name in kind.__annotations__ if f"`{name}`" not in text] == []
 
 

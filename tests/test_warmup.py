@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import assocd
 
 AFTER_WARM_UP = """
@@ -13,7 +15,7 @@ import sys
 import numpy as np
 from numba.core.dispatcher import Dispatcher
 import assocd
-from assocd.solvers import METHODS
+from assocd.core.methods import METHODS
 from assocd.warmup import warm_up
 from benchmarks import scenes
 from tests.references import random_problem
@@ -23,7 +25,7 @@ def signatures():
     kernels = {value for module in modules for value in vars(module).values() if isinstance(value, Dispatcher)}
     return {(kernel.py_func.__module__, kernel.__name__, each) for kernel in kernels for each in kernel.signatures}
 
-warm_up(print)
+warm_up()
 before = signatures()
 assert len(before) > 20
 rng = np.random.default_rng(0)
@@ -41,14 +43,68 @@ for problem in problems:
     for method in METHODS:
         try:
             assocd.solve(**{"method": method, "mcmc_steps": 10, "lmipda_detection_probability": 0.5} | extras | problem)
-        except (assocd.InfeasibleError, assocd.InvalidProblemError):
+        except (assocd.InfeasibleError, assocd.InvalidProblemError, assocd.TooCostlyError):
             pass
+from benchmarks import crowds
+from benchmarks.fusion import scenes as fusion
+fused = fusion.grid(2, 2, 3, fusion.SHARP, 0)
+lists = fusion.as_hypotheses(fused)
+lists["hypotheses"]["tracks"] = lists["hypotheses"]["tracks"].astype(np.int16)
+more = [{"weights": fused}, lists, crowds.stand_ins(), crowds.cloud(rng, 40, 13, 2, 1)]
+more += [crowds.cloud(rng, 60, 30, gate=np.inf)]
+more += [{"weights": np.asfortranarray(grid.dense(), kind)[::-1], "prune_below": 0.01} for kind in "ebd"]
+more += [{"hypotheses": {}, "track_count": 0, "measurement_count": 0}]
+more += [{"weights": np.broadcast_to(1.0, (3, 3)), "scale": "cost"}]
+for problem in more:
+    for method in ("auto", "sample"):
+        assocd.solve(**problem, method=method, threads=2, include_clusters=True)
 assert signatures() == before, signatures() - before
+"""
+
+ONE_METHOD = """
+from benchmarks import crowds
+warm_up(METHOD_NAME)
+before, rng = signatures(), np.random.default_rng(0)
+crowded = crowds.cloud(rng, 40, 13), crowds.cloud(rng, 40, 13, 2, 1)
+for scene in (*crowded, crowds.stand_ins(), {"weights": [[1e300] * 2] * 2}):
+    try:
+        assocd.solve(**scene, method=METHOD_NAME, effort=0.5)
+    except (assocd.InvalidProblemError, assocd.TooCostlyError):
+        pass
+print(signatures() - before)
+"""
+
+# The helper takes the last step, which this process then finds in the cache.
+SHARED = """
+import time
+from assocd.kernels.jit import cache_folder
+from assocd.core.budget import Budget
+from assocd.inputs.arguments import as_fields
+from assocd.inputs.gaussian import read_gaussian
+from assocd.warmup import helpers
+from assocd.inputs.gating import _search
+from assocd.inputs.weights import count_positive
+import assocd.warmup, numpy as np
+
+helpers._spare_cores = lambda: 1
+def first():
+    count_positive(np.ones(1), False)
+    end = time.monotonic() + 300
+    while not list(cache_folder().glob("inputs.gating._search*.kernel")) and time.monotonic() < end:
+        time.sleep(0.1)
+    read_gaussian(as_fields(assocd.Gaussian([[0]], [[[1]]], [[0]], 0.5, 1), {}), Budget(assocd.Limits()))
+    print("helper" if _search.stats.cache_hits else "nobody", "here" if count_positive.stats.cache_misses else "")
+    raise KeyboardInterrupt
+assocd.warmup.all_steps = lambda method: [first]
+try:
+    assocd.warm_up()
+except KeyboardInterrupt:
+    pass
 """
 
 COUNT_MISSES = """
 import numpy as np
-from assocd.inputs.reading import count_positive
+from assocd.inputs.weights import count_positive
 assert count_positive(np.arange(3.0), False) == 2
 print(sum(count_positive.stats.cache_misses.values()))
 """
@@ -61,7 +117,19 @@ def run(code, **options):
 
 
 def test_the_warm_up_reaches_every_kernel():
-    assert "compiling kernels" in run(AFTER_WARM_UP, cwd=Path(__file__).parents[1])
+    assert run(AFTER_WARM_UP + "print(len(before))", cwd=Path(__file__).parents[1]).isdigit()
+
+
+@pytest.mark.parametrize("method", ["auto", "exact", "bp", "mcmc"])
+def test_a_method_can_be_warmed_alone(method):
+    code = AFTER_WARM_UP[: AFTER_WARM_UP.index("warm_up()")] + ONE_METHOD
+    assert run(code.replace("METHOD_NAME", repr(method)), cwd=Path(__file__).parents[1]) == "set()"
+
+
+def test_a_cold_start_shares_its_steps_with_another_process(tmp_path):
+    settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert run(SHARED, env=settings) == "helper here"
+    assert [path.name for path in (tmp_path / "assocd").iterdir() if path.is_dir()] == []
 
 
 def test_the_cache_follows_the_source_text(tmp_path):
@@ -69,12 +137,12 @@ def test_the_cache_follows_the_source_text(tmp_path):
     shutil.copytree(Path(assocd.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     options = {"cwd": tmp_path, "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}}
     assert run(COUNT_MISSES, **options) == "1"
-    (package / "inputs" / "reading.py").touch()
+    (package / "inputs" / "weights.py").touch()
     assert run(COUNT_MISSES, **options) == "0"
-    with (package / "core" / "wide.py").open("a") as callee:
+    with (package / "kernels" / "wide.py").open("a") as callee:
         callee.write("# changed\n")
     assert run(COUNT_MISSES, **options) == "1"
-    options["env"]["NUMBA_CACHE_DIR"] = str(package / "pipeline.py" / "not a folder")
+    options["env"]["NUMBA_CACHE_DIR"] = str(package / "settings.py" / "not a folder")
     assert run(COUNT_MISSES, **options) == "1"
 
 

@@ -3,6 +3,7 @@
 The names below, with `assocd.client` and `assocd.stonesoup`, are the public interface. All else is private.
 """
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from assocd.core.errors import (
@@ -18,23 +19,25 @@ from assocd.core.errors import (
     TransportError,
     UnauthorizedError,
 )
+from assocd.core.forks import guard_forks as _guard_forks
 from assocd.core.limits import Limits
 from assocd.core.result import Assignment, Cluster, EdgeProbabilities, Result
-from assocd.inputs.arguments import Gaussian
+from assocd.inputs.arguments import Gaussian, Multisensor, Sensor
 
 if TYPE_CHECKING:
     from assocd.pipeline import solve
+    from assocd.warmup import warm_up
 else:
+    _LATE = {"solve": "assocd.pipeline", "warm_up": "assocd.warmup"}
 
     def __getattr__(name: str) -> Any:
         # Loaded on first use, so that a program that only calls a server never imports Numba.
-        if name != "solve":
+        if name not in _LATE:
             raise AttributeError(f"module 'assocd' has no attribute {name!r}")
-        from assocd.pipeline import solve
+        return globals().setdefault(name, getattr(import_module(_LATE[name]), name))
 
-        globals()["solve"] = solve
-        return solve
 
+_guard_forks()
 
 __version__ = "0.1.0"
 
@@ -49,12 +52,15 @@ __all__ = [
     "InvalidJsonError",
     "InvalidProblemError",
     "Limits",
+    "Multisensor",
     "OverloadedError",
     "RequestTimeoutError",
     "Result",
+    "Sensor",
     "TooCostlyError",
     "TooLargeError",
     "TransportError",
     "UnauthorizedError",
     "solve",
+    "warm_up",
 ]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import orjson
 
-from assocd.api.settings import Settings
+from assocd.settings import Settings
 from benchmarks.load.largest import HUNGRIEST, LARGEST
 from benchmarks.load.traffic import ROUTE, connect, outcome, uniform
 from benchmarks.serving import Server, running_server
@@ -114,14 +114,13 @@ def neighbours(server: Server, share: float) -> Iterator[Row]:
 
 
 def largest(server: Server, share: float) -> Iterator[Row]:
-    """The targets are the probe timeout and the memory limit of the shipped Deployment."""
+    """Meanwhile, a small problem and `/health/live` are asked for in turn. The memory limit is the Deployment's."""
     manifest = _DEPLOYMENT.read_text()
-    timeout = min(map(int, re.findall(r"timeoutSeconds: (\d+)", manifest)))
     limit = 1024 * int(re.findall(r"limits: \{memory: (\d+)Gi", manifest)[0])
 
-    def call(body: bytes) -> int:
+    def call(route: str, body: bytes) -> int:
         with connect(server) as connection:
-            connection.request("POST", ROUTE, body)
+            connection.request("POST", route, body)
             response = connection.getresponse()
             while response.read(MIB):
                 pass
@@ -129,23 +128,27 @@ def largest(server: Server, share: float) -> Iterator[Row]:
 
     trials = [(name, 1) for name in LARGEST] + [(HUNGRIEST, _THREADS)]
     for name, copies in trials[: max(round(share * len(trials)), 1)]:
-        build, status = LARGEST[name]
-        body, waits = build(), [0.0]
+        build, status, route = LARGEST[name]
+        body, waits, outcomes = build(), [0.0], set()
         server.reset_peak_memory()
         with ThreadPoolExecutor(copies) as pool, connect(server) as probe:
-            start, calls = time.perf_counter(), [pool.submit(call, body) for _ in range(copies)]
+            start, calls = time.perf_counter(), [pool.submit(call, route, body) for _ in range(copies)]
             while not all(each.done() for each in calls):
                 began = time.perf_counter()
                 probe.request("GET", "/health/live")
                 probe.getresponse().read()
                 waits.append(time.perf_counter() - began)
-                time.sleep(0.05)
+                began = time.perf_counter()
+                outcomes.add(outcome(probe, uniform(6, 2)))
+                waits.append(time.perf_counter() - began)
+                time.sleep(0.005)
         seconds, peak, statuses = time.perf_counter() - start, server.peak_memory() / MIB, {c.result() for c in calls}
+        slowest = 1000 * max(waits)
         yield Row(
             name + f", {copies} at once" * (copies > 1),
-            f"{'/'.join(map(str, statuses))} in {seconds:.1f} s; live in {max(waits):.2f} s; peak {peak:,.0f} MiB",
-            f"{status}; {timeout} s; {limit * copies // _THREADS:,} MiB",
-            statuses == {status} and max(waits) < timeout and peak < limit * copies / _THREADS,
+            f"{'/'.join(map(str, statuses))} in {seconds:.1f} s; others {slowest:.0f} ms; peak {peak:,.0f} MiB",
+            f"{status}; 50 ms; {limit * copies // _THREADS:,} MiB",
+            statuses == {status} and outcomes <= {"right"} and slowest < 50 and peak < limit * copies / _THREADS,
         )
 
 

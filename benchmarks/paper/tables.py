@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from assocd.core.arrays import Floats
 from assocd.core.budget import Budget
-from assocd.core.contraction import iteration_bounds
 from assocd.core.limits import Limits
+from assocd.solvers.bp.contraction import iteration_bounds
 from benchmarks.paper.design import CONTENDERS, REFERENCE_STEPS, SENSORS, SQUARES, STRIPS
 from benchmarks.paper.summary import Row, Summary
 

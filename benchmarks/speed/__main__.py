@@ -7,13 +7,16 @@ import sys
 from importlib.metadata import version
 
 from assocd.warmup import warm_up
-from benchmarks.speed import library, scaling, service, vectors
+from benchmarks.speed import library, scaling, service, stonesoup, vectors
 
 PARTS = {
     "speed": library.speed,
-    "accuracy": library.accuracy,
+    "convergence": library.convergence,
     "scaling": scaling.scaling,
+    "threads": scaling.threads,
+    "stonesoup": stonesoup.stonesoup,
     "service": service.service,
+    "client": service.client,
     "start": service.start,
     "vectors": vectors.vectors,
 }
@@ -23,7 +26,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS), help="run just these parts")
     parts = parser.parse_args().only
-    warm_up(lambda line: print(line, file=sys.stderr))
+    warm_up()
     packages = ", ".join(f"{name} {version(name)}" for name in ("assocd", "numba", "stonesoup", "pyehm", "fastapi"))
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {packages}")
     missed = False

@@ -53,7 +53,7 @@ def _solent() -> list[Floats]:
 def speed() -> Iterator[Row]:
     with Peers() as peers:
         soup = partial(_beside, peers, "Stone Soup", within=2e-3)
-        for rows, columns, count, target in ((2, 3, 41, 5), (10, 10, 21, 10), (32, 32, 5, 30)):
+        for rows, columns, count, target in ((2, 3, 41, 7), (10, 10, 21, 14), (32, 32, 5, 80)):
             work = f"`bp`, {rows * columns:,} targets, against Stone Soup's BP"
             yield faster(work, *soup("bp", _grids(rows, columns, count)), target)
         if SOLENT.exists():
@@ -74,17 +74,7 @@ def speed() -> Iterator[Row]:
         yield Row(f"one BP update, for each pair, {size**2:,} targets", f"{each * 1e9:.1f} ns")
 
 
-def accuracy() -> Iterator[Row]:
-    sensors = {"baseline": scenes.BASELINE, "Pd 0.9": scenes.HIGH_DETECTION, "Pd 0.99, clutter 1e-4": scenes.CLEAN}
-    for size in (7, 8):
-        for name, sensor in sensors.items():
-            problems = scenes.too_wide_for_auto(size, sensor, 20)
-            ours, plain = (
-                statistics.mean(scenes.paper_error(assocd.solve(w, method=method), exact) for w, exact in problems)
-                for method in ("auto", "bp")
-            )
-            yield at_most(f"error of `auto` against `bp`, {size} x {size}, {name}", ours, plain, 0.25, "{:.4f}".format)
-
+def convergence() -> Iterator[Row]:
     hard = [scenes.grid(2, 3, seed, scenes.VERY_CLEAN, spacing=1).dense() for seed in range(101)]
     updates = statistics.median(assocd.solve(weights, method="bp").iterations for weights in hard)
     published = statistics.median(assocd.solve(w, method="bp_plain", max_iterations=10**6).iterations for w in hard[:5])

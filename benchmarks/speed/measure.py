@@ -2,6 +2,7 @@
 
 import statistics
 import time
+import tracemalloc
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -56,3 +57,13 @@ def at_most(work: str, ours: float, other: float, times: float, show: Callable[[
 
 def megabytes(size: float) -> str:
     return f"{size / 1e6:,.{1 if size < 1e8 else 0}f} MB"
+
+
+def peak_memory(call: Callable[[], object]) -> int:
+    """The most bytes allocated at once during the call, by Python, NumPy and the kernels."""
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

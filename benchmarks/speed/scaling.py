@@ -1,22 +1,11 @@
-"""100,000 targets against 10,000, at the same density."""
+"""Large problems: ten times the targets at the same density, and two threads against one."""
 
-import tracemalloc
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import assocd
 from benchmarks import scenes
-from benchmarks.speed.measure import Row, at_most, in_turn, megabytes
-
-
-def _peak_memory(call: Callable[[], object]) -> int:
-    """The most bytes allocated at once during the call, by Python, NumPy and the kernels."""
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+from benchmarks.speed.measure import Row, at_most, duration, faster, in_turn, megabytes, peak_memory, timed
 
 
 def scaling() -> Iterator[Row]:
@@ -32,4 +21,22 @@ def scaling() -> Iterator[Row]:
         work = f"{name}, 100,000 targets against 10,000"
         slow, quick = in_turn(*calls, rounds=5, seconds=0.3)
         yield at_most(f"{work}: time", slow, quick, target)
-        yield at_most(f"{work}: memory", _peak_memory(calls[0]), _peak_memory(calls[1]), target, megabytes)
+        yield at_most(f"{work}: memory", peak_memory(calls[0]), peak_memory(calls[1]), target, megabytes)
+
+
+def threads() -> Iterator[Row]:
+    clean = scenes.grid(16, 16, 0, scenes.CLEAN).edge_fields()
+    for work, fields in (
+        ("`auto`, 100,000 targets", scenes.grid(400, 250, 0).edge_fields()),
+        ("`sample`, clean 16 x 16", clean | {"method": "sample"}),
+    ):
+        two, one = in_turn(*(partial(assocd.solve, **fields, threads=count) for count in (2, 1)), rounds=5)
+        yield faster(f"{work}: two threads against one", two, one, 1.6)
+    million = scenes.grid(1000, 1000, 0, scenes.BASELINE._replace(clutter=0.002), spacing=3.6).gaussian()
+    limits = assocd.Limits(max_pairs=10_000_000)
+    yield Row(
+        "`bp`, a million Gaussian tracks",
+        duration(timed(partial(assocd.solve, million, method="bp", limits=limits))[0]),
+    )
+    (two, result), (one, _) = (timed(partial(assocd.solve, million, threads=count, limits=limits)) for count in (2, 1))
+    yield faster(f"`auto`, the same (estimate {result.error_estimate:.3f}): two threads against one", two, one, None)

@@ -18,6 +18,8 @@ from typing import Any
 import numpy as np
 import orjson
 
+import assocd
+from assocd.client import Client
 from benchmarks import scenes
 from benchmarks.serving import running_server
 from benchmarks.speed.measure import Row, at_most, duration, faster, in_turn, megabytes
@@ -116,6 +118,20 @@ def service() -> Iterator[Row]:
         yield Row(
             "100,000 targets as edges: the server's peak memory", megabytes(peak), "", "", "under 1 GB", peak < 1e9
         )
+
+
+def client() -> Iterator[Row]:
+    """`assocd.client` against the same call in process."""
+    problems: dict[str, tuple[dict[str, Any], float]] = {
+        "100,000 targets as edges": (scenes.grid(400, 250, 0).edge_fields(), 2),
+        "1,024 targets as a matrix": ({"weights": scenes.grid(32, 32, 0).dense()}, 6),
+    }
+    with running_server() as server, Client(server.url) as remote:
+        for work, (fields, times) in problems.items():
+            calls = [partial(solve, **fields | {"method": "bp"}) for solve in (remote.solve, assocd.solve)]
+            np.testing.assert_array_equal(calls[0]().miss_probabilities, calls[1]().miss_probabilities)
+            through, direct = in_turn(*calls, rounds=9, seconds=0.1)
+            yield at_most(f"`bp` through the client, {work}, against in process", through, direct, times)
 
 
 def _time_to_ready(**environment: str) -> float:

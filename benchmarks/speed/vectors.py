@@ -7,17 +7,18 @@ from typing import Any
 import numba
 import numpy as np
 
-from assocd.solvers import _messages, _tables
+from assocd.solvers.bp import messages
+from assocd.solvers.exact import tables
 from benchmarks.speed.measure import Row
 
 
 def vectors() -> Iterator[Row]:
     cells = np.ones(256)
     loops: list[tuple[Any, tuple[Any, ...]]] = [
-        (_tables.scale, (cells, 0, 128, 128, 1.0)),
-        (_tables.accumulate_half, (cells, 0, 128, 128, 1, 1.0)),
-        (_tables.dot_half, (cells, 0, 128, 128, 1)),
-        (_messages.distance, (cells, cells)),
+        (tables.scale, (cells, 0, 128, 128, 1.0)),
+        (tables.accumulate_half, (cells, 0, 128, 128, 1, 1.0)),
+        (tables.dot_half, (cells, 0, 128, 128, 1)),
+        (messages.distance, (cells, cells)),
     ]
     for function, arguments in loops:
         compiled = numba.njit(error_model="numpy")(function)

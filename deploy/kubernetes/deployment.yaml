@@ -41,9 +41,12 @@ spec:
           env:
             # Requests still arrive until every node has heard that the pod is going.
             - {name: ASSOCD_DRAIN_SECONDS, value: "5"}
+            # Scraping by the annotations above cannot send a key.
+            - {name: ASSOCD_METRICS_NEED_KEY, value: "false"}
+            # No pod starts without this secret, so that a slip in its name cannot leave the service open.
             - name: ASSOCD_API_KEYS
               valueFrom:
-                secretKeyRef: {name: assocd, key: api-keys, optional: true}
+                secretKeyRef: {name: assocd, key: api-keys}
           resources:
             # No limit on processor time: throttling would stall small requests during a long solve.
             requests: {cpu: "1", memory: 1Gi}
@@ -53,7 +56,7 @@ spec:
             periodSeconds: 2
             timeoutSeconds: 15
             failureThreshold: 150
-          # Parsing the largest bodies holds the interpreter for seconds, hence the timeouts.
+          # The timeouts are long, so that a pod on an overloaded node is not restarted in the middle of its work.
           readinessProbe:
             httpGet: {path: /health/ready, port: http}
             periodSeconds: 5

@@ -70,6 +70,36 @@ int main(int count, char** arguments) {
     const double pair = 0.9 * std::exp(-1) / (4 * std::numbers::pi);
     check("Gaussian", near(api.solve(problem).get()->getEdges()->getProbabilities().at(0), pair / (pair + 0.1 * 0.01)));
 
+    // The last hypothesis shares a measurement with each of the others, so the events weigh 1, 6, 2 and 3.
+    auto sets = std::make_shared<Hypotheses>();
+    sets->setTracks({0, 0, 1});
+    sets->setMeasurements({{0, 2}, {1}, {0, 1}});
+    sets->setWeights({6, 2, 3});
+    problem = std::make_shared<Problem>();
+    problem->setHypotheses(sets);
+    problem->setMissWeights({1, 1});
+    problem->setMeasurementCount(3);
+    check("hypotheses", near(api.solve(problem).get()->getHypothesisProbabilities().at(2), 3.0 / 12));
+
+    // The innovation's variance is 3 + 1, and the gain 3 / 4.
+    using Row = std::vector<double>;
+    auto sensor = std::make_shared<Sensor>();
+    sensor->setMeasurements({Row{2}});
+    sensor->setMeasurementMatrix({Row{1}});
+    sensor->setNoiseCovariance({Row{1}});
+    sensor->setDetectionProbability(0.9);
+    sensor->setClutterDensity(0.01);
+    sensor->setGateProbability(1);
+    auto fusion = std::make_shared<Multisensor>();
+    fusion->setMeans({Row{0}});
+    fusion->setCovariances({std::vector<Row>{Row{3}}});
+    fusion->setSensors({sensor});
+    problem = std::make_shared<Problem>();
+    problem->setMultisensor(fusion);
+    const double seen = 0.9 * std::exp(-0.5) / std::sqrt(8 * std::numbers::pi);
+    const double fused = api.solve(problem).get()->getPosteriorMeans().at(0).at(0);
+    check("multisensor", near(fused, 1.5 * seen / (seen + 0.1 * 0.01)));
+
     check("a weight of 1e-60", near(api.solve(with_weights({{1e-60}})).get()->getMarginals().at(0).at(0), 1e-60));
 
     problem = with_weights({{std::log(3), -1e300}});

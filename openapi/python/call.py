@@ -5,7 +5,17 @@ import sys
 
 from assocd_client import AuthenticatedClient
 from assocd_client.api.assocd import info, solve, solve_batch
-from assocd_client.models import Batch, ErrorDocument, Gaussian, Problem, ProblemMethod, ProblemScale
+from assocd_client.models import (
+    Batch,
+    ErrorDocument,
+    Gaussian,
+    Hypotheses,
+    Multisensor,
+    Problem,
+    ProblemMethod,
+    ProblemScale,
+    Sensor,
+)
 
 
 def check(what: str, passed: bool) -> None:
@@ -38,6 +48,25 @@ scene = Gaussian(
 pair = 0.9 * math.exp(-1) / (4 * math.pi)
 answer = solve.sync(client=client, body=Problem(gaussian=scene))
 check("Gaussian", near(answer.edges.probabilities[0], pair / (pair + 0.1 * 0.01)))
+
+# The last hypothesis shares a measurement with each of the others, so the events weigh 1, 6, 2 and 3.
+sets = Hypotheses(tracks=[0, 0, 1], measurements=[[0, 2], [1], [0, 1]], weights=[6, 2, 3])
+answer = solve.sync(client=client, body=Problem(hypotheses=sets, miss_weights=[1, 1], measurement_count=3))
+check("hypotheses", near(answer.hypothesis_probabilities[2], 3 / 12))
+
+# The innovation's variance is 3 + 1, and the gain 3 / 4.
+sensor = Sensor(
+    measurements=[[2]],
+    measurement_matrix=[[1]],
+    noise_covariance=[[1]],
+    detection_probability=0.9,
+    clutter_density=0.01,
+    gate_probability=1,
+)
+seen = 0.9 * math.exp(-0.5) / math.sqrt(8 * math.pi)
+fusion = Multisensor(means=[[0]], covariances=[[[3]]], sensors=[sensor])
+answer = solve.sync(client=client, body=Problem(multisensor=fusion))
+check("multisensor", near(answer.posterior_means[0][0], 1.5 * seen / (seen + 0.1 * 0.01)))
 
 answer = solve.sync(client=client, body=Problem(weights=[[1e-60]]))
 check("a weight of 1e-60", near(answer.marginals[0][0], 1e-60))

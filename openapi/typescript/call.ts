@@ -43,6 +43,24 @@ async function main(basePath: string, accessToken: string): Promise<void> {
   answer = await api.solve({ problem: { gaussian } });
   check("Gaussian", near(answer.edges!.probabilities[0], pair / (pair + 0.1 * 0.01)));
 
+  // The last hypothesis shares a measurement with each of the others, so the events weigh 1, 6, 2 and 3.
+  const hypotheses = { tracks: [0, 0, 1], measurements: [[0, 2], [1], [0, 1]], weights: [6, 2, 3] };
+  answer = await api.solve({ problem: { hypotheses, missWeights: [1, 1], measurementCount: 3 } });
+  check("hypotheses", near(answer.hypothesisProbabilities![2], 3 / 12));
+
+  // The innovation's variance is 3 + 1, and the gain 3 / 4.
+  const sensor = {
+    measurements: [[2]],
+    measurementMatrix: [[1]],
+    noiseCovariance: [[1]],
+    detectionProbability: 0.9,
+    clutterDensity: 0.01,
+    gateProbability: 1,
+  };
+  const seen = (0.9 * Math.exp(-0.5)) / Math.sqrt(8 * Math.PI);
+  answer = await api.solve({ problem: { multisensor: { means: [[0]], covariances: [[[3]]], sensors: [sensor] } } });
+  check("multisensor", near(answer.posteriorMeans![0][0], (1.5 * seen) / (seen + 0.1 * 0.01)));
+
   answer = await api.solve({ problem: { weights: [[1e-60]] } });
   check("a weight of 1e-60", near(answer.marginals![0][0], 1e-60));
 

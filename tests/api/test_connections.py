@@ -4,6 +4,8 @@ import json
 import socket
 import time
 from contextlib import suppress
+from urllib.error import HTTPError
+from urllib.request import Request, urlopen
 
 import pytest
 
@@ -11,6 +13,7 @@ from tests.servers import (
     ANY_WORK,
     ENDLESS,
     HELD,
+    ROUTE,
     RUNNING,
     SMALL,
     head,
@@ -23,6 +26,7 @@ from tests.servers import (
 
 BODY = json.dumps(SMALL).encode()
 H2C = "Connection: Upgrade, HTTP2-Settings", "Upgrade: h2c", "HTTP2-Settings: AAEAAEAA"
+KEY = {"Authorization": "Bearer right"}
 NO_EDGES = {"edges": {"tracks": [], "measurements": [], "weights": []}, "measurement_count": 1}
 
 
@@ -127,6 +131,8 @@ def test_a_client_may_wait_for_leave_to_send(server):
         assert connection.recv(100) == b"HTTP/1.1 100 Continue\r\n\r\n"
         connection.sendall(BODY)
         assert reply(connection)[0] == 200
+        connection.sendall(post(SMALL))
+        assert reply(connection)[0] == 200
 
 
 def test_the_head_of_an_answer_never_comes_without_its_body(server):
@@ -134,3 +140,63 @@ def test_the_head_of_an_answer_never_comes_without_its_body(server):
         for _ in range(200):
             connection.sendall(post(SMALL))
             assert connection.recv(10_000).endswith(b"}")
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        post(SMALL, "Long: " + "a" * 66_000),
+        post(SMALL, *(f"Field-{number}: a" for number in range(6_000))),
+        post(SMALL, "Long: " + "a" * 100_000, *H2C),
+        head(None) + b"%x\r\n%b\r\n0\r\nLong: %b\r\n\r\n" % (len(BODY), BODY, b"a" * 66_000),
+    ],
+    ids=["one", "many", "with an upgrade", "trailer"],
+)
+def test_long_headers_in_one_write_are_refused(server, data):
+    with sent(server, data) as connection:
+        status, error, _ = reply(connection)
+    assert status == 400
+    assert "65,536 bytes" in error["detail"]
+
+
+def test_headers_within_the_limit_pass_whatever_follows(server):
+    with sent(server, post(BODY.ljust(200_000), "Long: " + "a" * 65_000)) as connection:
+        assert reply(connection)[0] == 200
+
+
+@pytest.fixture(scope="module")
+def strict():
+    with running_server(api_keys="right", max_body_bytes=1000, upload_timeout_seconds=3) as server:
+        yield server
+
+
+@pytest.mark.parametrize(
+    ("path", "headers", "status"),
+    [(ROUTE, {}, 401), (ROUTE, KEY, 413), ("/absent", {}, 404), (ROUTE, {"Long": "a" * 70_000}, 400)],
+)
+def test_a_client_that_sends_all_before_it_reads_gets_its_refusal(strict, path, headers, status):
+    with pytest.raises(HTTPError) as caught:  # urllib asks for Connection: close
+        urlopen(Request(strict.url + path, bytes(20 << 20), headers))
+    with caught.value as response:
+        assert json.load(response)["status"] == status
+
+
+def test_a_refused_client_cannot_send_for_ever(strict):
+    def trickle():
+        for _ in range(600):
+            connection.sendall(b"a")
+            time.sleep(0.05)
+
+    with sent(strict, head(10**9, "Connection: close")) as connection:
+        assert reply(connection)[0] == 401
+        assert connection.recv(1) == b""
+        with pytest.raises(ConnectionError):
+            trickle()
+
+
+@pytest.mark.parametrize(("lines", "status"), [([], 401), (["Authorization: Bearer right"], 413)])
+def test_a_refusal_of_leave_to_send_closes(strict, lines, status):
+    with sent(strict, head(2000, "Expect: 100-continue", *lines)) as connection:
+        got, _, headers = reply(connection)
+        assert (got, headers["connection"]) == (status, "close")
+        assert connection.recv(1) == b""

@@ -8,7 +8,7 @@ import pytest
 from tests.servers import ROUTE, SMALL, head, post, reply, running_server, sent, solves
 
 FAULTY_SERVER = """
-import sys, assocd.cli, assocd.api.jobs as jobs
+import sys, assocd.cli, assocd.pipeline.jobs as jobs
 answer = jobs.answer
 jobs.answer = lambda fields, budget: {}[fields["track_ids"][0]] if "track_ids" in fields else answer(fields, budget)
 sys.exit(assocd.cli.main())

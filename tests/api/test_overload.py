@@ -7,7 +7,7 @@ import httpx
 import numpy as np
 import pytest
 
-from assocd.solvers import METHODS
+from assocd.core.methods import METHODS
 from tests.servers import (
     ANY_WORK,
     ENDLESS,
@@ -55,6 +55,9 @@ LONG = {
     "correlation_decay": [{"weights": dense(30, 30), "method": "correlation_decay", "decay_depth": 7}],
     "lmipda": [crowd(200) | {"method": "lmipda"}] * 1_000,
     "baa": [crowd(200) | {"method": "baa"}] * 1_000,
+    "cheap_jpda": [crowd(200) | {"method": "cheap_jpda"}] * 1_000,
+    "jpda_star": [{"weights": dense(14, 18), "method": "jpda_star", "effort": 10_000}] * 1_000,
+    "sample": [{"weights": dense(60, 60), "method": "sample", "target_error": 1e-6, "effort": 10_000}] * 30,
 }
 LONG_BODIES = {name: post({"problems": problems}, route=ROUTE + "/batch") for name, problems in LONG.items()}
 UNLIMITED = ANY_WORK | {"max_pairs": 10**9, "threads": 1}

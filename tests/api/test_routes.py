@@ -2,6 +2,7 @@ import gzip
 import json
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 
 import pytest
@@ -9,11 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import assocd
-from assocd.api import models
-from assocd.api.jobs import Job
-from assocd.api.settings import RequestLimits
 from assocd.core.budget import Budget
-from assocd.solvers import METHODS
+from assocd.core.methods import METHODS
+from assocd.pipeline.jobs import Job
+from assocd.wire import models
+from assocd.wire.limits import RequestLimits
 
 SMALL = {"weights": [[2, 3], [1, 4]]}
 
@@ -21,7 +22,14 @@ SMALL = {"weights": [[2, 3], [1, 4]]}
 def test_an_answer_has_just_the_fields_that_apply(http):
     answer = http.post("/v1/marginals", json=SMALL | {"track_ids": ["a", "b"], "tolerance": None}).json()
     always = {"miss_probabilities", "clutter_probabilities", "exact", "iterations", "converged", "cluster_counts"}
-    assert set(answer) == always | {"marginals", "deviation_bound", "error_bound", "log_partition", "track_ids"}
+    accuracy = {"error_estimate", "target_met"}
+    assert set(answer) == always | accuracy | {
+        "marginals",
+        "deviation_bound",
+        "error_bound",
+        "log_partition",
+        "track_ids",
+    }
     assert answer["marginals"] == assocd.solve(**SMALL).marginals.tolist()  # to the last bit
     assert set(http.post("/v1/marginals", json=SMALL | {"method": "fractional_bp"}).json()) == always | {"marginals"}
 
@@ -122,3 +130,30 @@ def test_the_replay_example(server, data_file):
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert "27 of 27 scans exact" in output
     assert float(output.partition("exact_probabilities: ")[2].split()[0]) < 1e-9
+
+
+@pytest.mark.parametrize("path", ["/health/live", "/health/ready", "/v1/info", "/openapi.json", "/docs", "/absent"])
+def test_head_is_get_without_the_body(http, path):
+    head, get = http.head(path), http.get(path)
+    assert (head.status_code, int(head.headers["content-length"])) == (get.status_code, len(get.content))
+    assert head.headers["content-type"] == get.headers["content-type"]
+
+
+def test_head_is_allowed_just_where_get_is(http):
+    assert http.head("/metrics").status_code == 200
+    assert http.head("/v1/marginals").status_code == 405
+    assert http.post("/v1/info").headers["allow"] == "GET, HEAD"
+
+
+@pytest.mark.parametrize("coding", ["deflate", "br", "gzip, ZSTD"])
+def test_an_unknown_coding_is_named_if_the_body_cannot_be_read(http, coding):
+    body, headers = json.dumps(SMALL).encode(), {"content-encoding": coding}
+    response = http.post("/v1/marginals", content=zlib.compress(body), headers=headers)
+    assert response.status_code == 400
+    assert f"Content-Encoding '{coding.split()[-1].lower()}'" in response.json()["detail"]
+    assert http.post("/v1/marginals", content=body, headers=headers).status_code == 200
+
+
+@pytest.mark.parametrize("coding", ["identity", "gzip", "UTF-8"])
+def test_a_harmless_coding_does_not_hide_a_fault_in_the_json(http, coding):
+    assert "line 1" in http.post("/v1/marginals", content=b"{", headers={"content-encoding": coding}).json()["detail"]

@@ -9,8 +9,8 @@ import jsonschema_rs
 import pytest
 
 import assocd
-from assocd.api.settings import RequestLimits
 from assocd.inputs.arguments import Arguments
+from assocd.wire.limits import RequestLimits
 
 SCHEMA = json.loads((Path(__file__).parents[2] / "openapi" / "openapi.json").read_text())
 MODELS = SCHEMA["components"]["schemas"]
@@ -61,6 +61,7 @@ def test_names_in_generated_clients_stay():
     assert all(operation["tags"] == ["assocd"] for operation in OPERATIONS.values())
     assert set(MODELS) == {
         *("Problem", "Edges", "Gaussian", "Answer", "EdgeProbabilities", "Cluster", "Assignment"),
+        *("Hypotheses", "Multisensor", "Sensor"),
         *("Batch", "BatchAnswer", "BatchEntry", "ErrorDocument", "Fault", "Info", "Limits", "Health"),
     }
 
@@ -88,7 +89,7 @@ def test_everything_is_described():
 
 def test_only_requests_are_closed_to_new_fields():
     closed = {name for name, model in MODELS.items() if model.get("additionalProperties") is False}
-    assert closed == {"Problem", "Edges", "Gaussian"}
+    assert closed == {"Problem", "Edges", "Gaussian", "Hypotheses", "Multisensor", "Sensor"}
 
 
 def test_errors_have_the_real_model():

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from assocd.api import server as launcher
-from assocd.api.settings import Settings, SettingsError, load_settings, stray_settings
+from assocd.settings import Settings, SettingsError, load_settings, stray_settings
 
 
 @pytest.fixture
@@ -29,7 +29,9 @@ def test_the_manual_has_every_setting_with_its_default():
     assert documented.keys() == {name.upper() for name in Settings.model_fields}
     for name, field in Settings.model_fields.items():
         written = documented[name.upper()]
-        if isinstance(field.default, int | float):
+        if isinstance(field.default, bool):
+            assert written == str(field.default).lower(), name
+        elif isinstance(field.default, int | float):
             assert float(written) == field.default, name
         else:
             assert written == (field.default or "none"), name
@@ -64,6 +66,9 @@ def test_settings_reach_the_limits_and_empty_ones_are_absent(given):
         ("log_level", "loud", "'debug'"),
         ("api_keys", ",", "commas"),
         ("api_keys", " ", "commas"),
+        ("cors_origins", "localhost:3000", "origins such as"),
+        ("cors_origins", "http://localhost/page", "no path"),
+        ("cors_origins", "https://*.localhost", "origins such as"),
         ("tls_cert_file", "absent.pem", "file"),
         ("tls_cert_file", __file__, "must be PEM"),
         ("tls_key_file", __file__, "need ASSOCD_TLS_CERT_FILE"),
@@ -75,6 +80,11 @@ def test_a_bad_setting_is_named(given, name, value, said):
     with pytest.raises(SettingsError, match=said) as caught:
         load_settings()
     assert ("ASSOCD_TLS_" if name.startswith("tls") else f"ASSOCD_{name.upper()}") in str(caught.value)
+
+
+def test_origins_are_spelt_as_browsers_send_them(given):
+    given(cors_origins="HTTP://Localhost:80/, https://localhost:443,https://[::1]:80,*")
+    assert load_settings().cors_origins == ("http://localhost", "https://localhost", "https://[::1]:80", "*")
 
 
 def test_a_misspelt_setting_gets_a_warning(given):

@@ -46,7 +46,10 @@ def test_every_example_solves_and_fits_the_window(visit, server, width):
     for title in titles:
         inspector.choose("Example", title)
         expect(inspector.errors).to_be_hidden()
-        assert [sum(row) for row in inspector.cells()[:-1]] == pytest.approx([1] * (len(inspector.cells()) - 1))
+        *tracks, clutter = inspector.cells()
+        assert np.sum(tracks, axis=0)[:-1] + clutter == pytest.approx(1, abs=0.05)
+        if "sensors" not in title:  # where a track can take several measurements
+            assert np.sum(tracks, axis=1) == pytest.approx(1)
         assert inspector.page.evaluate("document.documentElement.scrollWidth") <= width
 
 
@@ -153,6 +156,20 @@ def test_dropped_files_in_every_encoding(inspector):
     expect(inspector.errors).to_contain_text("not UTF-8 text")
 
 
+def test_other_files_are_opened_or_sent_to_the_command(inspector):
+    inspector.drop(json.dumps(PLAIN["weights"]).encode())
+    inspector.assert_shows(enumerate_marginals(PLAIN["weights"]))
+    for content, kind in [
+        (b"track,z0\na,0.5\n", "CSV"),
+        (b"track;z0\n\xc5se;0,5\n", "CSV"),
+        (b'{"weights": [[1]]}\r\n{"weights": [[2]]}\r\n', "JSON Lines"),
+        (b"\x93NUMPY\x01\x00", ".npy"),
+    ]:
+        inspector.drop(content)
+        expect(inspector.errors).to_contain_text(kind)
+        expect(inspector.errors).to_contain_text("assocd solve scan.json")
+
+
 def test_an_examples_methods_do_not_override_a_pasted_request(inspector):
     inspector.choose("Example", "A near tie: BP is overconfident")
     inspector.paste(json.dumps(PLAIN | {"method": "baa"}))
@@ -233,3 +250,9 @@ def test_the_watch_on_outside_requests_can_fail(inspector, prefixed_site):
     inspector.wait()
     assert f"asked for {prefixed_site}/" in faults
     faults.clear()
+
+
+def test_the_estimate_comes_first_and_a_missed_target_is_flagged(inspector):
+    inspector.solve({"weights": np.ones((18, 18)).tolist(), "effort": 0})
+    expect(inspector.page.locator(".summary dt").first).to_have_text("Error estimate")
+    expect(inspector.page.get_by_text("target missed")).to_be_visible()

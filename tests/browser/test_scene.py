@@ -76,3 +76,18 @@ def test_a_large_scene_says_what_it_leaves_out_and_shows_a_cluster_alone(inspect
     inspector.page.get_by_role("button", name="T0, T4999").click()
     expect(inspector.page.locator(".gate")).to_have_count(2)
     expect(inspector.page.locator(".heat tbody bdi")).to_have_text(["T0", "T4999"])
+
+
+def test_each_sensor_has_its_own_colour_and_its_measurements_their_place(inspector):
+    rates = {"detection_probability": 0.9, "clutter_density": 1e-3, "noise_covariance": [[0.01, 0], [0, 0.01]]}
+    # The second sensor swaps the axes and doubles them, so both its measurements lie where the first one's do.
+    first = rates | {"measurements": [[0, 1], [5, 3]], "measurement_matrix": [[1, 0, 0], [0, 0, 1]]}
+    second = rates | {"measurements": [[2, 0], [6, 10]], "measurement_matrix": [[0, 0, 2], [2, 0, 0]]}
+    scene = {"means": [[0, 7, 0], [4, 7, 3]], "covariances": [np.eye(3).tolist()] * 2, "sensors": [first, second]}
+    inspector.solve({"multisensor": scene})
+    expect(inspector.page.locator(".scene")).to_contain_text("state axes 0 and 2")
+    points = centres(inspector, "measurement")
+    np.testing.assert_allclose(points[2:], points[:2], atol=0.5)
+    np.testing.assert_allclose(centres(inspector, "track"), points[:2], atol=1.5)
+    colours = inspector.page.locator(".plot .measurement").evaluate_all("all => all.map(e => getComputedStyle(e).fill)")
+    assert colours[0] == colours[1] != colours[2] == colours[3]

@@ -5,11 +5,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import httpx
 import pytest
 import yaml
 
 from assocd import __version__
-from assocd.api.settings import Settings
+from assocd.settings import Settings
+from tests.servers import running_server
 
 ROOT = Path(__file__).parents[2]
 MANIFESTS = sorted((ROOT / "deploy" / "kubernetes").glob("*.yaml"))
@@ -35,6 +37,10 @@ def test_a_file_passes_a_check_that_a_spoilt_copy_fails(tmp_path, check, file, r
     assert not passes(*check, tmp_path / file.name)
 
 
+def seconds(directive):
+    return int(re.search(rf"{directive} (\d+)s;", (ROOT / "deploy/nginx.conf").read_text())[1])
+
+
 def test_the_deployments_fit_the_defaults():
     pod = yaml.safe_load((ROOT / "deploy/kubernetes/deployment.yaml").read_text())["spec"]["template"]["spec"]
     services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
@@ -51,4 +57,25 @@ def test_the_deployments_fit_the_defaults():
     assert "ports" not in services["assocd"]
     assert all(port.startswith("127.0.0.1:") for port in services["nginx"]["ports"])
     assert int(re.search(r"client_max_body_size (\d+)m", nginx)[1]) << 20 == DEFAULTS.max_body_bytes
-    assert int(re.search(r"proxy_read_timeout (\d+)s", nginx)[1]) > DEFAULTS.deadline_seconds
+    assert seconds("proxy_read_timeout") > DEFAULTS.deadline_seconds
+    assert seconds("proxy_read_timeout") + seconds("proxy_connect_timeout") < seconds("proxy_next_upstream_timeout")
+
+
+def test_pods_need_their_keys_and_can_still_be_scraped():
+    template = yaml.safe_load((ROOT / "deploy/kubernetes/deployment.yaml").read_text())["spec"]["template"]
+    variables = {entry["name"]: entry for entry in template["spec"]["containers"][0]["env"]}
+    assert not variables.pop("ASSOCD_API_KEYS")["valueFrom"]["secretKeyRef"].get("optional")
+    assert template["metadata"]["annotations"]["prometheus.io/scrape"] == "true"
+    environment = {name: entry["value"] for name, entry in variables.items()} | {"ASSOCD_DRAIN_SECONDS": "0"}
+    with running_server(api_keys="key", environment=environment) as server:
+        assert [httpx.get(server.url + path).status_code for path in ("/metrics", "/v1/info")] == [200, 401]
+
+
+def test_compose_pulls_no_image_that_it_builds():
+    services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
+    assert [service.get("pull_policy") for service in services.values() if "build" in service] == ["never"]
+
+
+def test_the_dockerfile_defines_each_variable_that_it_uses():
+    text = (ROOT / "Dockerfile").read_text()
+    assert set(re.findall(r"\$\{(\w+)", text)) == {"PATH", *re.findall(r"(?m)^ARG (\w+)=", text)}

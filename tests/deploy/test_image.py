@@ -2,7 +2,6 @@
 
 import json
 import os
-import platform
 import re
 import shlex
 import shutil
@@ -18,7 +17,6 @@ import pytest
 from tests.servers import running_server, solves
 
 ROOT = Path(__file__).parents[2]
-ARCHITECTURE = {"x86_64": "amd64", "aarch64": "arm64"}[platform.machine()]
 READ_ONLY = ["unshare", "--mount", "sh", "-c"]
 ELSEWHERE = """
 import llvmlite.binding as llvm
@@ -30,7 +28,7 @@ class Stop(event.Listener):
     on_start = on_end = lambda *_: __import__("os")._exit(42)
 event.register("numba:run_pass", Stop())
 from assocd.warmup import warm_up
-warm_up(print)
+warm_up()
 """
 
 
@@ -60,7 +58,7 @@ def replay(folder):
     text = re.sub(r"(?m)^#.*\n|\\\n", "", (ROOT / "Dockerfile").read_text())
     text = re.sub(r"/opt/|/usr/src/", lambda found: f"{root}{found[0]}", text)
     for_pip = {name: value for name, value in os.environ.items() if re.match(r"(?i)pip_|.*_proxy$|ssl_|home$", name)}
-    arguments, stages, name = {"TARGETARCH": ARCHITECTURE}, {}, None
+    arguments, stages, name = {}, {}, None  # none of the arguments that only BuildKit defines
     stage = base = SimpleNamespace(ENV={"PATH": "/usr/sbin:/usr/bin:/sbin:/bin"})
     for instruction, rest in (line.split(" ", 1) for line in text.splitlines() if line):
         words = shlex.split(Template(rest).substitute(arguments | stage.ENV))
@@ -80,7 +78,7 @@ def replay(folder):
             for source in words[:-1]:
                 copy(context / source, stage.WORKDIR / words[-1])
         elif instruction == "RUN":
-            subprocess.run(rest, shell=True, check=True, cwd=stage.WORKDIR, env=for_pip | stage.ENV)
+            subprocess.run(rest, shell=True, check=True, cwd=stage.WORKDIR, env=for_pip | arguments | stage.ENV)
         else:
             assert instruction in ("USER", "EXPOSE", "HEALTHCHECK", "ENTRYPOINT", "CMD")
             setattr(stage, instruction, json.loads(rest[rest.index("[") :]) if "[" in rest else rest)
@@ -101,7 +99,7 @@ def inside(image, *command, tmpfs=False, **variables):
     mounts = "for place in / /tmp /var/tmp; do ! mountpoint -q $place || mount -o remount,bind,ro $place || exit; done"
     if tmpfs:
         mounts += " && mount -t tmpfs tmpfs /var/tmp"
-    environment = [f"{name}={value}" for name, value in (image.ENV | variables).items() if value is not None]
+    environment = [f"{name}={value}" for name, value in (image.ENV | variables).items()]
     demote = ["setpriv", f"--reuid={user}", f"--regid={group}", "--clear-groups", "--no-new-privs"]
     return [*READ_ONLY, f'{mounts} && cd / && exec "$@"', "sh", *demote, "env", "-i", *environment, *command]
 
@@ -139,5 +137,6 @@ def test_several_workers_ask_for_a_writable_folder(image, private_network):
 
 def test_nothing_is_compiled_on_another_processor(image):
     assert subprocess.run(inside(image, "python", "-c", ELSEWHERE)).returncode == 0
-    unpinned = inside(image, "python", "-c", ELSEWHERE, NUMBA_CPU_NAME=None, NUMBA_CPU_FEATURES=None)
+    unpin = "import os; del os.environ['NUMBA_CPU_NAME'], os.environ['NUMBA_CPU_FEATURES']"
+    unpinned = inside(image, "python", "-c", unpin + ELSEWHERE)
     assert subprocess.run(unpinned).returncode == 42

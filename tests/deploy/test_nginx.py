@@ -62,7 +62,9 @@ def nginx(private_network):
 @pytest.fixture
 def start_replica(nginx):
     with ExitStack() as stack:
-        yield lambda address: stack.enter_context(running_server("--host", address, "--port", "8000"))
+        yield lambda address, **settings: stack.enter_context(
+            running_server("--host", address, "--port", "8000", **settings)
+        )
 
 
 @contextmanager
@@ -122,6 +124,11 @@ def test_errors_are_problem_documents_and_the_largest_body_passes(nginx, start_r
         (head(0), 503, "overloaded"),
         (head((64 << 20) + 1), 413, "too_large"),
         (head(0, "Long: " + "a" * 20_000), 400, "bad_request"),
+        (head(0, route="/" + "a" * 20_000), 400, "bad_request"),
+        (head(0).replace(b"1.1", b"2.0"), 400, "bad_request"),
+        (head(None).replace(b"chunked", b"gzip"), 400, "bad_request"),
+        (head(0).replace(b"POST", b"TRACE"), 405, "method_not_allowed"),
+        (head(0, route="/.errors/too_large"), 404, "not_found"),
     ]:
         with sent(nginx, request) as connection:
             got, error, headers = reply(connection)
@@ -135,3 +142,11 @@ def test_errors_are_problem_documents_and_the_largest_body_passes(nginx, start_r
         assert client.post(ROUTE, content=b'{"weights": [[1]]}'.ljust(64 << 20)).status_code == 200
         response = client.post(ROUTE, json={"weights": [[-1]]}, headers={"X-Request-ID": "mine"})
         assert (response.json()["code"], response.headers["x-request-id"]) == ("invalid_problem", "mine")
+
+
+def test_a_wrong_key_with_a_large_body_is_always_a_401(nginx, start_replica):
+    for address in ADDRESSES:
+        start_replica(address, api_keys="right")
+    with httpx.Client(base_url=nginx.url, timeout=60) as client:
+        assert {client.post(ROUTE, content=bytes(3 << 20)).status_code for _ in range(40)} == {401}
+    assert nginx.log_text() == ""

@@ -241,3 +241,39 @@ def test_an_error_names_the_place_and_the_cause(changes, place, words):
 def test_fields_that_contradict_the_scene(field):
     with pytest.raises(assocd.InvalidProblemError, match=next(iter(field))):
         assocd.solve(SMALL, **field)
+
+
+@pytest.mark.parametrize("kinds", [1, 3, 500])
+def test_classes_remove_just_the_pairs_that_differ(kinds):
+    rng = np.random.default_rng(kinds)
+    ours, theirs = (np.where(rng.random(count) < 0.2, -1, 10**9 * rng.integers(0, kinds, count)) for count in (80, 120))
+    plain = Gaussian(
+        rng.uniform(0, 40, (80, 2)), random_covariances(rng, 80, 2), rng.uniform(0, 40, (120, 2)), 0.9, 0.1
+    )
+    weights = 0.9 * likelihoods(plain) * ((ours[:, None] == theirs) | (ours[:, None] == -1) | (theirs == -1))
+    scene = dataclasses.replace(plain, track_classes=ours, measurement_classes=theirs)
+    options = {"method": "bp", "tolerance": 1e-9}
+    pairs = np.count_nonzero(weights)
+    result = assocd.solve(scene, **options, limits=assocd.Limits(max_pairs=pairs))
+    np.testing.assert_array_equal([result.edges.tracks, result.edges.measurements], np.nonzero(weights))
+    own = {"miss_weights": np.full(80, 1 - 0.9 * 0.9999), "clutter_weights": np.full(120, 0.1)}
+    expected = assocd.solve(weights, **own, **options).marginals[np.nonzero(weights)]
+    np.testing.assert_allclose(result.edges.probabilities, expected, atol=1e-8)
+    with pytest.raises(assocd.TooLargeError):
+        assocd.solve(scene, limits=assocd.Limits(max_pairs=pairs - 1))
+
+
+def test_pairs_that_classes_forbid_take_no_work():
+    count = 20_000
+    scene = vars(Gaussian(np.zeros(count), np.ones(count), np.zeros(count), 0.9, 0.1, gate_probability=1))
+    scene |= {"track_classes": np.arange(count), "measurement_classes": np.arange(count)[::-1]}
+    result = answer({"gaussian": scene}, Budget(assocd.Limits(max_pairs=count), operations=count**2 // 4))
+    np.testing.assert_array_equal(result.edges.measurements, np.arange(count)[::-1])
+
+
+def test_indefinite_noise_loses_no_pair():
+    rng = np.random.default_rng(0)
+    noises = np.tile([[0.01, -1.9], [-1.9, 0.01]], (400, 1, 1))
+    scene = Gaussian([[0, 0]], [[[2, 1.99], [1.99, 2]]], rng.uniform(-8, 8, (400, 2)), 0.9, 0.1)
+    scene = dataclasses.replace(scene, measurement_covariances=noises)
+    np.testing.assert_array_equal(assocd.solve(scene).edges.measurements, np.flatnonzero(likelihoods(scene)))

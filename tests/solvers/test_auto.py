@@ -6,7 +6,8 @@ from scipy.linalg import block_diag
 
 import assocd
 from assocd.solvers import auto
-from benchmarks import scenes
+from assocd.solvers.exact import thinning
+from benchmarks import crowds, scenes
 from tests.references import assert_consistent, enumerate_marginals, random_problem
 
 
@@ -45,12 +46,13 @@ def test_effort_stays_within_the_limits(limit):
 @pytest.mark.parametrize(("decades", "zeros"), [(2, 0), (2, 0.3), (300, 0), (300, 0.3)])
 def test_a_patch_that_covers_its_cluster_is_exact(monkeypatch, decades, zeros):
     monkeypatch.setattr(auto, "reconcile", lambda *_: None)
+    monkeypatch.setattr(thinning._Steps, "take", lambda *_: [])
     rng = np.random.default_rng(decades)
     patched = 0
     for _ in range(60):
         weights, miss, clutter = random_problem(rng, 5, decades, zeros)
         if (expected := enumerate_marginals(weights, miss, clutter)) is not None:
-            result = assocd.solve(weights, miss_weights=miss, clutter_weights=clutter, tolerance=1e-10)
+            result = assocd.solve(weights, miss_weights=miss, clutter_weights=clutter, tolerance=1e-10, target_error=1)
             np.testing.assert_allclose(result.marginals, expected.pairs, rtol=0, atol=1e-9)
             patched += "refined_bp" in result.cluster_counts
     assert patched >= 10
@@ -92,7 +94,7 @@ def test_patched_answers_are_consistent_for_any_weights(kind):
         weights = 10 ** rng.uniform(-300, 308, (n, m))
     miss = np.full(n, float(kind not in ("certain detection", "permanent")))
     result = assocd.solve(weights, miss_weights=miss, clutter_weights=np.full(m, float(kind != "permanent")))
-    assert result.cluster_counts == {"refined_bp": 1}
+    assert result.exact == (kind == "any double")
     assert_consistent(result, 1e-9)
     assert not result.miss_probabilities[miss == 0].any()
 
@@ -104,5 +106,38 @@ def test_patched_answers_are_consistent_with_certain_detection(seed):
     reports = np.vstack([means + rng.normal(size=(80, 2)), rng.uniform(0, 24, (3, 2))])
     squares = np.sum((means[:, None] - reports) ** 2, axis=2)
     result = assocd.solve(1e3 * np.exp(-squares / 2) * (squares < 20), miss_weights=np.zeros(80), effort=0.3)
-    assert "refined_bp" in result.cluster_counts
+    assert not result.exact
+    assert_consistent(result, 1e-9)
+
+
+def test_no_updates_go_on_a_certificate_that_cannot_exist():
+    scene = crowds.cloud(np.random.default_rng(1), 60, 14, 2, 1)
+    assert 0 < assocd.solve(**scene, target_error=1).iterations <= 100
+
+
+@pytest.mark.parametrize("target", [1, None])
+@pytest.mark.parametrize("seed", range(6))
+def test_consistency_leaves_a_tiny_miss_probability_tiny(seed, target):
+    weights = 1e22 * crowds.cloud(np.random.default_rng(seed), 60, 14, 2, 1)["weights"]
+    result = assocd.solve(weights, target_error=target)
+    assert not result.exact
+    assert max(result.miss_probabilities.max(), result.clutter_probabilities.max()) < 1e-8
+    assert_consistent(result, 1e-10)
+
+
+def test_a_cycle_longer_than_any_patch_is_not_missed():
+    # A ring of 40 tracks has two events, of weights 1 and 0.5. Weak pairs at random make it too wide for exact.
+    rng = np.random.default_rng(0)
+    weights = 1e12 * (np.eye(40) + 0.5 ** (1 / 40) * np.roll(np.eye(40), 1, axis=1) + 1e-6 * rng.random((40, 40)))
+    for target in (1, None):
+        result = assocd.solve(weights, target_error=target)
+        assert abs(result.marginals[0, 0] - 2 / 3) <= result.error_estimate + 1e-3
+    assert result.error_estimate < 0.1
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_patches_that_contradict_one_another_are_still_made_consistent(seed):
+    rng = np.random.default_rng(seed)
+    own = {name: np.where(rng.random(16) < 0.5, -np.inf, 0) for name in ("miss_weights", "clutter_weights")}
+    result = assocd.solve(1e4 * np.round(rng.normal(size=(16, 16))), scale="log", **own, effort=0.002, target_error=1)
     assert_consistent(result, 1e-9)

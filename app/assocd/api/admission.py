@@ -2,22 +2,25 @@
 
 import asyncio
 import gc
+import threading
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from time import perf_counter
 
-from assocd.api.jobs import Job
 from assocd.api.metrics import Metrics
-from assocd.api.settings import Settings
+from assocd.api.readers import Readers
 from assocd.core.budget import Budget, Interrupted
 from assocd.core.errors import AssocdError, DeadlineExceededError, OverloadedError
+from assocd.core.team import Team
+from assocd.pipeline.jobs import Job, Reader
+from assocd.settings import Settings
 
 # Once a turn of the event loop has spent this long on jobs, only tiny ones stay on it; the rest join the queue.
 _BUSY_TURN = 0.010
 _TINY_OPERATIONS = 200_000
 # Bodies up to this size may pass the byte limit by a quarter, so that large requests cannot shut them out.
 _SMALL_BODY = 1 << 16
-# Full garbage collections would double the time for which a body of millions of lists holds the interpreter.
+# A full garbage collection would hold the interpreter for long while an answer describes a million clusters.
 _USUAL_COLLECTION = gc.get_threshold()
 _RARE_COLLECTION = (*_USUAL_COLLECTION[:2], 2_000)
 _NO_ROOM = "the server holds as many bytes as it may (ASSOCD_MAX_QUEUE_BYTES); retry shortly"
@@ -28,16 +31,22 @@ class Disconnected(Exception):
 
 
 class Admission:
-    """Used from the event loop only."""
+    """Used from the event loop only, but for `lend`."""
 
     def __init__(self, settings: Settings, metrics: Metrics) -> None:
         self._settings, self._metrics = settings, metrics
         self._pool = ThreadPoolExecutor(settings.threads, "solve")
+        # Threads of their own, so that a new job need not wait even for the task that a recalled helper has in hand.
+        self._helpers = ThreadPoolExecutor(settings.threads, "help")
+        self._lending = threading.Lock()
+        self.readers = Readers(settings.limits)
         self._turn = 0.0
-        self._jobs = self._bodies = self._answers = 0
+        self._jobs = self._lent = self._bodies = self._answers = 0
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
+        self._helpers.shutdown()
+        self.readers.close()
 
     def reserve(self, size: int, already: int) -> None:
         """Make room for `size` more bytes of a body that has `already` so many."""
@@ -52,7 +61,7 @@ class Admission:
         self._answers += answers
         self._metrics.show_bytes(self._bodies + self._answers)
 
-    def run_inline(self, job: Job) -> bytes | None:
+    def run_inline(self, job: Job) -> list[bytes] | None:
         """The answer, or None as soon as the job turns out to be costly."""
         operations = self._settings.inline_operations
         if self._turn > _BUSY_TURN:
@@ -61,7 +70,7 @@ class Admission:
             return None
         began = perf_counter()
         try:
-            return job.run(Budget(self._settings.limits, operations))
+            return job.run_in_chunks(Budget(self._settings.limits, operations))
         except Interrupted:
             return None
         finally:
@@ -70,7 +79,7 @@ class Admission:
                     asyncio.get_running_loop().call_soon(setattr, self, "_turn", 0.0)
                 self._turn += spent
 
-    async def run_pooled(self, job: Job, hung_up: Callable[[], Awaitable[object]]) -> bytes:
+    async def run_pooled(self, job: Job, hung_up: Callable[[], Awaitable[object]]) -> list[bytes]:
         """Wait for a thread and the answer. The deadline and a hang-up both stop the kernel."""
         settings, loop = self._settings, asyncio.get_running_loop()
         if self._jobs >= settings.threads + settings.max_queue_requests:
@@ -78,12 +87,13 @@ class Admission:
         if self._answers > settings.max_queue_bytes:  # a small body can ask for a large answer
             raise OverloadedError(_NO_ROOM)
         budget = Budget(settings.limits)
-        parcel = [job]
-        work = self._pool.submit(_run, parcel, budget)
+        if settings.threads > 1:
+            budget.team = Team(settings.threads - 1, self.lend)
         self._count(1)
+        work = self._pool.submit(_run, job, budget, self.readers.read)
         finished: asyncio.Future[object] = loop.create_future()
 
-        def finish(_: Future[bytes | Exception]) -> None:
+        def finish(_: Future[list[bytes] | Exception]) -> None:
             # The place is free only when the thread is, even if the caller has long had its error.
             loop.call_soon_threadsafe(lambda: (self._count(-1), finished.set_result(None)))  # type: ignore[func-returns-value]
 
@@ -107,25 +117,40 @@ class Admission:
         finally:
             watch.cancel()
             if work.cancel():
-                parcel.clear()  # the pool keeps cancelled work until a thread is free
+                job.forget()  # the pool keeps cancelled work until a thread is free
             budget.stop()
+            self.readers.stop(budget)
+
+    def lend(self, work: Callable[[Callable[[], bool]], None]) -> Future[None] | None:
+        """Let a running job use the share of a solver thread that is idle, until another job needs it."""
+        with self._lending:
+            if self._jobs + self._lent >= self._settings.threads:
+                return None
+            try:
+                helper = self._helpers.submit(work, lambda: self._jobs + self._lent > self._settings.threads)
+            except RuntimeError:  # the system has no more threads to give
+                return None
+            self._lent += 1
+        helper.add_done_callback(self._take_back)
+        return helper
+
+    def _take_back(self, _helper: Future[None]) -> None:
+        with self._lending:
+            self._lent -= 1
 
     def _count(self, change: int) -> None:
         self._jobs += change
         running = min(self._jobs, self._settings.threads)
         self._metrics.show_jobs(running, self._jobs - running)
+        gc.set_threshold(*_RARE_COLLECTION if self._jobs else _USUAL_COLLECTION)
 
 
-def _run(parcel: list[Job], budget: Budget) -> bytes | Exception:
-    job = parcel.pop()
-    if job.size > _SMALL_BODY // 4:  # gzip can hide millions of lists in so little
-        gc.set_threshold(*_RARE_COLLECTION)
+def _run(job: Job, budget: Budget, reader: Reader) -> list[bytes] | Exception:
     try:
-        return job.run(budget)
+        return job.run_in_chunks(budget, reader)
     except (AssocdError, Interrupted, MemoryError) as error:
         # Its traceback would hold the whole parsed request until the next full garbage collection.
         error.__context__ = None
         return error.with_traceback(None)
     finally:
-        if job.size > _SMALL_BODY // 4:
-            gc.set_threshold(*_USUAL_COLLECTION)
+        job.forget()

@@ -7,18 +7,20 @@ from typing import Any
 from fastapi import FastAPI, Request, Response
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 from starlette.exceptions import HTTPException
+from starlette.middleware.cors import CORSMiddleware
 
 from assocd import __version__
-from assocd.api import models, schema
-from assocd.api.documents import status_document
+from assocd.api import schema
 from assocd.api.exchange import Exchange
 from assocd.api.gateway import Gateway
 from assocd.api.pages import add_pages
 from assocd.api.responses import document_response, error_response
 from assocd.api.service import Service
-from assocd.api.settings import Settings, load_settings
 from assocd.core.errors import AssocdError
-from assocd.solvers import METHODS
+from assocd.core.methods import METHODS
+from assocd.settings import Settings, load_settings
+from assocd.wire import models
+from assocd.wire.documents import status_document
 
 
 def create_app(settings: Settings | None = None) -> FastAPI:
@@ -47,8 +49,9 @@ def create_app(settings: Settings | None = None) -> FastAPI:
 
     @app.get("/v1/info", **schema.operation("info", models.Info, errors=[401]))
     async def describe_the_server() -> Any:
-        """The version, the methods and the limits in force."""
-        return {"version": __version__, "methods": list(METHODS), "limits": asdict(service.settings.limits)}
+        """The version, the methods, the encodings and the limits in force."""
+        limits = asdict(service.settings.limits)
+        return {"version": __version__, "methods": list(METHODS), "encodings": ["json", "cbor"], "limits": limits}
 
     @app.get("/health/live", **schema.operation("live", models.Health))
     async def check_liveness() -> Any:
@@ -69,6 +72,15 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     add_pages(app)
     schema.install(app)
     app.add_middleware(Gateway, service=service, routes=app.routes)
+    if service.settings.cors_origins:
+        # Outside the gateway: a browser's preflight has no key, and a page must be able to read a refusal.
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=service.settings.cors_origins,
+            allow_methods=("GET", "HEAD", "POST"),
+            allow_headers=("*",),
+            expose_headers=("Retry-After", "Server-Timing", "X-Request-ID"),
+        )
     return app
 
 
@@ -77,12 +89,15 @@ async def _refuse(_request: Request, error: AssocdError) -> Response:
 
 
 async def _no_such_route(_request: Request, error: HTTPException) -> Response:
-    allowed = (error.headers or {}).get("Allow")
+    headers = dict(error.headers or {})
+    if headers.get("Allow") == "GET":
+        headers["Allow"] = "GET, HEAD"
+    allowed = headers.get("Allow")
     detail = (
         f"this route takes {allowed}"
         if allowed
         else "no such route; problems go to POST /v1/marginals, and /docs lists the rest"
     )
     response = document_response(status_document(HTTPStatus(error.status_code), detail))
-    response.headers.update(error.headers or {})
+    response.headers.update(headers)
     return response

@@ -1,6 +1,7 @@
 """The two solving routes: read the body within its limits, run the job, and send the answer."""
 
 import asyncio
+import re
 from time import perf_counter
 from urllib.parse import parse_qs
 
@@ -8,13 +9,22 @@ from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from assocd.api.admission import Disconnected
-from assocd.api.jobs import Job
-from assocd.api.models import Problem
 from assocd.api.responses import error_response
 from assocd.api.service import Service
-from assocd.core.errors import AssocdError, InvalidProblemError, RequestTimeoutError, TooCostlyError
+from assocd.core.errors import (
+    AssocdError,
+    InvalidJsonError,
+    InvalidProblemError,
+    RequestTimeoutError,
+    TooCostlyError,
+    brief,
+)
+from assocd.pipeline.jobs import Job
+from assocd.wire import cbor
+from assocd.wire.models import Problem
 
 _CHUNK = 1 << 20
+_QUALITY = re.compile(r";\s*q\s*=\s*([01](?:\.\d*)?)")
 
 
 class Exchange(Response):
@@ -50,27 +60,32 @@ class Exchange(Response):
         service = self._service
         if scope["query_string"]:
             _refuse_options(scope["query_string"])
-        job = Job(await self._read_body(scope, receive), self._batch, service.settings.limits)
+        job = Job(await self._read_body(scope, receive), self._batch, service.settings.limits, _wants_cbor(scope))
         began = perf_counter()
-        reply = service.admission.run_inline(job) or await service.admission.run_pooled(job, receive)
+        try:
+            reply = service.admission.run_inline(job) or await service.admission.run_pooled(job, receive)
+        except InvalidJsonError:
+            _refuse_coding(scope)
+            raise
         total = perf_counter() - began
         service.metrics.count_job(job)
         parts = job.parse_time, max(total - job.parse_time - job.solve_time, 0), job.solve_time, total
         timing = b"parse;dur=%.3f, queue;dur=%.3f, solve;dur=%.3f, total;dur=%.3f" % tuple(
             1000 * part for part in parts
         )
+        size = sum(map(len, reply))
         headers = [
-            (b"content-type", b"application/json"),
-            (b"content-length", b"%d" % len(reply)),
+            (b"content-type", job.media_type),
+            (b"content-length", b"%d" % size),
             (b"server-timing", timing),
         ]
         await send({"type": "http.response.start", "status": 200, "headers": headers})
-        if len(reply) <= _CHUNK:
-            await send({"type": "http.response.body", "body": reply})
+        if size < _CHUNK:
+            await send({"type": "http.response.body", "body": b"".join(reply)})
         else:
-            await self._send_slowly(reply, send)
+            await self._send_slowly(reply, size, send)
 
-    async def _read_body(self, scope: Scope, receive: Receive) -> bytes:
+    async def _read_body(self, scope: Scope, receive: Receive) -> list[bytes]:
         settings = self._service.settings
         for name, value in scope["headers"]:
             if name == b"content-length":
@@ -87,26 +102,49 @@ class Exchange(Response):
                     self._service.admission.reserve(len(chunks[-1]), self._held)
                     self._held += len(chunks[-1])
                     if not message.get("more_body"):
-                        return b"".join(chunks)
+                        return chunks
         except TimeoutError:
             raise RequestTimeoutError(
                 f"the body did not arrive within {settings.upload_timeout_seconds:g} s "
                 "(ASSOCD_UPLOAD_TIMEOUT_SECONDS); check that Content-Length is right"
             ) from None
 
-    async def _send_slowly(self, reply: bytes, send: Send) -> None:
+    async def _send_slowly(self, reply: list[bytes], size: int, send: Send) -> None:
         """A large answer counts against the queue's bytes until the client has read it, or has taken too long."""
-        self._service.admission.hold(bodies=-self._held, answers=len(reply))
+        self._service.admission.hold(bodies=-self._held, answers=size)
         self._held = 0
         try:
             async with asyncio.timeout(self._service.settings.upload_timeout_seconds):
-                for start in range(0, len(reply), _CHUNK):
-                    more = start + _CHUNK < len(reply)
-                    await send({"type": "http.response.body", "body": reply[start : start + _CHUNK], "more_body": more})
+                while reply:
+                    chunk = reply.pop(0)
+                    await send({"type": "http.response.body", "body": chunk, "more_body": bool(reply)})
+                    await asyncio.sleep(0)  # a client that reads quickly must not keep the event loop to itself
         except TimeoutError:
             raise Disconnected from None
         finally:
-            self._service.admission.hold(answers=-len(reply))
+            self._service.admission.hold(answers=-size)
+
+
+def _wants_cbor(scope: Scope) -> bool:
+    """Whether Accept names CBOR, and does not prefer JSON. Of two that are liked as well, the first is taken."""
+    accept = b",".join([value for name, value in scope["headers"] if name == b"accept"]).lower()
+    if b"cbor" not in accept:
+        return False
+    qualities = {}
+    for entry in accept.decode("latin-1").split(","):
+        if (media_type := entry.partition(";")[0].strip()) in (cbor.MEDIA_TYPE, "application/json"):
+            qualities[media_type] = float(given[1]) if (given := _QUALITY.search(entry)) else 1.0
+    return bool(qualities.get(cbor.MEDIA_TYPE)) and max(qualities, key=qualities.__getitem__) == cbor.MEDIA_TYPE
+
+
+def _refuse_coding(scope: Scope) -> None:
+    """Only for a body that could not be read: some clients put a character set or the like in this header."""
+    stated = b",".join(value for name, value in scope["headers"] if name == b"content-encoding")
+    for coding in stated.decode("latin-1").lower().replace(",", " ").split():
+        if coding not in ("gzip", "x-gzip", "identity") and not coding.startswith("utf"):
+            raise InvalidJsonError(
+                f"the body has Content-Encoding {brief(coding)}, which assocd cannot undo; send it plain, or as gzip"
+            ) from None
 
 
 def _refuse_options(query: bytes) -> None:

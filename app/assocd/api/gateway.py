@@ -34,6 +34,7 @@ class Gateway:
             each.path: each.endpoint for each in routes if isinstance(each, Route) and each.methods == {"POST"}
         }
         self._digests = [_digest(key.get_secret_value().encode()) for key in service.settings.api_keys]
+        self._guarded = ("/v1/", "/metrics") if service.settings.metrics_need_key else ("/v1/",)
         self._prefix, self._serial = secrets.token_hex(6).encode(), itertools.count()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -60,6 +61,8 @@ class Gateway:
                 await error_response(refusal)(scope, receive, send_marked)
             elif scope["method"] == "POST" and path in self._posts:
                 await (await self._posts[path]())(scope, receive, send_marked)
+            elif scope["method"] == "HEAD":  # the HTTP server leaves out the body
+                await self._app({**scope, "method": "GET"}, receive, send_marked)
             else:
                 await self._app(scope, receive, send_marked)
         except Exception:
@@ -80,9 +83,8 @@ class Gateway:
         }
         log_request(entry, probe=path.startswith(("/health/", "/metrics")) and status != 401)
 
-    @staticmethod
-    def _is_guarded(scope: Scope) -> bool:
-        return bool(scope["path"].removeprefix(scope.get("root_path", "")).startswith(("/v1/", "/metrics")))
+    def _is_guarded(self, scope: Scope) -> bool:
+        return bool(scope["path"].removeprefix(scope.get("root_path", "")).startswith(self._guarded))
 
     def _has_key(self, authorization: bytes) -> bool:
         """Digests are compared, all of them, so the time shows neither a key's length nor which one matched."""

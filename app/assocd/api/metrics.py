@@ -14,7 +14,7 @@ from prometheus_client import (
     multiprocess,
 )
 
-from assocd.api.jobs import Job
+from assocd.pipeline.jobs import Job
 
 _SECONDS = (0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 _ITERATIONS = (1, 3, 10, 30, 100, 300, 1_000, 3_000, 10_000, 100_000)
@@ -42,6 +42,7 @@ class Metrics:
             "assocd_iterations", "Message updates, for each problem that ran BP", registry=registry, buckets=_ITERATIONS
         )
         self._unconverged = Counter("assocd_unconverged", "Problems answered with converged: false", registry=registry)
+        self._missed = Counter("assocd_missed_targets", "Problems answered with target_met: false", registry=registry)
         self._running = gauge("assocd_running_requests", "Requests on a solver thread")
         self._waiting = gauge("assocd_queued_requests", "Requests waiting for a solver thread")
         self._bytes = gauge("assocd_queue_bytes", "Bytes of bodies and answers held")
@@ -57,6 +58,8 @@ class Metrics:
             self._iterations.observe(iterations)
         if job.unconverged:
             self._unconverged.inc(job.unconverged)
+        if job.missed_targets:
+            self._missed.inc(job.missed_targets)
 
     def show_jobs(self, running: int, waiting: int) -> None:
         self._running.set(running)

@@ -1,9 +1,5 @@
-"""The OpenAPI schema, shaped for client generators: doubles marked as such, and no unions, tuples or nulls.
+"""The OpenAPI schema, shaped for client generators: doubles marked as such, and no unions, tuples or nulls."""
 
-`python -m assocd.api.schema` prints it.
-"""
-
-import json
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
@@ -12,16 +8,17 @@ from fastapi import FastAPI
 from fastapi.responses import PlainTextResponse
 from pydantic import TypeAdapter
 
-from assocd.api import models
 from assocd.api.responses import PROBLEM_JSON
+from assocd.wire import models
 
 DESCRIPTION = (
-    "Marginal association probabilities for multi-target trackers: exact where that is cheap, and by belief "
-    "propagation with proven bounds where it is not. Indices start at 0."
+    "Marginal association probabilities for multi-target trackers: exact where that is cheap, and with an "
+    "estimate of their error where it is not. Indices start at 0. A body may also be CBOR with the same fields "
+    "and with typed arrays (RFC 8746), and Accept: application/cbor asks for such an answer; errors stay JSON."
 )
 _REFERENCE = "#/components/schemas/{model}"
 _ERRORS = {
-    400: "invalid_json: the body is not JSON.",
+    400: "invalid_json: the body is neither JSON nor CBOR.",
     401: "unauthorized: the server has keys, and the request has none of them.",
     408: "request_timeout: the body did not arrive in time.",
     413: "too_large: past a size limit, which is named.",
@@ -47,8 +44,28 @@ _PROBLEMS: dict[str, dict[str, Any]] = {
             "clutter_density": 0.01,
         }
     },
+    "hypotheses": {
+        "hypotheses": {"tracks": [0, 0, 1], "measurements": [[0, 2], [1], [0, 1]], "weights": [6, 2, 3]},
+        "miss_weights": [1, 1],
+        "measurement_count": 3,
+    },
+    "multisensor": {
+        "multisensor": {
+            "means": [[0, 0], [2, 0]],
+            "covariances": [[[1, 0], [0, 1]]] * 2,
+            "sensors": [
+                {
+                    "measurements": points,
+                    "measurement_matrix": [[1, 0], [0, 1]],
+                    "noise_covariance": [[0.2, 0], [0, 0.2]],
+                }
+                | {"detection_probability": 0.9, "clutter_density": 0.01}
+                for points in ([[0.8, 0.2], [1.7, -0.4]], [[1.5, -0.2], [0.6, 0.1]])
+            ],
+        }
+    },
 }
-_EXAMPLES = {"Problem": _PROBLEMS, "Batch": {"three forms": {"problems": list(_PROBLEMS.values())}}}
+_EXAMPLES = {"Problem": _PROBLEMS, "Batch": {"every form": {"problems": list(_PROBLEMS.values())}}}
 
 
 def operation(name: str, answer: Any, body: Any = None, errors: Sequence[int] = ()) -> dict[str, Any]:
@@ -64,6 +81,7 @@ def operation(name: str, answer: Any, body: Any = None, errors: Sequence[int] = 
         extra["security"] = [{"bearer": []}, {}]
     if body:
         examples = {title: {"value": value} for title, value in _EXAMPLES[body.__name__].items()}
+        # CBOR is left to the description: given two media types, generators rename methods or pick the wrong one.
         content = {"application/json": {"schema": _reference(body), "examples": examples}}
         extra["requestBody"] = {"required": True, "content": content}
     arguments = {
@@ -104,9 +122,3 @@ def _sharpen(field: dict[str, Any]) -> None:
     for part in ("items", "additionalProperties"):
         if part in field:
             _sharpen(field[part])
-
-
-if __name__ == "__main__":
-    from assocd.api.app import create_app
-
-    print(json.dumps(create_app().openapi(), indent=2))

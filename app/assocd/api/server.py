@@ -19,9 +19,9 @@ from uvicorn.supervisors import Multiprocess
 from assocd import __version__
 from assocd.api import logs
 from assocd.api.logs import logger
-from assocd.api.settings import Settings, SettingsError, load_settings, stray_settings
+from assocd.settings import Settings, SettingsError, load_settings, stray_settings
 
-# How long a worker may hold the interpreter, parsing the largest body on a busy machine, before it counts as hung.
+# How long a worker may stay silent, on a busy machine, before it counts as hung.
 _WORKER_PATIENCE = 60
 
 

@@ -16,8 +16,9 @@ from assocd.api import logs
 from assocd.api.admission import Admission
 from assocd.api.logs import logger
 from assocd.api.metrics import Metrics
-from assocd.api.settings import Settings
 from assocd.core.errors import OverloadedError
+from assocd.kernels.jit import cache_folder
+from assocd.settings import Settings
 from assocd.warmup import warm_up
 
 
@@ -58,7 +59,11 @@ class Service:
     def _warm_up(self) -> None:
         began = perf_counter()
         try:
-            warm_up(logger.info)
+            logger.info(
+                "compiling kernels, or loading them from %s; the first start takes up to a minute", cache_folder()
+            )
+            self.admission.readers.prepare()
+            warm_up()
         except Exception:
             logger.exception("the kernels could not be compiled")
             logs.finish()

@@ -39,13 +39,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     add_solve_flags(solve)
     solve.set_defaults(command=_solve)
 
+    warm = commands.add_parser("warm-up", help="compile every kernel now, so that no later start or call has to")
+    warm.set_defaults(command=_warm_up)
+
     arguments = vars(parser.parse_args(argv))
     return int(arguments.pop("command")(**arguments))
 
 
 def _serve(**flags: object) -> int:
     from assocd.api.server import serve
-    from assocd.api.settings import SettingsError
+    from assocd.settings import SettingsError
 
     # Flags become settings in the environment, which is where the workers look.
     os.environ.update({f"ASSOCD_{name.upper()}": str(value) for name, value in flags.items() if value is not None})
@@ -54,6 +57,17 @@ def _serve(**flags: object) -> int:
     except SettingsError as error:
         print(f"assocd: {error}", file=sys.stderr)
         return 2
+    return 0
+
+
+def _warm_up() -> int:
+    from assocd.warmup import warm_up_aloud
+
+    try:
+        warm_up_aloud()
+    except KeyboardInterrupt:
+        print("assocd: interrupted", file=sys.stderr)
+        return 130
     return 0
 
 

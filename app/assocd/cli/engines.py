@@ -8,24 +8,30 @@ from dataclasses import fields as dataclass_fields
 from operator import itemgetter
 from typing import Any, Protocol
 
+import numpy as np
 from numba.core import event
 from pydantic import ValidationError
 
-from assocd.api.documents import decode_result, encode_result
-from assocd.api.jobs import Job
-from assocd.api.settings import RequestLimits, Settings, SettingsError
 from assocd.cli.terminal import tell
 from assocd.client import Client
+from assocd.client._transport import CborRefusedError
 from assocd.core.budget import Budget
-from assocd.inputs.layouts import counts_of
+from assocd.core.errors import InvalidProblemError, brief
 from assocd.inputs.reading import Fields
+from assocd.kernels.jit import expected_compiles
 from assocd.pipeline import answer
+from assocd.pipeline.jobs import Job
+from assocd.settings import Settings, SettingsError
+from assocd.wire import cbor
+from assocd.wire.documents import decode_result, encode_result
+from assocd.wire.encoding import Request, to_json
+from assocd.wire.limits import RequestLimits
 
 
 class Engine(Protocol):
     def solve_body(self, body: bytes, batch: bool) -> bytes: ...
 
-    def solve_matrix(self, fields: Fields) -> bytes: ...
+    def solve_fields(self, fields: Fields) -> bytes: ...
 
 
 def load_limits() -> RequestLimits:
@@ -43,11 +49,11 @@ def load_limits() -> RequestLimits:
 def open_engine(url: str | None, limits: RequestLimits) -> Iterator[Engine]:
     if url is not None:
         with Client(url) as client:
-            yield _Remote(client)
+            yield _Remote(client, limits)
         return
     pool = ThreadPoolExecutor(1)
     try:
-        with event.install_listener("numba:compile", _CompileNotice()):
+        with expected_compiles(), event.install_listener("numba:compile", _CompileNotice()):
             yield _Local(limits, pool)
     finally:
         pool.shutdown(wait=False)
@@ -62,29 +68,37 @@ class _Local:
     def solve_body(self, body: bytes, batch: bool) -> bytes:
         return self._pool.submit(Job(body, batch, self._limits).run, Budget(self._limits)).result()
 
-    def solve_matrix(self, fields: Fields) -> bytes:
+    def solve_fields(self, fields: Fields) -> bytes:
         return encode_result(self._pool.submit(answer, fields, Budget(self._limits)).result())
 
 
 class _Remote:
-    def __init__(self, client: Client) -> None:
-        self._client = client
+    def __init__(self, client: Client, limits: RequestLimits) -> None:
+        self._client, self._limits = client, limits
 
     def solve_body(self, body: bytes, batch: bool) -> bytes:
-        reply = self._client._post("/v1/marginals/batch" if batch else "/v1/marginals", body)
+        path = "/v1/marginals/batch" if batch else "/v1/marginals"
+        try:
+            reply = self._client._send("POST", path, body)
+        except CborRefusedError:
+            document = cbor.parse(body, self._limits, Budget(self._limits))
+            reply = self._client._send("POST", path, encode_request(document))
         self._client._read(reply, itemgetter("results") if batch else decode_result)  # or it is not from assocd
         return reply
 
-    def solve_matrix(self, fields: Fields) -> bytes:
-        request = fields | {"weights": fields["weights"].tolist()}
-        if not request["weights"]:  # JSON cannot say how many columns no rows have
-            request["measurement_count"] = max(counts_of(fields.get("layout", "pairs"), *fields["weights"].shape)[1], 0)
-        return self.solve_body(encode_request(request), batch=False)
+    def solve_fields(self, fields: Fields) -> bytes:
+        return self.solve_body(to_json(Request(None, fields, may_thin=False).document), batch=False)
 
 
 def encode_request(document: Any) -> bytes:
     """Keeps infinities and NaN, which orjson would turn into null."""
-    return json.dumps(document, separators=(",", ":")).encode()
+    return json.dumps(document, separators=(",", ":"), default=_as_list).encode()
+
+
+def _as_list(value: Any) -> Any:
+    if not isinstance(value, np.ndarray):
+        raise InvalidProblemError.at("", f"{brief(value)} cannot be written as JSON; use numbers, text and lists")
+    return value.tolist()
 
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]

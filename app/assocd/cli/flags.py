@@ -2,8 +2,8 @@
 
 import argparse
 
+from assocd.core.methods import METHODS
 from assocd.inputs.arguments import LAYOUTS, SCALES
-from assocd.solvers import METHODS
 
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
 
@@ -11,7 +11,9 @@ _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space"
 def add_solve_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
-        "file", metavar="FILE", help="a JSON request or batch, JSON Lines, or a CSV or .npy matrix; - is standard input"
+        "file",
+        metavar="FILE",
+        help="JSON, JSON Lines, CBOR, CSV, .npy, .npz, .mat, Octave's text or Matrix Market; - is standard input",
     )
     add("--url", help="send to this server, with the key in ASSOCD_API_KEY, rather than solve here")
     add("--json", dest="as_json", action="store_true", help="print the service's JSON rather than a table")
@@ -19,17 +21,28 @@ def add_solve_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what the numbers are (may not contradict a JSON request)").add_argument
     add("--layout", choices=LAYOUTS, metavar="NAME", help=f"{', '.join(LAYOUTS)} (default pairs)")
     add("--scale", choices=SCALES, help="of the weights (default linear)")
+    add("--track-count", type=int, metavar="N", help="where a list of pairs does not reach the last track")
+    add("--measurement-count", type=int, metavar="M", help="likewise, for measurements")
+    add(
+        "--variable",
+        dest="variables",
+        action="append",
+        default=[],
+        metavar="[FIELD=]NAME",
+        help="the variable of a .mat, .npz or Octave file that holds the weights, or another field; may be repeated",
+    )
 
     add = parser.add_argument_group("how to solve (overrides a JSON request)").add_argument
     add("--method", choices=METHODS, metavar="NAME", help=f"{', '.join(METHODS)} (default auto)")
+    add("--target-error", type=float, metavar="X", help="work until the estimated error is at most this")
     add("--tolerance", type=float, metavar="X", help="the deviation that BP must certify")
     add("--max-iterations", type=int, metavar="N", help="of BP, for each cluster")
-    add("--effort", type=float, metavar="X", help="multiplies the work that auto and exact may spend")
+    add("--effort", type=float, metavar="X", help="multiplies the work that auto, exact and sample may spend")
     add("--prune-below", type=float, metavar="X", help="drop pairs whose normalised weight is below this")
     add("--best-assignments", type=int, metavar="K", help="also give the K best joint events")
     add("--include-clusters", action="store_true", default=None, help="also list the clusters")
     add("--mcmc-steps", type=int, metavar="N", help="for mcmc")
-    add("--seed", type=int, metavar="N", help="for mcmc")
+    add("--seed", type=int, metavar="N", help="of all sampling")
     add("--decay-depth", type=int, metavar="N", help="for correlation_decay")
     add("--bethe-fraction", type=float, metavar="X", help="for fractional_bp")
     add(
@@ -41,8 +54,13 @@ def add_solve_flags(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=("point", "comma"), help="the decimal mark")
     add("--encoding", metavar="NAME", help="the code page, such as cp1252")
     add("--header", action=argparse.BooleanOptionalAction, help="the first row holds ids")
-    add("--labels", action=argparse.BooleanOptionalAction, help="the first column holds ids")
-    add("--empty-as-zero", action="store_true", help="an empty cell is weight 0, on either scale")
+    add(
+        "--labels",
+        action=argparse.BooleanOptionalAction,
+        help="the first column holds ids; in a list of pairs, both do",
+    )
+    add("--edges", action=argparse.BooleanOptionalAction, help="each row is a track, a measurement and a weight")
+    add("--empty-as-zero", action="store_true", help="an empty cell is weight 0, on any scale")
 
 
 def _separator(given: str) -> str:

@@ -1,41 +1,52 @@
 """`assocd solve`: from a file to printed answers and an exit status."""
 
 import os
+import re
 import shutil
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
+import numpy as np
 import orjson
 from tqdm import tqdm
 
-from assocd.api.decoding import parse, read_batch, read_problem
-from assocd.api.documents import decode_error, decode_result, error_document
-from assocd.api.settings import RequestLimits, SettingsError
 from assocd.cli.engines import Engine, encode_request, load_limits, open_engine
-from assocd.cli.tables import convergence_warning, render
-from assocd.cli.terminal import print_json, print_text, tell
+from assocd.cli.tables import accuracy_warning, render
+from assocd.cli.terminal import print_json, print_text, printable, tell
 from assocd.core.budget import Budget
 from assocd.core.errors import AssocdError, InvalidProblemError, TransportError, UnauthorizedError
 from assocd.core.limits import Limits
-from assocd.core.options import READERS, read_options
-from assocd.inputs.files import Content, FileError, open_content
-from assocd.inputs.npy import read_npy
-from assocd.inputs.spreadsheets import Dialect, read_sheet
+from assocd.core.options import READERS, Interval, read_options
+from assocd.files.content import FileError, open_content
+from assocd.files.sources import check_flags, read_source
+from assocd.files.spreadsheets import Dialect, Source
+from assocd.inputs.arguments import as_fields
+from assocd.inputs.sparse import is_sparse, sparse_as_edges
+from assocd.settings import SettingsError
+from assocd.wire import cbor
+from assocd.wire.arrays import as_lists
+from assocd.wire.decoding import parse, read_batch, read_problem
+from assocd.wire.documents import decode_error, decode_result, error_document
+from assocd.wire.limits import RequestLimits
 
 _FAILED, _MISUSED, _PIPE_CLOSED = 1, 2, 141
 _COLUMNS_OFF_SCREEN = 120
+_COUNTS = {"track_count", "measurement_count"}
 
 
-def solve_file(file: str, url: str | None, as_json: bool, **flags: Any) -> int:
+def solve_file(file: str, url: str | None, as_json: bool, variables: list[str], **flags: Any) -> int:
     dialect = Dialect(**{field.name: flags.pop(field.name) for field in fields(Dialect)})
     options = {name: value for name, value in flags.items() if value is not None}
     name = "standard input" if file == "-" else file
     try:
         limits = load_limits()
         read_options(options, limits)
+        for count in _COUNTS & options.keys():
+            Interval(0, whole=True)(options[count], _flag(count))
     except (SettingsError, AssocdError) as error:
         tell(_with_flags(str(error)))
         return _MISUSED
@@ -48,14 +59,13 @@ def solve_file(file: str, url: str | None, as_json: bool, **flags: Any) -> int:
             open_engine(url, limits) as engine,
         ):
             run = _Run(name, engine, limits, options, as_json)
-            if content.kind != "csv" and dialect != Dialect():
-                raise FileError(f"is {'.npy' if content.kind == 'npy' else 'JSON'}; leave out the flags for CSV")
+            check_flags(content, dialect, variables)
             if content.kind == "lines":
                 run.solve_lines(content.lines, _count_lines(file, limits))
-            elif content.kind == "json":
+            elif content.kind in ("json", "cbor"):
                 run.solve_document(content.body, "")
             else:
-                run.solve_matrix(content, dialect)
+                run.solve_source(read_source(content, dialect, variables, options, limits.max_body_values))
             return _FAILED if run.failed else 0
     except (TransportError, UnauthorizedError) as error:
         tell(error.detail)
@@ -82,23 +92,26 @@ class _Run:
     failed: bool = False
     printed: bool = False
 
-    def solve_matrix(self, content: Content, dialect: Dialect) -> None:
-        layout, sheet = self.options.get("layout", "pairs"), None
-        if content.kind == "csv":
-            sheet = read_sheet(content.body, dialect, layout, self.options.get("scale", "linear"))
-        given = sheet.fields if sheet else {"weights": read_npy(content.body, self.limits.max_body_values)}
+    def solve_source(self, source: Source) -> None:
         try:
-            reply = self.engine.solve_matrix(given | self.options)
+            request = dict(source.fields)
+            self._apply_options(request, "")
+            request = as_fields(None, request)
+            if is_sparse(request.get("weights")):
+                request = sparse_as_edges(request)
+            reply = self.engine.solve_fields(request)
         except AssocdError as error:
             if not error.errors:
                 raise
             pointer, detail = error.errors[0].pointer, _with_flags(error.detail)
-            if sheet and (place := sheet.place(pointer)):
+            if place := source.place(pointer):
                 detail = detail.replace(pointer, place, 1)
-            raise FileError(detail.replace("/weights: ", "the matrix: ")) from None
+            for name in _COUNTS & self.options.keys():
+                detail = detail.replace(f"/{name}:", f"{_flag(name)}:")
+            raise FileError(re.sub("^/weights: ", "the matrix: ", detail)) from None
         if self.as_json:
             print_json(reply)
-        self._show(orjson.loads(reply), {"layout": layout}, "")
+        self._show(orjson.loads(reply), {"layout": request.get("layout")}, "", source.notes)
 
     def solve_lines(self, lines: Iterable[tuple[int, bytes]], total: int | None) -> None:
         solved = bad = 0
@@ -120,15 +133,18 @@ class _Run:
             tell(f"{self.name}: {bad:,} of {solved + bad:,} lines failed")
 
     def solve_document(self, body: bytes, where: str) -> None:
-        """One request or one batch. Without flags, the engine gets the very bytes of the file."""
+        """One request, batch or bare matrix. Without flags, the engine gets the very bytes of the file."""
         self.limits.check_body_size(len(body))
         document = parse(body, self.limits, Budget(self.limits))
+        if bare := isinstance(document, list | np.ndarray) and not any(type(entry) is dict for entry in document):
+            document = {"weights": document}
         batch = type(document) is dict and "problems" in document
-        problems = read_batch(document, self.limits) if batch else [document]
-        if self.options:
+        problems = read_batch(document, self.limits, Budget(self.limits)) if batch else [document]
+        if self.options or bare:
+            document = {"problems": problems} if batch else document
             for index, problem in enumerate(problems):
                 self._apply_options(problem, f"/problems/{index}" if batch else "")
-            body = encode_request(document)
+            body = cbor.dumps(document) if cbor.is_cbor(body) else encode_request(document)
         reply = self.engine.solve_body(body, batch)
         if self.as_json:
             print_json(reply)
@@ -154,24 +170,31 @@ class _Run:
                     continue  # left for the engine to refuse
                 if stated not in (None, value):
                     raise InvalidProblemError.at(
-                        f"{pointer}/{name}", f"is {stated}, which --{name} {value} contradicts; leave out the flag"
+                        f"{pointer}/{name}", f"is {stated}, which {_flag(name)} {value} contradicts; leave out the flag"
                     )
             problem[name] = value
 
-    def _show(self, answer: dict[str, Any], problem: dict[str, Any], where: str) -> None:
+    def _show(self, answer: dict[str, Any], problem: dict[str, Any], where: str, notes: Sequence[str] = ()) -> None:
         if self.as_json:
-            if not answer["converged"]:
-                tell(": ".join(filter(None, [self.name, where, convergence_warning(decode_result(answer))])))
+            for note in notes:
+                tell(f"{self.name}: {note}")
+            if not answer.get("target_met", answer["converged"]):
+                tell(": ".join(filter(None, [self.name, where, accuracy_warning(decode_result(answer))])))
             return
         columns = shutil.get_terminal_size().columns if sys.stdout.isatty() else _COLUMNS_OFF_SCREEN
         table = render(decode_result(answer), _stated(problem, "layout") or "pairs", columns)
+        table += "".join(f"\n\nnote: {printable(note)}" for note in notes)
         print_text("\n" * self.printed + (f"== {where} ==\n" if where else "") + table)
         self.printed = True
 
 
-def _stated(problem: dict[str, Any], name: str) -> str | None:
-    """A request's layout or scale as the service reads it, however it is spelled."""
-    return read_problem({name: problem.get(name)}, Limits()).get(name)
+def _stated(problem: dict[str, Any], name: str) -> Any:
+    """A request's layout, scale or count as the service reads it, however it is spelled."""
+    return read_problem({name: problem.get(name)}, Limits(), partial(as_lists, budget=Budget(Limits()))).get(name)
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
 
 
 def _has_screen() -> bool:
@@ -189,8 +212,8 @@ def _count_lines(file: str, limits: RequestLimits) -> int | None:
 def _with_flags(message: str) -> str:
     """A message about a request's fields, for a user who has only flags."""
     for name in READERS:
-        message = message.replace(f"/{name}:", f"--{name.replace('_', '-')}:")
-    return message.replace('set scale: "log"', "give --scale log").replace('scale: "log"', "--scale log")
+        message = message.replace(f"/{name}:", f"{_flag(name)}:")
+    return re.sub(r'scale: "(\w+)"', r"--scale \1", message.replace('set scale: "', 'give scale: "'))
 
 
 def _report(where: str, error: AssocdError) -> None:

@@ -31,15 +31,22 @@ def render(result: Result, layout: str, columns: int) -> str:
     grid = _grid(result, pairs, tracks, measurements) if small else []
     fits = grid and max(map(width, grid)) <= columns
     parts = [grid] if fits else [_track_list(result, pairs, tracks, measurements), _clutter_list(result, measurements)]
+    parts += [_hypotheses(result), _by_sensor(result, tracks), _posteriors(result, tracks)]
     parts += [_assignments(result, tracks, measurements, columns), _clusters(result, tracks, measurements)]
     parts.append(_align(list(_summary(result)), left=(0, 1)))
-    if warning := convergence_warning(result):
+    if warning := accuracy_warning(result):
         parts.append(textwrap.wrap(warning, columns))
     return "\n\n".join("\n".join(part) for part in parts if part)
 
 
-def convergence_warning(result: Result) -> str | None:
-    if result.converged:
+def accuracy_warning(result: Result) -> str | None:
+    """Where there is an error estimate, BP was only a stage, and its convergence is no news."""
+    if result.error_estimate is not None and not result.target_met:
+        return (
+            f"warning: target missed. The work ran out with an estimated error of {_bound(result.error_estimate)}; "
+            "give --target-error to work for longer, or accept a larger one"
+        )
+    if result.converged or result.target_met:
         return None
     off = "" if result.deviation_bound is None else f" and may be {_bound(result.deviation_bound)} from its fixed point"
     return (
@@ -138,6 +145,38 @@ def _clutter_list(result: Result, measurements: list[str]) -> list[str]:
     return lines
 
 
+def _hypotheses(result: Result) -> list[str]:
+    """The likeliest, by their places in the request."""
+    if result.hypothesis_probabilities is None or not result.hypothesis_probabilities.size:
+        return []
+    probabilities = result.hypothesis_probabilities
+    shown = np.sort(np.argsort(-probabilities, kind="stable")[:_MOST_GRID_ROWS])
+    lines = _align(
+        [("hypothesis", "probability"), *((str(index), _probability(probabilities[index])) for index in shown)]
+    )
+    rest = probabilities.size - shown.size
+    return lines + [f"{rest:,} more are less likely; --json gives all"] * (rest > 0)
+
+
+def _by_sensor(result: Result, tracks: list[str]) -> list[str]:
+    if result.sensor_miss_probabilities is None or not result.sensor_miss_probabilities.size:
+        return []
+    rows = result.sensor_miss_probabilities.tolist()
+    heading = ["missed by", *(f"sensor {index}" for index in range(len(rows[0])))]
+    return _align([heading, *([name, *map(_probability, row)] for name, row in zip(tracks, rows))])
+
+
+def _posteriors(result: Result, tracks: list[str]) -> list[str]:
+    if result.posterior_means is None or result.posterior_covariances is None or not tracks:
+        return []
+    deviations = np.sqrt(np.maximum(result.posterior_covariances.diagonal(axis1=1, axis2=2), 0))
+    rows = [
+        [name, *(f"{mean:.6g} (sd {deviation:.2g})" for mean, deviation in zip(*state))]
+        for name, *state in zip(tracks, result.posterior_means.tolist(), deviations.tolist())
+    ]
+    return _align([["posterior", *(f"axis {axis}" for axis in range(deviations.shape[1]))], *rows])
+
+
 def _assignments(result: Result, tracks: list[str], measurements: list[str], columns: int) -> list[str]:
     lines = []
     for rank, event in enumerate(result.best_assignments or [], 1):
@@ -164,6 +203,7 @@ def _clusters(result: Result, tracks: list[str], measurements: list[str]) -> lis
         [
             str(number),
             printable(cluster.method),
+            "none" if cluster.error_estimate is None else _bound(cluster.error_estimate),
             str(cluster.iterations),
             "none" if cluster.deviation_bound is None else _bound(cluster.deviation_bound),
             members(cluster.tracks, tracks),
@@ -171,11 +211,14 @@ def _clusters(result: Result, tracks: list[str], measurements: list[str]) -> lis
         ]
         for number, cluster in enumerate(result.clusters or [], 1)
     ]
-    heading = ["cluster", "method", "iterations", "deviation", "tracks", "measurements"]
-    return _align([heading, *rows], left=(0, 1, 4, 5)) if rows else []
+    heading = ["cluster", "method", "error", "iterations", "deviation", "tracks", "measurements"]
+    return _align([heading, *rows], left=(0, 1, 5, 6)) if rows else []
 
 
 def _summary(result: Result) -> Iterator[tuple[str, str]]:
+    if result.error_estimate is not None:
+        verdict = "exact" if result.exact else f"an estimate; target {'met' if result.target_met else 'missed'}"
+        yield "error", f"{_bound(result.error_estimate)} ({verdict})"
     sizes = _count(result.miss_probabilities.size, "track"), _count(result.clutter_probabilities.size, "measurement")
     yield "size", ", ".join(sizes)
     yield "exact", "yes" if result.exact else "no"

@@ -11,8 +11,9 @@ Integers = NDArray[np.int64]
 Indices = NDArray[np.int32]
 Flags = NDArray[np.bool_]
 Wides = NDArray[np.complex128]
+Records = NDArray[Any]  # of a structured type, whose fields are read by name
 
-# In kernels that are compiled once for doubles and once for wide numbers: see assocd.core.wide.
+# In kernels that are compiled once for doubles and once for wide numbers: see assocd.kernels.wide.
 Number = Any
 Numbers = NDArray[Any]
 

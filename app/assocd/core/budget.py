@@ -1,9 +1,12 @@
 """One request's account against the limits, and the means to stop its kernels from another thread."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
 from assocd.core.errors import TooCostlyError, TooLargeError
 from assocd.core.limits import Limits
+from assocd.core.team import Team
 
 STOP = 0
 LEFT = 1
@@ -23,15 +26,17 @@ class Budget:
     """Shared by all problems of a request.
 
     An operation is about one multiply-add on a table: roughly a nanosecond. Kernels pass `meter` to
-    `assocd.core.meter.spend` before each piece of work and return at once when it says so; the caller then calls
+    `assocd.kernels.meter.spend` before each piece of work and return at once when it says so; the caller then calls
     `check`, which raises. Python loops call `Budget.spend`.
     """
 
-    __slots__ = ("_used", "limits", "meter")
+    __slots__ = ("_used", "limits", "meter", "problems", "team")
 
     def __init__(self, limits: Limits, operations: int | None = None) -> None:
         self.limits = limits
         self.meter = _FRESH_METER.copy()
+        self.problems = 1  # that share the request's time
+        self.team: Team | None = None
         self._used: dict[str, float] = {}
         if operations is not None:
             self.meter[LEFT] = operations
@@ -50,6 +55,15 @@ class Budget:
             self.stop()
         self.check()
         self.meter[LEFT] -= int(operations)
+
+    def run(self, tasks: Sequence[Callable[[], object]]) -> None:
+        """Run tasks that do not depend on one another, on as many threads as are to be had."""
+        if self.team is None or len(tasks) < 2:
+            for task in tasks:
+                task()
+        else:
+            self.team.run(tasks)
+        self.check()
 
     def left(self, limit: str) -> int:
         """What is still unclaimed under a limit such as `max_pairs`."""

@@ -10,6 +10,7 @@ class Limits:
     max_tracks: int = 1_000_000
     max_measurements: int = 1_000_000
     max_pairs: int = 5_000_000
+    max_hypotheses: int = 2_000_000
     max_best_assignments: int = 1_000
     max_assignment_entries: int = 10_000_000  # best_assignments times tracks
     max_iterations: int = 10_000_000

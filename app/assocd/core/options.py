@@ -10,13 +10,14 @@ import numpy as np
 
 from assocd.core.errors import InvalidProblemError, TooLargeError, brief, not_known
 from assocd.core.limits import Limits
-from assocd.solvers import METHODS
+from assocd.core.methods import METHODS
 
 
 class Options:
     """Checked options. The class holds the defaults; an instance holds what the caller gave."""
 
     method: str = "auto"
+    target_error: float = 0.05
     tolerance: float = 1e-3
     max_iterations: int = 10_000
     effort: float = 1.0
@@ -29,6 +30,33 @@ class Options:
     bethe_fraction: float = 0.8
     # One number from the caller, or one for each track from a Gaussian scene.
     lmipda_detection_probability: Any = None
+
+    @property
+    def has_target(self) -> bool:
+        """Whether the caller asked for an accuracy, and so for the work that it takes."""
+        return "target_error" in vars(self)
+
+
+def unboxed(value: Any, pointer: str) -> Any:
+    """The Python value in a NumPy scalar, or in an array or a tensor of one entry. Anything else is left as it is."""
+    if isinstance(value, np.floating):
+        return float(value)  # a float32 would compare in its own precision
+    if not hasattr(value, "shape") or isinstance(value, np.ma.MaskedArray | np.datetime64 | np.timedelta64):
+        return value
+    try:
+        if math.prod(value.shape) != 1:
+            return value
+        return (value if hasattr(value, "item") else np.asarray(value)).item()
+    except Exception as error:
+        raise unreadable(value, error, pointer) from error
+
+
+def unreadable(value: Any, error: Exception, pointer: str) -> InvalidProblemError:
+    """For whatever another library's array type raises."""
+    cause = f"{type(error).__name__}: {str(error)[:200]}"
+    return InvalidProblemError.at(
+        pointer, f"this {type(value).__name__} cannot be read as numbers ({cause}); convert it to NumPy first"
+    )
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,8 +71,8 @@ class Interval:
 
     def __call__(self, value: Any, pointer: str) -> Any:
         low, high, low_open, high_open, whole = self.low, self.high, self.low_open, self.high_open, self.whole
-        if isinstance(value, np.floating):
-            value = float(value)  # a float32 would compare in its own precision
+        if type(value) not in (float, int):
+            value = unboxed(value, pointer)
         if (
             (type(value) in (float, int) or (isinstance(value, Real) and not isinstance(value, bool)))
             and abs(value) <= 1.7976931348623157e308
@@ -71,13 +99,14 @@ def choice(names: Iterable[str]) -> Callable[[Any, str], str]:
 
 
 def _flag(value: Any, pointer: str) -> bool:
-    if isinstance(value, bool | np.bool_):
-        return bool(value)
+    if isinstance(flag := unboxed(value, pointer), bool):
+        return flag
     raise InvalidProblemError.at(pointer, f"must be true or false, not {brief(value)}")
 
 
 READERS: dict[str, Callable[[Any, str], Any]] = {
     "method": choice(METHODS),
+    "target_error": Interval(0, 1, low_open=True),
     "tolerance": Interval(0, low_open=True),
     "max_iterations": Interval(1, whole=True),
     "effort": Interval(0),

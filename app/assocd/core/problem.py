@@ -1,4 +1,4 @@
-"""The one form in which every input reaches the solvers."""
+"""The two forms in which inputs reach the solvers: pairs, and sets of measurements."""
 
 from typing import NamedTuple
 
@@ -18,3 +18,19 @@ class Problem(NamedTuple):
     miss_weights: Floats  # (n,)
     clutter_weights: Floats  # (m,)
     log_scale: bool
+
+
+class HypothesisProblem(NamedTuple):
+    """Each track picks one of its hypotheses, and no measurement is used twice. Checked as a `Problem` is.
+
+    Hypothesis h holds the measurements `members[starts[h]:starts[h + 1]]`, none twice. Weights are natural logarithms.
+    """
+
+    tracks: Integers  # (H,)
+    starts: Integers  # (H + 1,)
+    members: Integers
+    weights: Floats  # (H,)
+    clutter_weights: Floats  # (m,)
+    track_count: int
+    sensors: Integers | None  # (m,)
+    sensor_count: int

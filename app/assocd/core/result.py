@@ -28,6 +28,7 @@ class Cluster:
     max_measurement_weight: float | None = None
     closed_form_iteration_bound: int | None = None
     computable_iteration_bound: int | None = None
+    error_estimate: float | None = None
 
 
 @dataclass(eq=False)
@@ -44,16 +45,23 @@ class Result:
     """Marginal probabilities, and what is known about their accuracy.
 
     `marginals` has the layout of the `weights` given: a NumPy array, or a SciPy sparse array for sparse weights.
-    `deviation_bound` bounds the distance from BP's fixed point; `error_bound` bounds that from the exact answer.
+    `error_estimate` is how far any probability is likely to be from the exact answer at most, and `error_bound` is a
+    proof of that. `deviation_bound` bounds only the distance from BP's fixed point.
     """
 
     marginals: Any = None
     edges: EdgeProbabilities | None = None
+    hypothesis_probabilities: Floats | None = None
     miss_probabilities: Floats
+    sensor_miss_probabilities: Floats | None = None
     clutter_probabilities: Floats
     existence_probabilities: Floats | None = None
     birth_probabilities: Floats | None = None
+    posterior_means: Floats | None = None
+    posterior_covariances: Floats | None = None
     exact: bool
+    error_estimate: float | None = None
+    target_met: bool | None = None
     iterations: int
     converged: bool
     deviation_bound: float | None = None

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from assocd.core.errors import InvalidProblemError, suggest
 
-SCALES = ("linear", "log")
+FORMS = ("weights", "edges", "gaussian", "hypotheses", "multisensor")
+SCALES = ("linear", "log", "cost")
 LAYOUTS = ("pairs", "miss_first", "miss_last", "miss_diagonal", "jpda_events")
 
 
@@ -32,6 +33,41 @@ class Gaussian:
     measurement_covariances: ArrayLike | None = None  # (m, d, d), added to the track's
     gate_probability: float | None = None  # 0.9999 if not given; 1 is no gate
     periods: ArrayLike | None = None  # (d,); differences wrap on an axis whose period is not 0
+    track_classes: ArrayLike | None = None  # (n,) integers; two different classes never pair, and -1 pairs with any
+    measurement_classes: ArrayLike | None = None  # (m,)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sensor:
+    """One scan of one sensor: m measurements in d dimensions, of states in s dimensions.
+
+    Give `measurement_matrix`, or for a non-linear sensor `predicted_measurements` and `jacobians`, both taken at each
+    track's prior mean at this sensor's time. Give one of each singular and plural field for detection and clutter.
+    """
+
+    measurements: ArrayLike  # (m, d)
+    noise_covariance: ArrayLike  # (d, d)
+    measurement_matrix: ArrayLike | None = None  # (d, s)
+    predicted_measurements: ArrayLike | None = None  # (n, d)
+    jacobians: ArrayLike | None = None  # (n, d, s)
+    transition_matrix: ArrayLike | None = None  # (s, s), applied before this sensor
+    process_noise: ArrayLike | None = None  # (s, s), added likewise
+    detection_probability: float | None = None
+    clutter_density: float | None = None
+    detection_probabilities: ArrayLike | None = None  # (n,)
+    clutter_densities: ArrayLike | None = None  # (m,)
+    gate_probability: float | None = None  # 0.9999 if not given; 1 is no gate
+    periods: ArrayLike | None = None  # (d,); differences wrap on an axis whose period is not 0
+
+
+@dataclass(frozen=True, eq=False)
+class Multisensor:
+    """n Gaussian tracks, and several sensors or scans in time order, from which assocd works out the hypotheses."""
+
+    means: ArrayLike  # (n, s) states
+    covariances: ArrayLike  # (n, s, s)
+    sensors: Sequence[Sensor | Mapping[str, Any]]
+    existence_probabilities: ArrayLike | None = None  # (n,)
 
 
 class Arguments(TypedDict, total=False):
@@ -40,6 +76,8 @@ class Arguments(TypedDict, total=False):
     layout: str | None
     edges: Mapping[str, ArrayLike] | None
     gaussian: Gaussian | Mapping[str, Any] | None
+    hypotheses: Mapping[str, Any] | None
+    multisensor: Multisensor | Mapping[str, Any] | None
     miss_weights: ArrayLike | None
     clutter_weights: ArrayLike | None
     scale: str | None
@@ -48,6 +86,7 @@ class Arguments(TypedDict, total=False):
     track_ids: Sequence[str | int] | None
     measurement_ids: Sequence[str | int] | None
     method: str | None
+    target_error: float | None
     tolerance: float | None
     max_iterations: int | None
     effort: float | None
@@ -62,26 +101,31 @@ class Arguments(TypedDict, total=False):
 
 
 _KNOWN = dict.fromkeys(["weights", *Arguments.__annotations__])
+_SCENES = {Gaussian: "gaussian", Multisensor: "multisensor"}
 
 
 def as_fields(weights: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """A call's arguments as a request's fields: no None, and a `Gaussian` as the mapping `gaussian`."""
+    """A call's arguments as a request's fields: no None, and a `Gaussian` or a `Multisensor` as a mapping."""
     fields = present(arguments, _KNOWN, "")
-    if isinstance(weights, Gaussian):
-        if "gaussian" in fields:
-            raise InvalidProblemError.at("/gaussian", "given twice: as the first argument, and by name")
-        fields["gaussian"] = weights
-    elif weights is not None:
+    if weights is not None:
         fields["weights"] = weights
-    if isinstance(fields.get("gaussian"), Gaussian):
-        fields["gaussian"] = {name: value for name, value in vars(fields["gaussian"]).items() if value is not None}
+    for kind, name in _SCENES.items():
+        if isinstance(weights, kind):
+            if name in fields:
+                raise InvalidProblemError.at(f"/{name}", "given twice: as the first argument, and by name")
+            fields[name] = fields.pop("weights")
+        if name in fields and isinstance(fields[name], kind):
+            fields[name] = {part: value for part, value in vars(fields[name]).items() if value is not None}
     return fields
 
 
 def present(given: Any, known: Mapping[str, object], pointer: str) -> dict[str, Any]:
-    """The entries of a mapping that are not None. An unknown name is refused."""
+    """The entries of a mapping that are not None, or the columns of a DataFrame. An unknown name is refused."""
     if type(given) is not dict and not isinstance(given, Mapping):
-        raise InvalidProblemError.at(pointer, f"must be an object with the fields {', '.join(known)}")
+        if not (hasattr(given, "columns") and hasattr(given, "items")):
+            raise InvalidProblemError.at(pointer, f"must be an object with the fields {', '.join(known)}")
+        if len(set(given.columns)) < len(given.columns):
+            raise InvalidProblemError.at(pointer, "has two columns with one name; keep one")
     fields = {}
     for name, value in given.items():
         if name not in known:
@@ -93,4 +137,6 @@ def present(given: Any, known: Mapping[str, object], pointer: str) -> dict[str, 
 
 def unknown_field(name: str, known: Mapping[str, object], pointer: str) -> InvalidProblemError:
     token = name[:60].encode(errors="replace").decode().replace("~", "~0").replace("/", "~1")
-    return InvalidProblemError.at(f"{pointer}/{token}", f"unknown field; {suggest(name, known)}")
+    local = not pointer and name in ("threads", "limits")
+    mend = "it is for assocd.solve in process, and a server has its own" if local else suggest(name, known)
+    return InvalidProblemError.at(f"{pointer}/{token}", f"unknown field; {mend}")

@@ -7,28 +7,76 @@ import numpy as np
 from assocd.core.arrays import Flags, Floats, Integers
 from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError
-from assocd.core.jit import kernel, leaf
+from assocd.kernels.jit import kernel, leaf
 
-# Relative to the standard deviations. Wide enough for a filter that runs in single precision.
-_ROUNDING = 1e-5
+# Both are relative to the standard deviations. A filter in single precision drifts from symmetry step by step.
+_DRIFT, _ROUNDING = 1e-3, 1e-5
 _DEFINITE, _SINGULAR, _INDEFINITE, _ASYMMETRIC = range(4)
+_IF_DRIFTED = (
+    "if a filter's rounding has made it drift, raise its smallest eigenvalues to a little above 0, and update in "
+    "Joseph form or in double precision"
+)
+_FAULTS = {
+    _SINGULAR: (
+        f"is singular or barely indefinite, so not positive definite; add the measurement noise, or {_IF_DRIFTED}"
+    ),
+    _INDEFINITE: f"is not positive definite; give the covariance itself, not a factor, or {_IF_DRIFTED}",
+    _ASYMMETRIC: (
+        f"is not symmetric to {_DRIFT:g} of its standard deviations; give the covariance itself, not a factor, or if "
+        "a filter's rounding has made it drift, symmetrise it at each step as (S + S.T) / 2"
+    ),
+}
 
 
-def read_covariances(matrices: Floats, pointer: str, singular_allowed: bool, budget: Budget) -> tuple[Floats, Flags]:
-    """The matrices made exactly symmetric, and which of them are singular."""
+def read_covariances(matrices: Floats, pointer: str, budget: Budget, singular_allowed: bool = False) -> Floats:
+    """The matrices made exactly symmetric."""
+    symmetric, verdicts = _verdicts(matrices, np.zeros(matrices.shape[1]), pointer, budget)
+    _refuse(verdicts, _SINGULAR if singular_allowed else _DEFINITE, pointer)
+    return symmetric
+
+
+def read_summands(matrices: Floats, others: Floats, pointer: str, other: str, budget: Budget) -> tuple[Floats, bool]:
+    """Like `read_covariances`, for matrices that are only used with one of `others` added. Also: is none indefinite?
+
+    If all sums are positive definite, so is the sum with the mean of `others`. That is checked here, which takes no
+    time for each pair. The sum of a pair that may be in a gate is checked when it is factored.
+    """
+    floor = np.maximum(others.diagonal(axis1=1, axis2=2).min(axis=0, initial=math.inf), 0)
+    symmetric, verdicts = _verdicts(matrices, floor, pointer, budget)
+    _refuse(verdicts, _INDEFINITE, pointer)
+    doubtful = np.flatnonzero(verdicts)
+    if doubtful.size and len(others):
+        negative = (symmetric.diagonal(axis1=1, axis2=2) < -_DRIFT * floor).any(axis=1)
+        _refuse(negative * _INDEFINITE, _DEFINITE, pointer)
+        sums = symmetric[doubtful] / 2 + (others / (2 * len(others))).sum(axis=0)
+        wrong = np.flatnonzero(_verdicts(sums, np.full_like(floor, math.inf), pointer, budget)[1])
+        if wrong.size:
+            raise sum_fault(f"{pointer}/{doubtful[wrong[0]]}", other)
+    return symmetric, bool(verdicts.max(initial=0) <= _SINGULAR)
+
+
+def are_definite(matrices: Floats) -> Flags:
+    return np.asarray(_judge(matrices, np.zeros(matrices.shape[1]))[1] == _DEFINITE)
+
+
+def sum_fault(pointer: str, other: str) -> InvalidProblemError:
+    return InvalidProblemError.at(
+        pointer,
+        f"plus {other} is singular or indefinite, so not positive definite; give noise on every axis, or {_IF_DRIFTED}",
+    )
+
+
+def _verdicts(matrices: Floats, floor: Floats, pointer: str, budget: Budget) -> tuple[Floats, Integers]:
     count, size, _ = matrices.shape
     budget.afford(count * size**3, "factoring the covariances", "use fewer dimensions", pointer)
     budget.spend(count * size**3)
-    symmetric, verdicts = _judge(matrices)
-    wrong = np.flatnonzero(verdicts > (_SINGULAR if singular_allowed else _DEFINITE))
+    return _judge(matrices, floor)
+
+
+def _refuse(verdicts: Integers, worst: int, pointer: str) -> None:
+    wrong = np.flatnonzero(verdicts > worst)
     if wrong.size:
-        fault = {
-            _SINGULAR: "is singular, so not positive definite; add the measurement noise to it",
-            _INDEFINITE: "is not positive definite; give the covariance itself, not its inverse or a factor",
-            _ASYMMETRIC: "is not symmetric; give the covariance itself, not a factor",
-        }[int(verdicts[wrong[0]])]
-        raise InvalidProblemError.at(f"{pointer}/{wrong[0]}", fault)
-    return symmetric, verdicts == _SINGULAR
+        raise InvalidProblemError.at(f"{pointer}/{wrong[0]}", _FAULTS[int(verdicts[wrong[0]])])
 
 
 @leaf
@@ -49,7 +97,8 @@ def factor(matrix: Floats) -> bool:
 
 
 @kernel
-def _judge(matrices: Floats) -> tuple[Floats, Integers]:
+def _judge(matrices: Floats, floor: Floats) -> tuple[Floats, Integers]:
+    """`floor` is the least variance that will be added on each axis."""
     count, size, _ = matrices.shape
     symmetric, verdicts = np.empty(matrices.shape), np.empty(count, np.int64)
     trial, loosened = np.empty((size, size)), np.empty((size, size))
@@ -59,7 +108,9 @@ def _judge(matrices: Floats) -> tuple[Floats, Integers]:
             for column in range(size):
                 lower, upper = matrix[max(row, column), min(row, column)], matrix[min(row, column), max(row, column)]
                 spread = math.sqrt(abs(matrix[row, row])) * math.sqrt(abs(matrix[column, column]))
-                if abs(upper - lower) > _ROUNDING * spread:
+                summed = math.sqrt(abs(matrix[row, row]) + floor[row])
+                summed *= math.sqrt(abs(matrix[column, column]) + floor[column])
+                if abs(upper - lower) > _DRIFT * summed:
                     verdict = _ASYMMETRIC
                 value = symmetric[index, row, column] = trial[row, column] = lower + (upper - lower) / 2
                 loosened[row, column] = value / spread if value != 0 else 0.0

@@ -8,17 +8,18 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import gammaincinv
 
 from assocd.core.arrays import Floats, Integers
 from assocd.core.budget import Budget
-from assocd.core.errors import InvalidProblemError
-from assocd.core.jit import kernel, leaf
-from assocd.core.meter import spend
-from assocd.inputs.covariances import factor
+from assocd.inputs.covariances import factor, sum_fault
+from assocd.kernels.jit import kernel, leaf
+from assocd.kernels.meter import spend
 
+ANY = -1  # the class that pairs with all
 _LEAF_SIZE = 12
 _LOW, _HIGH, _NOISE = range(3)
-_FIRST, _LAST, _CHILD = range(3)
+_FIRST, _LAST, _CHILD, _LEAST, _GREATEST = range(5)
 _SLACK = 1 + 1e-6  # boxes are only a filter, so they err on the wide side
 
 
@@ -29,53 +30,90 @@ class Geometry(NamedTuple):
     noises: Floats  # (m, d, d), or (0, d, d) where measurements have no covariances
     periods: Floats  # (d,)
     gate: float  # on the squared Mahalanobis distance
+    semidefinite: bool  # whether all noises are, so that their variances bound them in every direction
+
+
+class Classes(NamedTuple):
+    tracks: Integers
+    points: Integers
 
 
 class _Tree(NamedTuple):
     order: Integers  # the measurements, such that each node's are consecutive
-    links: Integers  # (nodes, 3): a node's range in `order`, and its first child or 0
+    links: Integers  # (nodes, 5): a node's range in `order`, its first child or 0, and the range of its classes
     boxes: Floats  # (nodes, 3, d): its corners, and the largest standard deviation of a measurement in it
 
 
-def gated_pairs(geometry: Geometry, budget: Budget) -> tuple[Integers, Integers, Floats]:
+def wrap(coordinates: Floats, periods: Floats) -> Floats:
+    """Within half a period of 0, exactly."""
+    rest = np.fmod(coordinates, np.where(periods > 0, periods, math.inf))
+    return np.where(np.abs(rest) > periods / 2, rest - np.copysign(periods, rest), rest)
+
+
+def gate_of(probability: float, size: int) -> float:
+    """The squared Mahalanobis distance within which a point of so many dimensions falls with that probability."""
+    return float(2 * gammaincinv(size / 2, probability))
+
+
+def gated_pairs(geometry: Geometry, classes: Classes | None, budget: Budget) -> tuple[Integers, Integers, Floats]:
     """Tracks, measurements and log likelihoods, by track and then measurement."""
     n, m = len(geometry.means), len(geometry.points)
-    most = budget.left("max_pairs")
     if not n or not m:
         return np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
-    if geometry.gate == math.inf and n * m > most:
-        budget.claim("max_pairs", n * m, "gaussian/gate_probability")
-    variances = np.sort(geometry.covariances[:: 1 + n // 1000].diagonal(axis1=1, axis2=2), axis=0)
-    tree = _Tree._make(_build(geometry, np.sqrt(variances[len(variances) // 2]), budget.meter))
-    budget.check()
-
-    # Guess the room needed. If that is too little, the first search has only counted, and has stopped at the limit.
-    room = min(n * m, 8 * (n + m), most)
-    while True:
-        keys, logs = np.empty(room, np.int64), np.empty(room)
-        count = _search(geometry, tree, keys, logs, budget.limits.max_pairs, budget.meter)
-        budget.check()
-        if count < 0:
-            track, measurement = divmod(-1 - count, m)
-            raise InvalidProblemError.at(
-                f"/gaussian/covariances/{track}",
-                f"plus measurement {measurement}'s covariance is not positive definite",
-            )
-        if count <= room or count > most:
-            break
-        room = count
-    budget.claim("max_pairs", count, "gaussian")
-    order = keys[:count].argsort()
+    if classes is None:
+        if geometry.gate == math.inf and n * m > budget.left("max_pairs"):
+            budget.claim("max_pairs", n * m, "gaussian/gate_probability")
+        keys, logs = _find(geometry, np.arange(n), Classes(np.zeros(n, np.int64), np.zeros(m, np.int64)), 0, budget)
+    else:
+        # A tree that parts the classes would make a track of any class search each, so those get a tree of their own.
+        free = classes.tracks == ANY
+        keys, logs = _find(geometry, np.flatnonzero(free), classes._replace(points=np.full(m, ANY)), 0, budget)
+        more_keys, more_logs = _find(geometry, np.flatnonzero(~free), classes, keys.size, budget)
+        keys, logs = np.concatenate([keys, more_keys]), np.concatenate([logs, more_logs])
+    budget.claim("max_pairs", keys.size, "gaussian")
+    order = keys.argsort()
     tracks, measurements = np.divmod(keys[order], m)
     return tracks, measurements, logs[order]
 
 
+def _find(
+    geometry: Geometry, tracks: Integers, classes: Classes, found: int, budget: Budget
+) -> tuple[Integers, Floats]:
+    """The keys and log likelihoods of these tracks' pairs. `found` pairs of other tracks count against the limit."""
+    n, m = tracks.size, len(geometry.points)
+    if not n:
+        return np.empty(0, np.int64), np.empty(0)
+    variances = np.sort(geometry.covariances[:: 1 + len(geometry.means) // 1000].diagonal(axis1=1, axis2=2), axis=0)
+    typical = np.sqrt(np.abs(variances[len(variances) // 2]))
+    tree = _Tree._make(_build(geometry, classes.points, typical, budget.meter))
+    budget.check()
+
+    # Guess the room needed. If that is too little, the first search has only counted, and has stopped at the limit.
+    most = budget.left("max_pairs") - found
+    room = min(n * m, 8 * (n + m), most)
+    while True:
+        keys, logs = np.empty(room, np.int64), np.empty(room)
+        count = _search(geometry, tree, tracks, classes.tracks, keys, logs, budget.limits.max_pairs, budget.meter)
+        budget.check()
+        if count < 0:
+            track, measurement = divmod(-1 - count, m)
+            raise sum_fault(f"/gaussian/covariances/{track}", f"measurement_covariances/{measurement}")
+        if count > most:
+            budget.claim("max_pairs", found + count, "gaussian")
+        if count <= room:
+            return keys[:count], logs[:count]
+        room = count
+
+
 @kernel
-def _build(geometry: Geometry, typical: Floats, meter: Integers) -> Any:
-    """Split each box in the middle of its longest side, measured in typical gate widths, so units do not matter."""
+def _build(geometry: Geometry, classes: Integers, typical: Floats, meter: Integers) -> Any:
+    """Split each box by class until it has only one, and then in the middle of its longest side.
+
+    Sides are measured in typical gate widths, so units do not matter.
+    """
     points, noises = geometry.points, geometry.noises
     m, size = points.shape
-    order, links, boxes = np.empty(m, np.int64), np.empty((2 * m, 3), np.int64), np.empty((2 * m, 3, size))
+    order, links, boxes = np.empty(m, np.int64), np.empty((2 * m, 5), np.int64), np.empty((2 * m, 3, size))
     for index in range(m):
         order[index] = index
     links[0, _FIRST], links[0, _LAST] = 0, m
@@ -93,14 +131,18 @@ def _build(geometry: Geometry, typical: Floats, meter: Integers) -> Any:
                     noise = max(noise, noises[order[index], axis, axis])
                     quietest = min(quietest, noises[order[index], axis, axis])
             box[_LOW, axis], box[_HIGH, axis], box[_NOISE, axis] = low, high, math.sqrt(noise)
-            length = (high - low) / (typical[axis] + math.sqrt(quietest))
+            length = (high - low) / (typical[axis] + math.sqrt(abs(quietest)))
             if length > longest:
                 longest, chosen = length, axis
-        links[node, _CHILD] = 0
-        if last - first > _LEAF_SIZE and chosen >= 0:
+        least = greatest = classes[order[first]]
+        for index in range(first, last):
+            least, greatest = min(least, classes[order[index]]), max(greatest, classes[order[index]])
+        links[node, _CHILD], links[node, _LEAST], links[node, _GREATEST] = 0, least, greatest
+        mixed = least < greatest
+        if mixed or (last - first > _LEAF_SIZE and chosen >= 0):
             middle, cut = box[_LOW, chosen] / 2 + box[_HIGH, chosen] / 2, first
             for index in range(first, last):
-                if points[order[index], chosen] <= middle:
+                if 2 * classes[order[index]] < least + greatest if mixed else points[order[index], chosen] <= middle:
                     order[index], order[cut] = order[cut], order[index]
                     cut += 1
             if first < cut < last:
@@ -113,23 +155,34 @@ def _build(geometry: Geometry, typical: Floats, meter: Integers) -> Any:
 
 
 @kernel
-def _search(geometry: Geometry, tree: _Tree, keys: Integers, logs: Floats, most: int, meter: Integers) -> int:
+def _search(
+    geometry: Geometry,
+    tree: _Tree,
+    tracks: Integers,
+    classes: Integers,
+    keys: Integers,
+    logs: Floats,
+    most: int,
+    meter: Integers,
+) -> int:
     """Count the gated pairs up to one past `most`, and store those that fit, keyed by track * m + measurement.
 
     Returns -1 - key for a pair whose covariance cannot be factored.
     """
-    means, covariances, points, noises, periods, gate = geometry
+    means, covariances, points, noises, periods, gate, semidefinite = geometry
     m, size = points.shape
     root, whitener, offset = np.empty((size, size)), np.empty((size, size)), np.empty(size)
     stack = np.empty(m + 1, np.int64)
     count = 0
-    for track in range(means.shape[0]):
+    for track in tracks:
         _add(root, covariances[track], covariances[track], 0.0)
-        whitened = factor(root) and _invert(root, whitener, periods)
+        whitened = semidefinite and factor(root) and _invert(root, whitener, periods)
         stack[0], depth = 0, 1
         while depth:
             depth -= 1
-            first, last, child = tree.links[stack[depth]]
+            first, last, child, least, greatest = tree.links[stack[depth]]
+            if least != ANY and not least <= classes[track] <= greatest:
+                continue
             box = tree.boxes[stack[depth]]
             if spend(meter, 10 * size * size):
                 return count

@@ -8,27 +8,18 @@ import numpy as np
 from assocd.core.arrays import Floats, Integers, signed, unsigned
 from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError
-from assocd.core.jit import kernel
 from assocd.core.options import choice
 from assocd.core.problem import Problem
 from assocd.core.result import Result
-from assocd.core.wide import MAX_LOG
 from assocd.inputs.arguments import LAYOUTS
-from assocd.inputs.numbers import read_array, refuse_where
-from assocd.inputs.reading import (
-    MEASUREMENT,
-    TRACK,
-    Fields,
-    Reading,
-    claim_count,
-    count_positive,
-    is_log_scale,
-    read_own_weights,
-    refuse_fields,
-    refuse_weights,
-    stated_count,
-)
+from assocd.inputs.numbers import refuse_where
+from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, Reading, claim_count, refuse_fields, stated_count
+from assocd.inputs.shapes import counts_of, read_weight_matrix
+from assocd.inputs.weights import Scale, count_positive, read_own_weights, read_scale, refuse_weights
+from assocd.kernels.jit import kernel
+from assocd.kernels.wide import MAX_LOG
 
+_RUN = 16
 _read_layout = choice(LAYOUTS)
 _SHAPES = {
     "pairs": "n x m",
@@ -41,8 +32,9 @@ _SHAPES = {
 
 def read_matrix(fields: Fields, budget: Budget) -> Reading:
     layout = _read_layout(fields["layout"], "/layout") if "layout" in fields else "pairs"
-    log_scale = is_log_scale(fields)
-    matrix = read_array(fields["weights"], 2, "/weights")
+    scale = read_scale(fields)
+    log_scale = scale.log
+    matrix = read_weight_matrix(fields, layout)
     if layout != "pairs":
         given = ("miss_weights", "clutter_weights") if layout == "jpda_events" else ("miss_weights",)
         refuse_fields(fields, given, f"layout {layout} already has these in weights")
@@ -58,18 +50,19 @@ def read_matrix(fields: Fields, budget: Budget) -> Reading:
     if layout == "jpda_events":
         matrix = matrix.copy()
         matrix[0, 0] = 0  # unused, so anything may stand there
+    numbers, matrix = matrix, scale.convert(matrix)
     positive = _count_matrix(matrix, log_scale)
     if positive < 0:
-        refuse_weights(matrix, log_scale, "/weights")
+        refuse_weights(numbers, scale, "/weights")
 
     if layout == "jpda_events":
         pairs, miss, clutter = np.ascontiguousarray(matrix[1:, 1:].T), matrix[0, 1:].copy(), matrix[1:, 0].copy()
     else:
-        pairs, clutter = matrix, read_own_weights(fields, MEASUREMENT, m, log_scale)
-        miss = (
-            read_own_weights(fields, TRACK, n, log_scale) if layout == "pairs" else _misses(matrix, layout, log_scale)
-        )
-    if layout != "pairs":
+        pairs, clutter = matrix, read_own_weights(fields, MEASUREMENT, m, scale)
+        miss = read_own_weights(fields, TRACK, n, scale) if layout == "pairs" else _misses(matrix, layout, scale)
+    if layout == "miss_diagonal":  # off the diagonal may stand finite logarithms such as -1e300
+        positive -= int(np.count_nonzero(matrix[:, m:] > (-math.inf if log_scale else 0.0)))
+    elif layout != "pairs":
         positive -= count_positive(miss, log_scale)
         if layout == "jpda_events":
             positive -= count_positive(clutter, log_scale) + log_scale
@@ -79,14 +72,6 @@ def read_matrix(fields: Fields, budget: Budget) -> Reading:
         raise InvalidProblemError.at("/weights", "changed while it was being read; pass a copy")
     problem = Problem(tracks, measurements, weights, miss, clutter, log_scale)
     return Reading(problem, partial(_finish, layout, problem))
-
-
-def counts_of(layout: str, rows: int, columns: int) -> tuple[int, int]:
-    if layout == "pairs":
-        return rows, columns
-    if layout == "jpda_events":
-        return columns - 1, rows - 1
-    return rows, columns - (rows if layout == "miss_diagonal" else 1)
 
 
 def _shape_empty(matrix: Floats, layout: str, fields: Fields, budget: Budget) -> Floats:
@@ -102,16 +87,15 @@ def _shape_empty(matrix: Floats, layout: str, fields: Fields, budget: Budget) ->
     return np.empty((0, m + (layout in ("miss_first", "miss_last"))))
 
 
-def _misses(matrix: Floats, layout: str, log_scale: bool) -> Floats:
+def _misses(matrix: Floats, layout: str, scale: Scale) -> Floats:
     if layout != "miss_diagonal":
         return matrix[:, 0 if layout == "miss_first" else -1].copy()
     n, m = counts_of(layout, *matrix.shape)
-    stray = matrix > (-math.inf if log_scale else 0.0)
-    if log_scale:
-        stray &= matrix >= -MAX_LOG
+    stray = matrix >= -MAX_LOG if scale.log else matrix > 0
     stray[:, :m] = stray[np.arange(n), m + np.arange(n)] = False
-    nothing = "-Infinity" if log_scale else "0"
-    refuse_where(stray, matrix, "/weights", f"is off the diagonal of the last {n} columns, and must be {nothing}")
+    if stray.any():
+        rule = f"is off the diagonal of the last {n} columns, and must be {scale.zero}"
+        refuse_where(stray, scale.convert(matrix), "/weights", rule)
     return matrix[:, m:].diagonal().copy()
 
 
@@ -149,12 +133,19 @@ def _list_pairs(
     count = 0
     for track in range(matrix.shape[0]):
         row = matrix[track]
-        for column in range(unsigned(first), unsigned(first + width)):
-            if row[column] > nothing:
-                if count == weights.size:
-                    return count
-                tracks[count], measurements[count], weights[count] = track, signed(column) - first, row[column]
-                count += 1
+        for start in range(first, first + width, _RUN):
+            # Most runs of a gated matrix are empty, which a vector loop sees at a glance.
+            end, found = min(start + _RUN, first + width), True
+            if end - start == _RUN:
+                found = False
+                for offset in range(_RUN):
+                    found |= row[unsigned(start + offset)] > nothing
+            for column in range(unsigned(start), unsigned(end if found else start)):
+                if row[column] > nothing:
+                    if count == weights.size:
+                        return count
+                    tracks[count], measurements[count], weights[count] = track, signed(column) - first, row[column]
+                    count += 1
     return count
 
 

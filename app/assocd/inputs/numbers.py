@@ -1,29 +1,71 @@
 """Read arrays of numbers, and name the entry at fault."""
 
-import math
 import struct
-from collections.abc import Sized
+from collections.abc import Iterable
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from assocd.core.arrays import Flags, Floats, Numbers
 from assocd.core.errors import MAX_FAULTS, Fault, InvalidProblemError, brief
+from assocd.core.options import unreadable
 
 _SHAPES = {1: "a list of numbers", 2: "a list of rows of numbers", 3: "a list of matrices"}
 _DOUBLE = np.dtype(np.float64)
+_DEEPEST = 10
 
 
 def read_array(value: Any, dimensions: int, pointer: str) -> Floats:
-    """A contiguous, writable array of doubles with that many dimensions. An empty list has them all."""
-    array: Floats = value
-    if type(value) is not np.ndarray or value.dtype is not _DOUBLE:
-        array = _convert(value, dimensions, pointer)
+    """A contiguous, writable array of doubles with that many dimensions."""
+    if is_ready(value, dimensions):
+        return value  # type: ignore[no-any-return]
+    return with_dimensions(as_doubles(value, dimensions, pointer), dimensions, pointer)
+
+
+def is_ready(value: Any, dimensions: int) -> bool:
+    """Whether kernels can take it as it is."""
+    return type(value) is np.ndarray and value.dtype is _DOUBLE and value.ndim == dimensions and value.flags.carray
+
+
+def as_doubles(value: Any, dimensions: int, pointer: str) -> Floats:
+    """An array in the shape that it was given. `dimensions` are those expected, by which a fault is named."""
+    if type(value) is np.ndarray and value.dtype is _DOUBLE:
+        return value
+    if type(value) is list and value and (packed := _pack(value, dimensions)) is not None:
+        return packed
+    if any(isinstance(part, np.ma.MaskedArray) for part in (value if isinstance(value, list | tuple) else [value])):
+        raise InvalidProblemError.at(pointer, "is a masked array; fill the masked entries first")
+    try:
+        return _convert(value, dimensions, pointer)
+    except (InvalidProblemError, MemoryError):
+        raise
+    except Exception as error:
+        raise unreadable(value, error, pointer) from error
+
+
+def length_of(value: Any, pointer: str) -> int | None:
+    """That of a list of numbers, which may be a row or a column; None for one number. JSON's lists are not read."""
+    if type(value) is list and (len(value) != 1 or not hasattr(value[0], "shape")):
+        return len(value[0] if len(value) == 1 and isinstance(value[0], list | tuple) else value)
+    numbers = as_doubles(value, 1, pointer)
+    if numbers.ndim == 1:
+        return numbers.size
+    return with_dimensions(numbers, 1, pointer).size if numbers.ndim else None
+
+
+def with_dimensions(array: Floats, dimensions: int, pointer: str) -> Floats:
+    """An empty list has any dimensions, a list may be a row or a column, and an entry may be boxed."""
     if array.ndim != dimensions:
-        if array.size or array.ndim > dimensions:
+        if not array.size and array.ndim < dimensions:
+            array = array.reshape(array.shape + (0,) * (dimensions - array.ndim))
+        elif dimensions == 1 and array.size in array.shape[:2]:
+            array = array.reshape(-1)
+        elif set(array.shape[dimensions:]) == {1}:
+            array = array.reshape(array.shape[:dimensions])
+        else:
             found = _SHAPES.get(array.ndim, "a single number" if array.ndim == 0 else f"{array.ndim} levels of lists")
             raise InvalidProblemError.at(pointer, f"must be {_SHAPES[dimensions]}, not {found}")
-        array = array.reshape(array.shape + (0,) * (dimensions - array.ndim))
     # Any other memory layout would make Numba compile each kernel again.
     return array if array.flags.carray else np.array(array, order="C")
 
@@ -41,35 +83,60 @@ def refuse_where(wrong: Flags, values: Numbers, pointer: str, rule: str) -> None
     raise InvalidProblemError(f"{faults[0].pointer}: {faults[0].message}{more}", faults)
 
 
-def check_weights(weights: Floats, log_scale: bool, pointer: str) -> None:
-    """Raise unless every entry is a weight on that scale."""
-    refuse_where(np.isnan(weights), weights, pointer, "is not a weight; check the likelihood that produced it")
-    mend = "check what produced it" if log_scale else 'send large weights with scale: "log"'
-    refuse_where(weights == math.inf, weights, pointer, f"is not a weight; {mend}")
-    if not log_scale:
-        refuse_where(weights < 0, weights, pointer, 'is negative; if these are logarithms, set scale: "log"')
-
-
 def _convert(value: Any, dimensions: int, pointer: str) -> Floats:
-    if type(value) is list and value and (packed := _pack(value, dimensions)) is not None:
-        return packed
-    if any(isinstance(part, np.ma.MaskedArray) for part in (value if isinstance(value, list | tuple) else [value])):
-        raise InvalidProblemError.at(pointer, "is a masked array; fill the masked entries first")
+    if isinstance(value, list | tuple) and str in set(map(type, value)):
+        return _stack(value, dimensions, pointer)  # NumPy would pad every entry to the longest string
     try:
         array = np.asarray(value)
-        if array.dtype.kind in "fiub" or (array.dtype.kind == "O" and not _first_fault(value, dimensions, pointer)):
-            return array.astype(np.float64, copy=False)
-    except (ValueError, TypeError, OverflowError):
-        pass
-    fault = _first_fault(value, dimensions, pointer) or Fault(pointer, f"must be {_SHAPES[dimensions]} of equal size")
-    raise InvalidProblemError.at(*fault)
+    except Exception:
+        if not isinstance(value, list | tuple):
+            raise
+        # Parts of unlike shapes or types, which may each have a reading.
+        return _stack(value, dimensions, pointer)
+    if array.dtype.kind in "fiub" or not array.size:
+        return array.astype(np.float64, copy=False) if array.size else np.empty(array.shape)
+    if not array.ndim:
+        if not hasattr(entry := array.item(), "__float__") or isinstance(entry, str | complex):
+            raise InvalidProblemError.at(pointer, f"must be {_SHAPES.get(dimensions, 'a number')}, not {brief(value)}")
+        try:
+            return np.array(float(entry))
+        except OverflowError:
+            raise InvalidProblemError.at(pointer, f"must be a finite number, not {brief(entry)}") from None
+    if array.dtype.kind in "mM":
+        raise InvalidProblemError.at(pointer, f"holds {array.dtype}, not numbers")
+    if array.dtype.kind == "O" and all(issubclass(kind, Real) for kind in set(map(type, array.flat))):
+        try:
+            return array.astype(np.float64)
+        except OverflowError:
+            raise InvalidProblemError.at(pointer, "must be numbers within the range of a double") from None
+    return _stack(value if isinstance(value, list | tuple) else array, dimensions, pointer)
+
+
+def _stack(parts: Iterable[Any], dimensions: int, pointer: str) -> Floats:
+    """Part by part, which is slow, but finds the one at fault."""
+    if pointer.count("/") > _DEEPEST:
+        raise InvalidProblemError.at(pointer, "must be a number, not a list")
+    arrays: list[Floats] = []
+    for index, part in enumerate(parts):
+        array = as_doubles(part, max(dimensions - 1, 0), f"{pointer}/{index}")
+        while array.ndim >= max(dimensions, 1) and array.shape[-1] == 1:
+            array = array[..., 0]
+        if arrays and array.shape != arrays[0].shape:
+            found, first = (_describe(each.shape) for each in (array, arrays[0]))
+            raise InvalidProblemError.at(f"{pointer}/{index}", f"{found}, but {pointer}/0 {first}")
+        arrays.append(array)
+    return np.array(arrays)
+
+
+def _describe(shape: tuple[int, ...]) -> str:
+    return f"has {'length' if len(shape) == 1 else 'shape'} {' x '.join(map(str, shape))}" if shape else "is one number"
 
 
 def _pack(rows: list[Any], dimensions: int) -> Floats | None:
     """A list of numbers or of rows, about twice as fast as NumPy reads it; None for anything else."""
     if dimensions == 1:
         rows = [rows]
-    if dimensions > 2 or type(rows[0]) is not list or not rows[0] or type(rows[0][0]) not in (float, int):
+    if dimensions not in (1, 2) or type(rows[0]) is not list or not rows[0] or type(rows[0][0]) not in (float, int):
         return None
     pack = struct.Struct(f"{len(rows[0])}d").pack
     try:
@@ -77,17 +144,3 @@ def _pack(rows: list[Any], dimensions: int) -> Floats | None:
     except struct.error:
         return None
     return numbers if dimensions == 1 else numbers.reshape(len(rows), -1)
-
-
-def _first_fault(value: Any, dimensions: int, pointer: str) -> Fault | None:
-    if dimensions == 0:
-        number = hasattr(value, "__float__") and not isinstance(value, str | complex | np.ndarray)
-        return None if number else Fault(pointer, f"must be a number, not {brief(value)}")
-    if not (isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim)):
-        return Fault(pointer, f"must be {_SHAPES[dimensions]}, not {brief(value)}")
-    for index, item in enumerate(value):
-        if fault := _first_fault(item, dimensions - 1, f"{pointer}/{index}"):
-            return fault
-        if isinstance(item, Sized) and len(item) != len(value[0]):
-            return Fault(f"{pointer}/{index}", f"has length {len(item)}, but {pointer}/0 has length {len(value[0])}")
-    return None

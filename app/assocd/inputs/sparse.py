@@ -1,9 +1,10 @@
-"""SciPy sparse weights, which travel as `edges`. Only stored entries are pairs, on either scale."""
+"""SciPy sparse weights, which travel as `edges`. Only stored entries are pairs, on every scale."""
 
 import sys
 from typing import Any
 
 from assocd.core.errors import InvalidProblemError
+from assocd.core.options import Interval
 from assocd.core.result import Result
 
 
@@ -15,10 +16,10 @@ def is_sparse(weights: Any) -> bool:
 def sparse_as_edges(fields: dict[str, Any]) -> dict[str, Any]:
     """The same request with `edges` in place of its sparse `weights`."""
     rest = dict(fields)
-    given, log_scale = rest.pop("weights"), rest.get("scale") == "log"
+    given, log_scale = rest.pop("weights"), rest.get("scale") in ("log", "cost")
     if log_scale and given.format in ("bsr", "dia"):
         raise InvalidProblemError.at(
-            "/weights", f"{given.format} pads with zeros, which are weight 1 on the log scale; use csr"
+            "/weights", f"{given.format} pads with zeros, which are weight 1 on the {rest['scale']} scale; use csr"
         )
     matrix = given.tocoo(copy=True)
     if "edges" in rest:
@@ -30,7 +31,7 @@ def sparse_as_edges(fields: dict[str, Any]) -> dict[str, Any]:
     if not log_scale:
         matrix.sum_duplicates()  # as SciPy means them; logarithms do not add so, and are refused as repeats
     for name, count in zip(("track_count", "measurement_count"), matrix.shape):
-        if rest.setdefault(name, count) != count:
+        if Interval(0, whole=True)(rest.setdefault(name, count), "/" + name) != count:
             raise InvalidProblemError.at("/" + name, f"weights has {count}; make them agree")
     return rest | {"edges": {"tracks": matrix.row, "measurements": matrix.col, "weights": matrix.data}}
 

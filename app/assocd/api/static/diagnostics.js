@@ -13,6 +13,9 @@ function save({ file, name }) {
 
 export function summaryCard(run) {
   const { exact, converged, iterations, deviation_bound, error_bound, log_partition, cluster_counts } = run.answer;
+  const { error_estimate, target_met } = run.answer;
+  // Where there is an estimate, BP was only a stage, and its convergence is no news.
+  const unconverged = !converged && target_met === undefined;
   const fact = (name, value, meaning) =>
     html(
       "div",
@@ -33,10 +36,17 @@ export function summaryCard(run) {
       { class: "heading" },
       html("h2", {}, run.name),
       exact ? badge("good", "exact") : badge("warn", "approximate"),
-      !converged && badge("bad", "not converged"),
+      target_met === false && badge("bad", "target missed"),
+      unconverged && badge("bad", "not converged"),
       quietButton("Save the answer", () => save(run)),
     ),
-    !converged &&
+    target_met === false &&
+      html(
+        "p",
+        { class: "callout bad" },
+        "The work ran out before the estimated error met the target. Set target_error to work for longer.",
+      ),
+    unconverged &&
       html(
         "p",
         { class: "callout bad" },
@@ -45,6 +55,11 @@ export function summaryCard(run) {
     html(
       "dl",
       {},
+      fact(
+        "Error estimate",
+        optional(error_estimate, bound),
+        error_estimate === undefined ? "This method gives none." : "The largest likely error in any probability.",
+      ),
       fact(
         "Error bound",
         optional(error_bound, bound),
@@ -69,6 +84,7 @@ const COLUMNS = [
     "Tracks × measurements",
     (cluster) => `${count(cluster.tracks.length)} × ${count(cluster.measurements.length)}`,
   ],
+  ["Error estimate", "The largest likely error; not a proof", (cluster) => optional(cluster.error_estimate, bound)],
   ["Iterations", "BP message updates", (cluster) => count(cluster.iterations)],
   [
     "Deviation bound",

@@ -78,6 +78,34 @@ export const EXAMPLES = [
 }`,
   },
   {
+    title: "Two sensors, one problem",
+    lesson: "Each track takes at most one plot of each sensor, and plots that lie together are taken together.",
+    text: `{
+  "multisensor": {
+    "means": [[0, 0], [1.5, 0.5]],
+    "covariances": [[[2, 0], [0, 2]],
+                    [[2, 0], [0, 2]]],
+    "sensors": [
+      {
+        "measurements": [[-0.4, 1.2],
+          [1.6, -0.9], [4.5, 3]],
+        "measurement_matrix": [[1, 0], [0, 1]],
+        "noise_covariance": [[0.2, 0], [0, 0.2]],
+        "detection_probability": 0.9,
+        "clutter_density": 0.005
+      },
+      {
+        "measurements": [[2.1, -0.5], [-0.9, 0.8]],
+        "measurement_matrix": [[1, 0], [0, 1]],
+        "noise_covariance": [[0.4, 0], [0, 0.4]],
+        "detection_probability": 0.8,
+        "clutter_density": 0.005
+      }
+    ]
+  }
+}`,
+  },
+  {
     title: "Sparse edges, two clusters",
     lesson: "List only the gated pairs. T3 has a miss weight of 0, so it must take a measurement.",
     text: `{

@@ -1,4 +1,4 @@
-// The text of a file, in any form that the server takes: UTF-8, UTF-16 or UTF-32, plain or as gzip.
+// The request in a file, in any form that the server takes: UTF-8, UTF-16 or UTF-32, plain or as gzip.
 
 const MOST_BYTES = 1 << 28; // a browser's strings end at about twice this
 
@@ -30,14 +30,34 @@ async function bytesOf(stream) {
   return new Uint8Array(await new Blob(chunks).arrayBuffer());
 }
 
-export async function readText(file) {
+const BINARY = /^(\x93NUMPY|PK\x03\x04|MATLAB \d\.\d MAT-file)/;
+const OBJECT_LINES = /^\s*\{.*\}[ \t]*[\r\n]\s*\{/;
+
+function notOneRequest(kind, file) {
+  const name = /^[\w.-]+$/.test(file.name) ? file.name : "FILE";
+  return new Error(`it ${kind}, and the inspector takes one JSON request; the command "assocd solve ${name}" reads it`);
+}
+
+/** A request's text. A bare matrix becomes its weights. */
+export async function readRequest(file) {
+  const text = (await readText(file)).replace(/^\ufeff/, "");
+  if (/^\s*\[\s*\[/.test(text)) return `{"weights": ${text.trim()}}`;
+  if (OBJECT_LINES.test(text)) throw notOneRequest("is JSON Lines (you can paste any one line here)", file);
+  if (!text.includes("{") && /\d/.test(text)) throw notOneRequest("seems to be CSV or another table", file);
+  return text;
+}
+
+async function readText(file) {
   const [first, second] = await bytesOf(file.slice(0, 2).stream());
   const compressed = first === 0x1f && second === 0x8b;
   const bytes = await bytesOf(compressed ? file.stream().pipeThrough(new DecompressionStream("gzip")) : file.stream());
+  if (BINARY.test(String.fromCharCode(...bytes.subarray(0, 20))))
+    throw notOneRequest("seems to be a .npy, .npz or .mat file", file);
   const encoding = encodingOf(bytes);
   try {
     return decode(bytes, encoding);
   } catch {
+    if (encoding === "utf-8" && !bytes.includes(0x7b)) throw notOneRequest("seems to be CSV or another table", file);
     throw new Error(`it is not ${encoding.toUpperCase()} text; save it as JSON in UTF-8`);
   }
 }

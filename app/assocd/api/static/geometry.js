@@ -4,7 +4,8 @@ const DEFAULT_GATE_PROBABILITY = 0.9999;
 export const CONTOUR_PROBABILITY = 0.95;
 
 // Flattening also reads MATLAB's forms, which drop the levels of length 1.
-const numbers = (value) => Float64Array.from([value].flat(Infinity).filter((entry) => typeof entry === "number"));
+export const numbers = (value) =>
+  Float64Array.from([value].flat(Infinity).filter((entry) => typeof entry === "number"));
 
 /** From a `gaussian` that the server has accepted; undefined unless it is 2-D. */
 export function geometryOf(scene, trackCount, measurementCount) {

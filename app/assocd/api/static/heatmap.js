@@ -2,6 +2,7 @@
 
 import { heading, html, note } from "./dom.js";
 import { count, eventName, measurementName, probability, trackName } from "./format.js";
+import { tint } from "./fusion.js";
 import { eachOfTrack } from "./marginals.js";
 
 export const ROWS = 10;
@@ -16,7 +17,7 @@ const onArrow = (move) => (event) => {
 };
 
 function tableOf(run, tracks, measurements, worst, readout) {
-  const header = (scope, name) => html("th", { scope, title: name }, html("bdi", {}, name));
+  const header = (scope, name, more) => html("th", { scope, title: name, ...more }, html("bdi", {}, name));
   const cell = (track, measurement, value) => {
     const tell = () => readout.replaceChildren(`${eventName(run, track, measurement)}: ${value}`);
     const isWorst = worst.track === track && worst.measurement === measurement;
@@ -36,7 +37,7 @@ function tableOf(run, tracks, measurements, worst, readout) {
   });
   const own = (scope, name) => html("th", { scope, class: "own" }, name);
   const clutter = measurements.map((measurement) => cell(-1, measurement, run.marginals.clutter[measurement]));
-  const names = measurements.map((measurement) => header("col", measurementName(run, measurement)));
+  const names = measurements.map((index) => header("col", measurementName(run, index), tint(run, index)));
   const table = html(
     "table",
     {

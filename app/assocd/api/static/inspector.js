@@ -3,7 +3,7 @@
 import { byId, html } from "./dom.js";
 import { MOST_EDITABLE, requestText, setRequestText, showErrors } from "./editor.js";
 import { EXAMPLES } from "./examples.js";
-import { readText } from "./files.js";
+import { readRequest } from "./files.js";
 import { counted } from "./format.js";
 import { showResults } from "./results.js";
 
@@ -78,7 +78,7 @@ function load(text) {
 
 async function loadFile(file) {
   try {
-    load(await readText(file));
+    load(await readRequest(file));
   } catch (error) {
     abandon();
     fail([{ title: `${file.name} could not be read`, detail: error.message }]);

@@ -50,9 +50,11 @@ export function showResults(holder, runs, geometry, difference) {
   }
 
   const cards = runs.map((run) =>
-    [geometry && sceneCard(run, geometry), heatCard(run, difference || {}, moveTo), clustersCard(run, pick)].filter(
-      Boolean,
-    ),
+    [
+      (run.geometry || geometry) && sceneCard(run, run.geometry || geometry),
+      heatCard(run, difference || {}, moveTo),
+      clustersCard(run, pick),
+    ].filter(Boolean),
   );
   const columns = runs.map((run, index) =>
     html(

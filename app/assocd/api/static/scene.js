@@ -3,12 +3,14 @@
 import { fitAxes } from "./axes.js";
 import { heading, html, note, svg } from "./dom.js";
 import { count, eventName, measurementName, trackName } from "./format.js";
+import { sensorColour, tint } from "./fusion.js";
 import { CONTOUR_PROBABILITY, ellipseOf, shortWay, unwrapper } from "./geometry.js";
 import { eachOfTrack } from "./marginals.js";
 
 const MOST_MARKS = 1500; // of each kind
 const MOST_LINKS = 3000;
 const MOST_NAMES = 40;
+const MOST_SENSORS = 6; // in the legend; then the colours repeat
 const FAINTEST = 0.001;
 
 function marksOf(geometry, selection) {
@@ -65,6 +67,7 @@ function drawLink(run, { track, measurement, value }, axes, periods, size) {
     "path",
     {
       class: "link",
+      ...(run.sensors && { "--hot": sensorColour(run.sensors[measurement.index]) }),
       d: from(track, 1) + (crosses ? from(measurement, -1) : ""),
       "stroke-width": size * (0.2 + value),
       "stroke-opacity": 0.15 + 0.85 * value,
@@ -76,7 +79,7 @@ function drawLink(run, { track, measurement, value }, axes, periods, size) {
 /** Each name goes to the corner of its mark that is furthest from the other marks and the names so far. */
 function drawNames(named, axes) {
   const taken = named.map(({ mark }) => axes.place(mark.at));
-  return named.map(({ mark, name, kind }) => {
+  return named.map(({ mark, name, kind, colour }) => {
     const words = [...name].length > 14 ? `${[...name].slice(0, 13).join("")}…` : name;
     const [x, y] = axes.place(mark.at);
     const half = 3.2 * words.length;
@@ -93,15 +96,21 @@ function drawNames(named, axes) {
     ].map(([across, down]) => [x + across * (half + 5), y + down * 10]);
     const [u, v] = spots.reduce((best, spot) => (room(spot) > room(best) ? spot : best));
     taken.push([u - half, v], [u, v], [u + half, v]);
-    return svg("text", { class: `name ${kind}`, x: u, y: v + 4, "text-anchor": "middle" }, words);
+    return svg("text", { class: `name ${kind}`, x: u, y: v + 4, "text-anchor": "middle", ...colour }, words);
   });
 }
 
-function captionOf({ gateProbability, noises }, axes, shortened) {
-  return [
+function captionOf({ gateProbability, noises, plane }, axes, shortened) {
+  const contours = `${100 * CONTOUR_PROBABILITY}% contours`;
+  const gates =
     gateProbability < 1
       ? `Ellipses are ${noises.length ? "drawn" : "gates"} at probability ${gateProbability}.`
-      : `There is no gate: ellipses are ${100 * CONTOUR_PROBABILITY}% contours.`,
+      : `There is no gate: ellipses are ${contours}.`;
+  return [
+    plane
+      ? `Fused posteriors in state axes ${plane.join(" and ")}, with ${contours}. ` +
+        "Each measurement is placed through its sensor's model at its likeliest track."
+      : gates,
     noises.length > 0 && " Dotted ones are the measurements' own. A pair uses the sum of its two covariances.",
     ` Links widen with probability; those below ${FAINTEST} are left out.`,
     !axes.equal && " The axes have different scales.",
@@ -119,14 +128,19 @@ function draw(run, geometry, selection, width, height) {
   const size = crowded ? 1.5 : 4;
   const named = [
     ...tracks.map((mark) => ({ mark, name: trackName(run, mark.index), kind: "of-track" })),
-    ...measurements.map((mark) => ({ mark, name: measurementName(run, mark.index), kind: "of-measurement" })),
+    ...measurements.map((mark) => ({
+      mark,
+      name: measurementName(run, mark.index),
+      kind: "of-measurement",
+      colour: tint(run, mark.index),
+    })),
   ];
-  const symbols = named.map(({ mark, name, kind }) => {
+  const symbols = named.map(({ mark, name, kind, colour }) => {
     const [x, y] = axes.place(mark.at);
     const title = svg("title", {}, name);
     return kind === "of-track"
       ? svg("rect", { class: "track", x: x - size, y: y - size, width: 2 * size, height: 2 * size }, title)
-      : svg("circle", { class: "measurement", cx: x, cy: y, r: size }, title);
+      : svg("circle", { class: "measurement", cx: x, cy: y, r: size, ...colour }, title);
   });
   const content = svg(
     "svg",
@@ -152,13 +166,16 @@ function draw(run, geometry, selection, width, height) {
 /** The card, and a function that draws a selection of tracks and measurements in it. */
 export function sceneCard(run, geometry) {
   const swatch = (shape) => svg("svg", { width: 12, height: 12, "aria-hidden": true }, shape);
+  const dot = (colour) => swatch(svg("circle", { class: "measurement", cx: 6, cy: 6, r: 4.5, ...colour }));
+  const sensors = [...new Set(run.sensors)].slice(0, MOST_SENSORS);
   const legend = html(
     "div",
     { class: "legend" },
     swatch(svg("rect", { class: "track", x: 2, y: 2, width: 8, height: 8 })),
     "track",
-    swatch(svg("circle", { class: "measurement", cx: 6, cy: 6, r: 4.5 })),
-    "measurement",
+    run.sensors
+      ? sensors.map((sensor) => [dot({ "--point": sensorColour(sensor) }), `sensor ${sensor}`])
+      : [dot(), "measurement"],
   );
   const [plot, caption] = [html("div", { class: "plot" }), html("div")];
   let selection, drawnWidth;

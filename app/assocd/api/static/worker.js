@@ -1,5 +1,6 @@
 // Sends a request and digests the answers, off the page's thread so that a large one cannot freeze it.
 
+import { fusedGeometryOf, sensorsOf } from "./fusion.js";
 import { geometryOf } from "./geometry.js";
 import { largestDifference, marginalsOf } from "./marginals.js";
 import { excerptOf, extentOf, extentOfCharacter, fieldsOf, valueOf, withValues } from "./source.js";
@@ -86,8 +87,15 @@ async function inspect({ text, methods, key }) {
   const fields = fieldsOf(text);
   const runs = [];
   for (const method of methods) runs.push(await solveWith(method, text, fields, key));
-  const solved = runs.filter((run) => !run.error).map((run) => run.marginals);
-  const scene = solved.length > 0 && valueOf(text, fields.get("gaussian"));
+  const answered = runs.filter((run) => !run.error);
+  const solved = answered.map((run) => run.marginals);
+  const [scene, hypotheses, fused] = ["gaussian", "hypotheses", "multisensor"].map(
+    (form) => solved.length > 0 && valueOf(text, fields.get(form)),
+  );
+  for (const run of answered) {
+    run.sensors = sensorsOf(hypotheses, fused);
+    run.geometry = run.answer.posterior_means && fusedGeometryOf(fused, run);
+  }
   return {
     runs,
     geometry: scene && geometryOf(scene, solved[0].miss.length, solved[0].clutter.length),

@@ -1,0 +1,262 @@
+"""Call an assocd server with the arguments, result and exceptions of `assocd.solve`. Nothing is compiled."""
+
+import asyncio
+import os
+import time
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from time import monotonic
+from typing import Any, Generic, Self, TypeVar, Unpack
+
+import httpx
+import orjson
+
+from assocd.client._transport import (
+    FAULTS,
+    Attempts,
+    CborRefusedError,
+    File,
+    connection_settings,
+    is_answer,
+    read_url,
+    tls_context,
+)
+from assocd.core.budget import Budget
+from assocd.core.errors import AssocdError, InvalidProblemError, TransportError
+from assocd.core.result import Result
+from assocd.inputs.arguments import Arguments
+from assocd.wire import cbor
+from assocd.wire.documents import decode_error
+from assocd.wire.encoding import Request, count_numbers, to_cbor, to_json
+from assocd.wire.limits import RequestLimits
+
+__all__ = ["AsyncClient", "Client"]
+
+_SOLVE, _BATCH, _INFO = "/v1/marginals", "/v1/marginals/batch", "/v1/info"
+_FEW_NUMBERS = 512  # in a problem, up to which JSON is as quick
+_JSON_SECONDS = 60.0  # after a server has refused CBOR; by then it may have been upgraded
+_ANY_ANSWER = RequestLimits(max_body_values=1 << 62)
+_Http = TypeVar("_Http", httpx.Client, httpx.AsyncClient)
+_Value = TypeVar("_Value")
+
+
+class _Base(Generic[_Http]):
+    _connect: type[_Http]
+
+    def __init__(
+        self,
+        url: str,
+        *,
+        api_key: str | None = None,
+        timeout: float = 60.0,
+        retries: int = 3,
+        ca_file: File | None = None,
+        cert_file: File | None = None,
+        key_file: File | None = None,
+    ) -> None:
+        """
+        Args:
+            url: the server, such as `http://127.0.0.1:8000`, with any path that a proxy puts before its routes.
+            api_key: by default, the environment variable ASSOCD_API_KEY.
+            timeout: the seconds that the server may stay silent.
+            retries: further tries after a 502, a 503 or a broken connection. Each waits at most 10 s.
+            ca_file: PEM certificates of the authorities to trust, in place of the public ones.
+            cert_file: a PEM client certificate to present.
+            key_file: its unencrypted key, unless that is in `cert_file`.
+        """
+        if not isinstance(retries, int) or retries < 0:
+            raise ValueError(f"retries must be a whole number of at least 0, not {retries}")
+        address = read_url(url)
+        self._server = str(address.copy_with(userinfo=b"")).rstrip("/")  # for messages, so without any password
+        self._retries = retries
+        self._json_until = 0.0
+        self._settings: dict[str, Any] = {"verify": tls_context(ca_file, cert_file, key_file)}
+        self._settings |= connection_settings(address, api_key, timeout)
+        self._pools: dict[int, _Http] = {os.getpid(): self._connect(**self._settings)}
+
+    @property
+    def _http(self) -> _Http:
+        """This process's connections. Those inherited through a fork are the parent's, to use and to close."""
+        process = os.getpid()
+        if process not in self._pools:
+            inherited = list(self._pools.values())[-1]
+            self._pools.setdefault(process, inherited if inherited.is_closed else self._connect(**self._settings))
+        return self._pools[process]
+
+    def _prefers_cbor(self, document: dict[str, Any]) -> bool:
+        problems = len(document.get("problems", [document]))
+        return count_numbers(document) > _FEW_NUMBERS * problems and monotonic() >= self._json_until
+
+    def _note(self, refusal: CborRefusedError) -> None:
+        if not refusal.for_size:
+            self._json_until = monotonic() + _JSON_SECONDS
+
+    def _read(self, reply: bytes, decode: Callable[[Any], _Value]) -> _Value:
+        try:
+            binary = cbor.is_cbor(reply)
+            return decode(cbor.parse(reply, _ANY_ANSWER, Budget(_ANY_ANSWER)) if binary else orjson.loads(reply))
+        except (ValueError, LookupError, TypeError, AttributeError) as error:
+            raise TransportError(
+                f"the reply from {self._server} is not an answer from assocd: {reply[:100]!r}; check the URL"
+            ) from error
+
+
+class Client(_Base[httpx.Client]):
+    """Keeps its connections until it is closed, so make one and reuse it. Threads and forks may share it."""
+
+    _connect = httpx.Client
+
+    def solve(self, weights: Any = None, **arguments: Unpack[Arguments]) -> Result:
+        """As `assocd.solve`, within the server's limits. If no assocd server answers, raises `TransportError`."""
+        request = Request(weights, arguments)
+        try:
+            return self._read(self._call(_SOLVE, request.document), request.result)
+        except AssocdError as error:
+            request.reword(error)
+            raise
+
+    def solve_batch(self, problems: Iterable[Any]) -> list[Result | AssocdError]:
+        """Several problems in one round trip.
+
+        Each is a mapping of the arguments of `solve`, or just its first argument. A problem that fails has its error
+        in its place. What fails the whole batch, such as its size, is raised.
+        """
+        requests, document = _batch(problems)
+        return self._read(self._call(_BATCH, document), partial(_outcomes, requests))
+
+    def info(self) -> dict[str, Any]:
+        """The server's `version`, `methods` and `limits`, and its `encodings` unless JSON is the only one."""
+        return self._read(self._send("GET", _INFO), _info)
+
+    def close(self) -> None:
+        self._http.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_exception: object) -> None:
+        self.close()
+
+    def _call(self, path: str, document: dict[str, Any]) -> bytes:
+        if self._prefers_cbor(document):
+            try:
+                return self._send("POST", path, to_cbor(document), _has_few_arrays(document))
+            except CborRefusedError as refusal:
+                self._note(refusal)
+        return self._send("POST", path, to_json(document))
+
+    def _send(self, verb: str, path: str, body: bytes | None = None, accept_cbor: bool = False) -> bytes:
+        attempts = Attempts(self._server, self._retries, path, body, accept_cbor)
+        while True:
+            try:
+                with self._http.stream(verb, path, content=body, headers=attempts.headers) as response:
+                    attempts.check_owner(response)
+                    response.read()
+            except FAULTS as fault:
+                pause = attempts.after_fault(fault)
+            else:
+                if is_answer(response):
+                    return response.content
+                pause = attempts.after_refusal(response)
+            time.sleep(pause)
+
+
+class AsyncClient(_Base[httpx.AsyncClient]):
+    """`Client` for asyncio. Tasks of one event loop may share it."""
+
+    _connect = httpx.AsyncClient
+
+    async def solve(self, weights: Any = None, **arguments: Unpack[Arguments]) -> Result:
+        """As `Client.solve`."""
+        request = Request(weights, arguments)
+        try:
+            return self._read(await self._call(_SOLVE, request.document), request.result)
+        except AssocdError as error:
+            request.reword(error)
+            raise
+
+    async def solve_batch(self, problems: Iterable[Any]) -> list[Result | AssocdError]:
+        """As `Client.solve_batch`."""
+        requests, document = _batch(problems)
+        return self._read(await self._call(_BATCH, document), partial(_outcomes, requests))
+
+    async def info(self) -> dict[str, Any]:
+        """As `Client.info`."""
+        return self._read(await self._send("GET", _INFO), _info)
+
+    async def aclose(self) -> None:
+        await self._http.aclose()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_exception: object) -> None:
+        await self.aclose()
+
+    async def _call(self, path: str, document: dict[str, Any]) -> bytes:
+        if self._prefers_cbor(document):
+            try:
+                return await self._send("POST", path, to_cbor(document), _has_few_arrays(document))
+            except CborRefusedError as refusal:
+                self._note(refusal)
+        return await self._send("POST", path, to_json(document))
+
+    async def _send(self, verb: str, path: str, body: bytes | None = None, accept_cbor: bool = False) -> bytes:
+        attempts = Attempts(self._server, self._retries, path, body, accept_cbor)
+        while True:
+            try:
+                async with self._http.stream(verb, path, content=body, headers=attempts.headers) as response:
+                    attempts.check_owner(response)
+                    await response.aread()
+            except FAULTS as fault:
+                pause = attempts.after_fault(fault)
+            else:
+                if is_answer(response):
+                    return response.content
+                pause = attempts.after_refusal(response)
+            await asyncio.sleep(pause)
+
+
+def _has_few_arrays(document: dict[str, Any]) -> bool:
+    """Whether the answer will. Each cluster's two short lists are quicker as JSON."""
+    return not any(problem.get("include_clusters") for problem in document.get("problems", [document]))
+
+
+def _batch(problems: Iterable[Any]) -> tuple[list[Request | AssocdError], dict[str, Any]]:
+    """Each problem's request, or the error that keeps it from being sent; and the batch of those that can be."""
+    if isinstance(problems, Mapping | str | bytes) or not isinstance(problems, Iterable):
+        raise InvalidProblemError.at("/problems", "must be a list of problems; for a single one, use solve")
+    requests: list[Request | AssocdError] = []
+    for problem in problems:
+        try:
+            if isinstance(problem, Mapping) and not hasattr(problem, "tocoo"):  # SciPy's dok_array is a dict
+                arguments = dict(problem)
+                requests.append(Request(arguments.pop("weights", None), arguments))
+            else:
+                requests.append(Request(problem, {}))
+        except AssocdError as error:
+            requests.append(error)
+    return requests, {"problems": [each.document for each in requests if isinstance(each, Request)]}
+
+
+def _outcomes(requests: list[Request | AssocdError], answer: Any) -> list[Result | AssocdError]:
+    outcomes: list[Result | AssocdError] = []
+    sent = 0
+    for request in requests:
+        if isinstance(request, AssocdError):
+            outcomes.append(request)
+            continue
+        entry = answer["results"][sent]
+        if "error" in entry:
+            outcomes.append(error := decode_error(entry["error"], f"/problems/{sent}"))
+            request.reword(error)
+        else:
+            outcomes.append(request.result(entry["result"]))
+        sent += 1
+    if sent != len(answer["results"]):
+        raise ValueError("more results than problems")
+    return outcomes
+
+
+def _info(answer: Any) -> dict[str, Any]:
+    return {name: answer[name] for name in ("version", "methods", "limits")} | dict(answer)

@@ -1,0 +1,194 @@
+"""How a client reaches a server, and what it makes of each reply. Nothing here waits, so both clients share it."""
+
+import math
+import os
+import random
+import re
+import ssl
+import time
+import zlib
+from email.utils import parsedate_to_datetime
+from typing import Any
+
+import httpx
+import orjson
+
+from assocd import __version__
+from assocd.client._proxy import find_proxy
+from assocd.core.errors import AssocdError, TransportError, UnauthorizedError
+from assocd.wire import cbor
+from assocd.wire.documents import decode_error
+
+File = str | os.PathLike[str]
+
+_FIRST_PAUSE = 0.1
+_LONGEST_PAUSE = 10.0
+# Below the server's 75 s, and above the time between the scans of a slow radar.
+_KEEP_ALIVE = 60.0
+# After a read timeout the server may still be working, and asking again would only add to its load.
+_PASSING = (httpx.NetworkError, httpx.RemoteProtocolError, httpx.ConnectTimeout, ConnectionError)
+# httpx lets some of the socket's and of TLS's own errors through.
+FAULTS = (httpx.RequestError, OSError)
+_OWN_ID = re.compile(r"assocd-([0-9a-f]{8})-[0-9a-f]{16}")
+_jitter = random.SystemRandom()  # leaves the caller's seeded generator alone
+
+
+def read_url(url: str) -> httpx.URL:
+    try:
+        address = httpx.URL(url)
+        if address.scheme in ("http", "https") and address.host and 0 <= (address.port or 0) < 65_536:
+            return address
+    except httpx.InvalidURL:
+        pass
+    raise TransportError("the URL must give a scheme and a host, as http://127.0.0.1:8000 does")
+
+
+def connection_settings(address: httpx.URL, api_key: str | None, timeout: float) -> dict[str, Any]:
+    """Arguments for an httpx client."""
+    if not 0 < timeout < math.inf:
+        raise ValueError(f"timeout must be a number of seconds above 0, not {timeout}")
+    headers = {"Content-Type": "application/json", "User-Agent": f"assocd/{__version__}"}
+    key = (os.environ.get("ASSOCD_API_KEY", "") if api_key is None else api_key).strip()
+    if not (key.isascii() and key.isprintable()):
+        raise UnauthorizedError("the API key must be printable ASCII; check api_key or ASSOCD_API_KEY")
+    if key and api_key and address.userinfo:
+        raise UnauthorizedError(
+            "api_key and the user:password@ in the URL both need the one Authorization header; give only one of them"
+        )
+    if key and not address.userinfo:
+        headers["Authorization"] = f"Bearer {key}"
+    return {
+        "base_url": address,
+        "proxy": find_proxy(address),
+        "trust_env": False,
+        "headers": headers,
+        "timeout": httpx.Timeout(timeout, connect=min(timeout, 5), pool=None),
+        # More requests at once than this would overflow the queue of a server with default settings.
+        "limits": httpx.Limits(max_connections=32, max_keepalive_connections=32, keepalive_expiry=_KEEP_ALIVE),
+    }
+
+
+def tls_context(ca_file: File | None, cert_file: File | None, key_file: File | None) -> ssl.SSLContext:
+    if key_file and not cert_file:
+        raise ValueError("key_file needs cert_file")
+    try:
+        context = ssl.create_default_context(cafile=ca_file) if ca_file else httpx.create_ssl_context()
+    except OSError as error:
+        raise TransportError(f"cannot read PEM certificates from {ca_file or 'SSL_CERT_FILE'}: {error}") from error
+    try:
+        if cert_file:
+            context.load_cert_chain(cert_file, key_file, password="")
+    except OSError as error:
+        raise TransportError(
+            f"cannot read a PEM certificate from {cert_file} with its unencrypted key from {key_file or cert_file}: "
+            f"{error}"
+        ) from error
+    return context
+
+
+class _StrayReplyError(httpx.RemoteProtocolError):
+    pass
+
+
+class CborRefusedError(Exception):
+    """The server, or something on the way, would not take a body in CBOR."""
+
+    def __init__(self, for_size: bool) -> None:
+        self.for_size = for_size
+
+
+class Attempts:
+    """The tries at one request. After each failure, it gives the seconds to wait or raises the error."""
+
+    def __init__(self, server: str, retries: int, path: str, body: bytes | None, accept_cbor: bool) -> None:
+        self._server, self._retries, self._failed = server, retries, 0
+        self._checksum = f"{zlib.crc32(body or b'', zlib.crc32(path.encode())):08x}"
+        self.headers = {"X-Request-ID": f"assocd-{self._checksum}-{os.urandom(8).hex()}"}
+        self._in_cbor = cbor.is_cbor(body or b"")
+        if self._in_cbor:
+            self.headers["Content-Type"] = cbor.MEDIA_TYPE
+        if accept_cbor:
+            self.headers["Accept"] = f"{cbor.MEDIA_TYPE}, application/json"
+
+    def check_owner(self, response: httpx.Response) -> None:
+        """Refuse a reply that bears the id of a different request. Left unread, it takes its connection with it.
+
+        A proxy may drop or replace the id, so only one of this client's form counts. It may also answer from a cache,
+        so only the checksum of the request must agree.
+        """
+        checksums = _OWN_ID.findall(response.headers.get("X-Request-ID", ""))
+        if checksums and self._checksum not in checksums:
+            raise _StrayReplyError("the reply belongs to another request")
+
+    def after_fault(self, fault: Exception) -> float:
+        cause = f"{type(fault).__name__.lstrip('_')}: {fault}".removesuffix(": ")
+        tls = "SSL" in cause
+        if isinstance(fault, _PASSING) and not tls and self._failed < self._retries:
+            return self._pause(0)
+        if isinstance(fault, _StrayReplyError):
+            mend = "check any proxy or cache on the way"
+        elif "CERTIFICATE_VERIFY_FAILED" in cause:
+            mend = "check the host name, and give a private authority's certificate as ca_file"
+        elif tls:
+            mend = "check that the server speaks https, and whether it needs a client certificate (cert_file)"
+        elif isinstance(fault, httpx.ReadTimeout | httpx.WriteTimeout):
+            mend = "raise timeout, or send a smaller problem"
+        elif self._server.startswith("https") and not isinstance(fault, httpx.ConnectError | httpx.ConnectTimeout):
+            mend = "check whether the server needs a client certificate (cert_file)"
+        else:
+            mend = "check the URL, and that the server is running"
+        tries = f" in {self._failed + 1} tries" if self._failed else ""
+        raise TransportError(f"no answer from {self._server}{tries} ({cause}); {mend}") from fault
+
+    def after_refusal(self, response: httpx.Response) -> float:
+        if response.status_code in (502, 503) and self._failed < self._retries:
+            return self._pause(_retry_after(response.headers.get("Retry-After", "")))
+        error = self._error(response)
+        # Small numbers are shorter as text, so a body that is too large as a whole may fit as JSON.
+        for_size = response.status_code == 413 and not any(fault.pointer for fault in error.errors)
+        if self._in_cbor and (for_size or response.status_code in (400, 415)):
+            raise CborRefusedError(for_size)
+        raise error
+
+    def _pause(self, asked: float) -> float:
+        backoff = _FIRST_PAUSE * 2.0 ** min(self._failed, 10)
+        self._failed += 1
+        return min(max(asked, backoff) * _jitter.uniform(1, 1.25), _LONGEST_PAUSE)
+
+    def _error(self, response: httpx.Response) -> AssocdError:
+        try:
+            error = decode_error(orjson.loads(response.content))
+        except (ValueError, LookupError, TypeError, AttributeError):
+            pass
+        else:
+            if isinstance(error, UnauthorizedError):
+                if response.request.url.userinfo:
+                    return UnauthorizedError(
+                        f"{self._server} needs a key, and the user:password@ in the URL takes its place; remove that"
+                    )
+                if "Authorization" in response.request.headers:
+                    return UnauthorizedError(f"{self._server} does not know this key; check api_key or ASSOCD_API_KEY")
+                return UnauthorizedError(f"{self._server} needs a key; give api_key, or set ASSOCD_API_KEY")
+            if response.status_code not in (404, 405):
+                return error
+        moved = response.headers.get("Location")
+        said = f"moved to {moved}" if moved else " ".join(response.text[:2_000].split())
+        return TransportError(
+            f"{self._server} gave HTTP {response.status_code} {response.reason_phrase} for "
+            f"{response.request.url.path}, not an answer from assocd: {said[:200]!r}; check the URL and any proxy"
+        )
+
+
+def is_answer(response: httpx.Response) -> bool:
+    media_type = response.headers.get("Content-Type", "")
+    return response.status_code == 200 and media_type.startswith(("application/json", cbor.MEDIA_TYPE))
+
+
+def _retry_after(header: str) -> float:
+    """Seconds, from a number or a date; 0 from anything else."""
+    if header.isascii() and header.isdigit():
+        return float(header)
+    try:
+        return parsedate_to_datetime(header).timestamp() - time.time()
+    except (ValueError, OverflowError):
+        return 0

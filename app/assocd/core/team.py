@@ -1,0 +1,64 @@
+"""Threads that help one request. Kernels release the interpreter, so tasks that are kernels run side by side."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+
+_Task = Callable[[], object]
+# Starts a function on a spare thread; None if no thread is spare. The function asks its argument, before each task,
+# whether the thread is wanted back.
+Lender = Callable[[Callable[[Callable[[], bool]], None]], Future[None] | None]
+
+
+class Team:
+    """The caller's thread, and up to `helpers` more for as long as a list of tasks lasts."""
+
+    def __init__(self, helpers: int, lend: Lender | None = None) -> None:
+        self._helpers, self._lend = helpers, lend or _new_thread
+
+    def run(self, tasks: Sequence[_Task]) -> None:
+        waiting = deque(tasks)
+
+        def work(recalled: Callable[[], bool]) -> None:
+            try:
+                while not recalled() and (task := _next(waiting)):
+                    task()
+            except BaseException:
+                waiting.clear()
+                raise
+
+        lent = [self._lend(work) for _ in range(min(self._helpers, len(tasks) - 1))]
+        try:
+            work(lambda: False)
+        finally:
+            for helper in lent:
+                if helper is not None and not helper.cancel():
+                    helper.result()
+
+
+def _next(waiting: deque[_Task]) -> _Task | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
+
+
+def _new_thread(work: Callable[[Callable[[], bool]], None]) -> Future[None] | None:
+    """A thread for this list alone, since a pool's threads would not survive a fork."""
+    future: Future[None] = Future()
+
+    def run() -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                work(lambda: False)
+            except BaseException as error:
+                future.set_exception(error)
+            else:
+                future.set_result(None)
+
+    try:
+        threading.Thread(target=run, name="assocd", daemon=True).start()
+    except RuntimeError:  # the system has no more threads to give
+        return None
+    return future

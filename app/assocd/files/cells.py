@@ -1,0 +1,162 @@
+"""From a CSV file's bytes to rows of cells that know their place in the file."""
+
+import csv
+import io
+import json
+import re
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
+from assocd.core.errors import brief
+from assocd.files.content import KINDS, FileError
+from assocd.files.numerals import is_number
+
+_SAMPLE_ROWS = 60
+_SEPARATOR_LINE = re.compile(r'\A"?sep=(.)"?[,;\t ]*$', re.IGNORECASE | re.MULTILINE)
+_COMMENT = re.compile(r"^(?:[#%]+|//)(?: .*)?$", re.MULTILINE)
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_PADDING = " \t\n\xa0\u2009\u200b\u202f\u3000\ufeff"
+
+
+class Cell(NamedTuple):
+    """Lines and columns count from 1, and a column is a cell, as in a spreadsheet."""
+
+    text: str
+    line: int
+    column: int
+
+    @property
+    def place(self) -> str:
+        return f"line {self.line}, column {self.column}"
+
+    def fault(self, message: str) -> FileError:
+        """`message` follows the cell's text."""
+        self.check_decoded()
+        return FileError(f"{self.place}: {brief(self.text) if self.text else 'the empty cell'} {message}")
+
+    def check_decoded(self) -> None:
+        if _UNDECODED.search(self.text):
+            shown = str(self.text[:40].encode(errors="surrogateescape"))[1:]
+            raise FileError(
+                f"{self.place}: {shown} is not UTF-8, and the file does not say which code page it has; "
+                "name it, as in --encoding cp1252 (Western European Windows)"
+            )
+
+
+class Row(NamedTuple):
+    line: int
+    texts: list[str]
+    first_quoted: bool = False  # and no other cell is, as R writes a row's name before its numbers
+
+    def cell(self, index: int) -> Cell:
+        return Cell(self.texts[index] if index < len(self.texts) else "", self.line, index + 1)
+
+    @property
+    def start(self) -> int:
+        """The index of the first cell that is not empty."""
+        return next((index for index, text in enumerate(self.texts) if text), 0)
+
+    @property
+    def end(self) -> int:
+        """The index after the last cell that is not empty."""
+        return next((index for index in range(len(self.texts), 0, -1) if self.texts[index - 1]), 0)
+
+
+def read_rows(body: bytes, encoding: str | None, separator: str | None, decimal: str | None) -> tuple[list[Row], str]:
+    """The rows, without comments and empty lines, and the separator that was used."""
+    text = decode_text(body, encoding)
+    if declared := _SEPARATOR_LINE.match(text):
+        text, separator = text[declared.end() :], separator or declared[1]
+    text = _COMMENT.sub("", text)
+    separator = separator or _find_separator(text, decimal)
+    return list(_split(text, separator, strict=True)), separator
+
+
+def decode_text(body: bytes, encoding: str | None) -> str:
+    """With plain line endings."""
+    text = _decode(body, encoding).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    if re.search("[\x00-\x08]", text):
+        raise FileError(f"is binary, not text; give {KINDS}")
+    return text
+
+
+def _decode(body: bytes, encoding: str | None) -> str:
+    """Bytes of an unknown code page are kept as surrogates, since in a title or a comment they do not matter."""
+    marked = json.detect_encoding(body)
+    if marked != "utf-8" or encoding is None:
+        return body.decode(marked, "surrogateescape")
+    try:
+        return body.decode(encoding)
+    except LookupError:
+        raise FileError(f"--encoding {brief(encoding)} is not known; give a name such as cp1252") from None
+    except UnicodeError as error:
+        line = body.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise FileError(f"line {line}: is not {encoding} text; give another --encoding") from None
+
+
+def _split(text: str, separator: str, strict: bool) -> Iterator[Row]:
+    lines: Iterator[str] = io.StringIO(text)
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    else:
+        lines = (re.sub(f'" +(?={re.escape(separator)}|$)', '"', line) for line in lines)
+    latest = ""
+
+    def noted() -> Iterator[str]:
+        nonlocal latest
+        for latest in lines:  # noqa: UP028
+            yield latest
+
+    reader, line = csv.reader(noted(), delimiter=separator, skipinitialspace=True, strict=strict), 1
+    try:
+        for texts in reader:
+            row = Row(line, [text.strip(_PADDING) for text in texts], latest[0] == '"' and latest.count('"') == 2)
+            if len(texts) > 1 or row.end:
+                yield row
+            line = reader.line_num + 1
+    except csv.Error as error:
+        if strict:
+            raise FileError(f"line {line}: cannot be split into cells ({error}); check its quotes") from None
+
+
+def _find_separator(text: str, decimal: str | None) -> str:
+    """The one that gives most rows of numbers. Commas and spaces also occur within numbers and names, so come last."""
+    samples = {
+        separator: list(islice((row for row in _split(text, separator, strict=False) if row.end), _SAMPLE_ROWS))
+        for separator in "\t;|, "
+        if separator in text or separator in ", "
+    }
+    data = {separator: [row for row in rows if _is_data(row, separator)] for separator, rows in samples.items()}
+    best = max(data, key=lambda separator: len(data[separator]))
+    if not data[best]:  # every row has a fault, which is best named with the most numbers read
+        marks = [separator for separator in samples if separator != " " and separator in text] or [" "]
+        return max(marks, key=lambda key: sum(is_number(text) for row in samples[key] for text in row.texts))
+    if best != "," or decimal == "point" or len(data[" "]) < len(data[","]) or data[" "][-1] != samples[" "][-1]:
+        return best
+    split = next((row for row, other in zip(data[" "], data[","]) if row != other and "," in row.texts[-1]), None)
+    if split is None:
+        return best
+    if decimal == "comma":
+        return " "
+    above = [row for row in samples[","] if row.line < data[","][0].line]
+    if above and above[-1].end == data[","][0].end > 1 and " " not in "".join(above[-1].texts):
+        return best  # a header names both columns
+    raise split.cell(split.end - 1).fault(
+        "could be two cells, or one number with a decimal comma; give --separator comma, or --decimal comma"
+    )
+
+
+def _is_data(row: Row, separator: str) -> bool:
+    """Numbers, perhaps after a label."""
+    first, *rest = (text for text in row.texts if text)
+    if len(row.texts) == 1:
+        return separator in ", " and " " not in first and is_number(first)
+    if not rest:
+        return is_number(first)
+    label = not all(is_number(piece) for piece in re.split(r"[\s,;|]+", first) if piece)
+    if separator == " " and re.search("[,;|]", first):
+        label = False  # more likely a whole row, of names such as "plot 1"
+    if len(rest) in (2, 3) and separator != " ":
+        rest = [text for text in rest[:-1] if not re.fullmatch(r"[^\W\d][^,;|\t]*", text)] + rest[-1:]  # a pair's ids
+    return (label or is_number(first)) and all(map(is_number, rest))

@@ -1,0 +1,208 @@
+"""A matrix or a list of pairs from CSV. One reading is accepted; two are refused with the flag to give."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from assocd.core.arrays import Floats
+from assocd.core.errors import brief
+from assocd.files.cells import Cell, Row, read_rows
+from assocd.files.content import FileError
+from assocd.files.margins import CLUTTER, MISS, Frame, find_frame
+from assocd.files.numerals import read_number
+from assocd.files.pairs import PairTable, find_pairs, read_side
+from assocd.files.variables import check_scale
+
+_WEIGHT_ZERO: dict[str | None, float] = {"log": -math.inf, "cost": math.inf}
+_TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What the user has said about a file. None leaves it to be found out."""
+
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    labels: bool | None = None
+    empty_as_zero: bool = False
+    edges: bool | None = None
+
+
+class Source(NamedTuple):
+    """A request's fields from a file, and what the user should know about how they were read."""
+
+    fields: dict[str, Any]
+    notes: Sequence[str] = ()
+    place: Callable[[str], str | None] = lambda _pointer: None  # where in the file /weights/0/1 or the like is
+
+
+def read_sheet(
+    body: bytes,
+    dialect: Dialect,
+    layout: str | None = None,
+    scale: str | None = None,
+    counts: tuple[int | None, int | None] = (None, None),
+) -> Source:
+    """`layout`, `scale` and the numbers of tracks and measurements are None unless the user has said."""
+    rows, separator = read_rows(body, dialect.encoding, dialect.separator, dialect.decimal)
+    if dialect.edges is not False:
+        doubt = layout is None and dialect.labels is None
+        if table := find_pairs(rows, bool(dialect.edges), dialect.header, doubt):
+            return _read_pairs(table, dialect, separator, scale, counts)
+    unused_corner = layout == "jpda_events"
+    frame = find_frame(rows, dialect.header, dialect.labels, unused_corner or dialect.empty_as_zero)
+    _check_shape(rows, frame, dialect.empty_as_zero)
+    ids = _find_ids(frame, layout or "pairs")
+
+    def place(pointer: str) -> str | None:
+        match pointer.split("/")[1:]:
+            case ["weights", row, column]:
+                return frame.rows[int(row)].cell(frame.columns[int(column)]).place
+            case [name, index] if name in ids:
+                return ids[name][int(index)].place
+        return None
+
+    fields = {name: [cell.text for cell in cells] for name, cells in ids.items()}
+    return Source({"weights": _read_weights(frame, dialect, separator, scale, unused_corner), **fields}, (), place)
+
+
+def _read_pairs(
+    table: PairTable, dialect: Dialect, separator: str, scale: str | None, counts: tuple[int | None, int | None]
+) -> Source:
+    check_scale(table.names[2], scale)
+    column = table.columns[2]
+    if short := next((row for row in table.rows if len(row.texts) <= column), None):
+        raise short.cell(column).fault("should hold a weight; fill it in")
+    tracks, track_fields, track_note = read_side(table, 0, dialect.labels, counts[0])
+    measurements, measurement_fields, measurement_note = read_side(table, 1, dialect.labels, counts[1])
+    lines: dict[tuple[int, int], int] = {}
+    for row, pair in zip(table.rows, zip(tracks, measurements)):
+        if lines.setdefault(pair, row.line) != row.line:
+            raise FileError(f"line {row.line}: repeats the pair of line {lines[pair]}; list each pair once")
+    frame = Frame(table.rows, range(column, column + 1), True, None)
+    weights = _read_weights(frame, replace(dialect, header=True), separator, scale, False).ravel()
+    edges = {"tracks": tracks, "measurements": measurements, "weights": weights}
+
+    def place(pointer: str) -> str | None:
+        match pointer.split("/")[1:]:
+            case ["edges", name, index]:
+                return table.rows[int(index)].cell(table.columns[list(edges).index(name)]).place
+        return None
+
+    note = f"a list of pairs: {track_note}, and {measurement_note}"
+    if table.unused:
+        note += f"; passed over {', '.join(map(brief, table.unused[:10]))}"
+    return Source({"edges": edges, **track_fields, **measurement_fields}, [note], place)
+
+
+def _check_shape(rows: list[Row], frame: Frame, empty_as_zero: bool) -> None:
+    first = frame.rows[0]
+    for row in frame.rows:
+        if len(row.texts) < frame.columns.stop:
+            full = max(frame.rows, key=lambda row: row.end)
+            raise FileError(
+                f"line {row.line}: ends at column {len(row.texts)}, with {brief(row.texts[-1])}, but line {full.line} "
+                f"goes on to column {full.end}; make the rows equally long, or start a remark with '# '"
+            )
+    if not empty_as_zero:
+        return
+    # Where empty cells are weights, a row or a column of them could be a track or a measurement with nothing gated.
+    mend = "is all empty, so could be blank or all weight 0; delete it, or write the weight in one cell"
+    top = frame.header.line if frame.header else 0
+    if not frame.labelled and (blank := next((row for row in rows if row.line > top and not row.end), None)):
+        raise FileError(f"line {blank.line}: {mend}")
+    if frame.header is None and frame.columns.start > 0 and not frame.labelled:
+        raise FileError(f"line {first.line}, column 1: the column {mend}")
+    if frame.header is None and len(first.texts) > frame.columns.stop:
+        raise FileError(f"{first.cell(frame.columns.stop).place}: the column {mend}")
+
+
+def _find_ids(frame: Frame, layout: str) -> dict[str, list[Cell]]:
+    """The header and the labels as ids, without the names of rows and columns that hold misses or clutter."""
+    down, across = ("measurement_ids", "track_ids") if layout == "jpda_events" else ("track_ids", "measurement_ids")
+    ids = {}
+    if frame.labelled:
+        ids[down] = [row.cell(frame.label_column) for row in frame.rows][layout == "jpda_events" :]
+    if frame.header:
+        names = [frame.header.cell(column - frame.header_shift) for column in frame.columns]
+        ends = {"pairs": len(names), "miss_last": -1, "miss_diagonal": -len(frame.rows)}
+        ids[across] = names[: ends[layout]] if layout in ends else names[1:]
+    for name, cells in ids.items():
+        noun = name.removesuffix("_ids")
+        for cell in cells:
+            cell.check_decoded()
+            if not cell.text:
+                raise cell.fault(f"should hold the id of a {noun}; fill it in")
+            if MISS.fullmatch(cell.text) or CLUTTER.fullmatch(cell.text):
+                raise cell.fault(f"would be a {noun} in layout {layout}; give the file's --layout, or rename it")
+            if _TOTAL.fullmatch(cell.text):
+                raise cell.fault(f"would be a {noun}; delete the totals, or rename it")
+    return ids
+
+
+def _read_weights(frame: Frame, dialect: Dialect, separator: str, scale: str | None, unused_corner: bool) -> Floats:
+    texts = [row.texts[frame.columns.start : frame.columns.stop] for row in frame.rows]
+    if unused_corner and texts[0] and texts[0][0].lower() in ("", "-", "na", "n/a", "nan"):
+        texts[0][0] = "0"
+    distinct = list(dict.fromkeys(text for row in texts for text in row))
+
+    def find(text: str) -> Cell:
+        index = next(index for index, row in enumerate(texts) if text in row)
+        return frame.rows[index].cell(frame.columns[texts[index].index(text)])
+
+    decimal = dialect.decimal or "point"
+    if dialect.decimal is None and (marked := [text for text in distinct if "," in text or "." in text]):
+        points = next((text for text in marked if _only(text, "point", "comma")), None)
+        commas = next((text for text in marked if _only(text, "comma", "point")), None)
+        if points and commas:
+            raise find(commas).fault(
+                f"has a decimal comma, but {brief(points)} at {find(points).place} has a decimal point; use only one"
+            )
+        decimal = "comma" if commas else "point"
+        # Semicolons come from the countries where 1.234 is over a thousand.
+        unsure = (text for text in marked if ("," in text or separator == ";") and _differs(text))
+        if not points and not commas and (text := next(unsure, None)):
+            raise find(text).fault(
+                f"could be {read_number(text, 'point')} or {read_number(text, 'comma')}; "
+                "give --decimal point or --decimal comma"
+            )
+
+    values = {"": _WEIGHT_ZERO.get(scale, 0.0)} if dialect.empty_as_zero else {}
+    for text in distinct:
+        if text in values:
+            continue
+        value = read_number(text, decimal)
+        if value is None:
+            raise _not_a_number(find(text), frame, dialect)
+        if value == 0 and scale not in _WEIGHT_ZERO and re.match(r"[^eEdD]*[1-9]", text):
+            raise find(text).fault("is too small for a double; write logarithms, and give --scale log")
+        values[text] = value
+    return np.array([[values[text] for text in row] for row in texts], np.float64)
+
+
+def _only(text: str, decimal: str, other: str) -> bool:
+    return read_number(text, other) is None and read_number(text, decimal) is not None
+
+
+def _differs(text: str) -> bool:
+    return "#" not in text and read_number(text, "point") != read_number(text, "comma")
+
+
+def _not_a_number(cell: Cell, frame: Frame, dialect: Dialect) -> FileError:
+    mends = ["correct it"]
+    if not cell.text:
+        mends = ["fill it in", "give --empty-as-zero if such pairs are outside the gate"]
+    if cell.line == frame.rows[0].line and frame.header is None and dialect.header is None:
+        mends.append("give --header if this row holds ids")
+    if cell.column == frame.columns.start + 1 and not frame.labelled and dialect.labels is None:
+        mends.append("give --labels if this column holds ids")
+    cause = "is not a number" if cell.text else "could be weight 0 or a lost value"
+    if cell.text and dialect.decimal:
+        cause += f" with a decimal {dialect.decimal}"
+    return cell.fault(f"{cause}; {', or '.join(mends)}")

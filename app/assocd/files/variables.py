@@ -1,0 +1,130 @@
+"""From a file's variables to a request's fields: by their names, or as the user says."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from assocd.core.errors import brief, suggest
+from assocd.core.options import Interval
+from assocd.files.content import FileError
+from assocd.files.values import Variables
+from assocd.inputs.arguments import FORMS, Arguments, Gaussian
+from assocd.inputs.reading import Fields
+
+_REQUEST = ("weights", *Arguments.__annotations__)
+_EDGES = ("tracks", "measurements", "weights")
+_SCENE = tuple(Gaussian.__annotations__)
+_FIELDS = tuple(dict.fromkeys(_REQUEST + _EDGES + _SCENE))
+_FORMS = {*FORMS, "means"}
+_SCALE_NAMES = {"cost": re.compile(r"cost", re.IGNORECASE), "log": re.compile(r"^(log|ln_|llr?$)", re.IGNORECASE)}
+
+
+def choose_fields(variables: Variables, chosen: Sequence[str], scale: str | None) -> tuple[Fields, list[str]]:
+    """The fields, and a note if variables were passed over. `chosen` holds `NAME` for weights, or `FIELD=NAME`."""
+    if not variables:
+        raise FileError("holds no variables; save the weights in it")
+    names = _names(variables, chosen)
+    fields = {field: _load(name, variables) for field, name in names.items()}
+    notes = []
+    if unused := [name for name in variables if name not in names.values()]:
+        notes.append(f"read {_listed(names.values())}, and passed over {_listed(unused)}")
+    if type(inner := fields.get("weights")) is dict:  # a whole request, as a struct
+        del fields["weights"]
+        parts, more = choose_fields(
+            {name: partial(inner.get, name) for name in inner}, (), scale or fields.get("scale")
+        )
+        return _nest(fields) | parts, notes + more
+    if "weights" in names and "scale" not in fields:
+        check_scale(names["weights"], scale)
+    return _nest(fields), notes
+
+
+def check_scale(name: str, scale: str | None) -> None:
+    """Costs and logarithms may well be positive, and would then pass as weights."""
+    for meant, pattern in _SCALE_NAMES.items():
+        if scale is None and pattern.search(name):
+            raise FileError(f"{brief(name)} may not hold plain weights; give --scale {meant}, or --scale linear")
+
+
+def _names(variables: Variables, chosen: Sequence[str]) -> dict[str, str]:
+    """The variable for each field."""
+    picked: dict[str, str] = {}
+    for choice in chosen:
+        field, _, name = choice.rpartition("=")
+        field = field or "weights"
+        if field not in _FIELDS:
+            raise FileError(f"--variable {choice}: {brief(field)} is not a field; {suggest(field, _FIELDS)}")
+        if name not in variables:
+            raise FileError(f"has no variable {brief(name)}; it holds {_listed(variables)}")
+        if picked.setdefault(field, name) != name:
+            raise FileError(f"--variable gives {field} twice; for another field write as in miss_weights={name}")
+    names = {name: name for name in variables if name in _FIELDS and name not in picked.values()} | picked
+    if not names and len(variables) == 1:
+        return {"weights": next(iter(variables))}
+    if not names.keys() & _FORMS:
+        raise FileError(
+            f"holds {_listed(variables)}, and none is named weights; pick the weights with --variable NAME, and any "
+            "other field as in --variable miss_weights=NAME"
+        )
+    # What belongs to another form than the one in use is passed over.
+    form = next(name for name in (*picked, *FORMS, "means") if name in _FORMS & names.keys())
+    parts = _SCENE if form == "means" else _EDGES if form == "weights" and {*_EDGES} <= names.keys() else ()
+    if picked.keys() & _FORMS:
+        if form == "weights" and "tracks" not in picked:
+            parts = ()
+        names = {field: name for field, name in names.items() if field not in _FORMS or field in picked}
+    elif len(names.keys() & _FORMS) > 1:
+        first, second, *_ = sorted(names.keys() & _FORMS)
+        raise FileError(f"holds both {first} and {second}; pick one, as with --variable {first}={first}")
+    return {field: name for field, name in names.items() if field in _REQUEST or field in parts or field in picked}
+
+
+def _load(name: str, variables: Variables) -> Any:
+    try:
+        return variables[name]()
+    except FileError as error:
+        raise FileError(f"the variable {brief(name)} {error.detail}") from None
+
+
+def _nest(flat: Fields) -> Fields:
+    """With the parts of `edges` or `gaussian` inside it, and with values as Python would give them."""
+    fields = _tidy(flat)
+    form, parts = ("gaussian", _SCENE) if "means" in fields else ("edges", _EDGES if "tracks" in fields else ())
+    if inner := {name: fields.pop(name) for name in parts if name in fields}:
+        fields[form] = inner
+    for name in ("layout", "scale"):
+        if not isinstance(fields.get(name, ""), str):
+            raise FileError(f"{name} is the name of a field that holds a word; rename that variable")
+    for name in fields.keys() & {"track_count", "measurement_count"}:
+        fields[name] = Interval(0, whole=True)(fields[name], "/" + name)
+    if stray := [name for name in fields if name not in _REQUEST]:
+        raise FileError(f"{stray[0]} is part of edges or gaussian, which also needs tracks or means; pick that too")
+    return fields
+
+
+def _tidy(given: Mapping[str, Any]) -> Fields:
+    """MATLAB has only matrices: 1 x n for a list, 1 x 1 for a flag, and 0 x 0 for a field that is not set."""
+    fields: Fields = {}
+    for name, value in given.items():
+        if type(value) is dict:
+            value = _tidy(value)
+        elif name.endswith("_ids") and isinstance(value, str):
+            value = [value]
+        elif name.endswith("_ids") and isinstance(value, np.ndarray) and value.size in (0, 1, *value.shape):
+            value = value.ravel().tolist()
+        elif isinstance(value, np.ndarray) and not value.size and not name.endswith("s"):
+            continue
+        elif name == "include_clusters" and isinstance(value, np.ndarray) and value.size == 1:
+            value = bool(value.item())
+        fields[name] = value
+    return fields
+
+
+def _listed(names: Iterable[str]) -> str:
+    shown = [name[:40] for name in names]
+    if len(shown) > 20:
+        shown[19:] = [f"{len(shown) - 19:,} more"]
+    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))

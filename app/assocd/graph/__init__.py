@@ -1,0 +1,1 @@
+"""A problem as a graph: clusters, feasibility, matchings, and pairs that can be dropped."""

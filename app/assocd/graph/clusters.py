@@ -1,0 +1,135 @@
+"""Connected clusters, laid out in a few flat arrays that one kernel call can walk."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from assocd.core.arrays import Flags, Floats, Indices, Number, Records, Wides, signed, unsigned
+from assocd.kernels.jit import kernel, leaf
+from assocd.kernels.wide import from_double, log_of
+
+TRACKS, MEASUREMENTS = 0, 1
+
+
+class Clusters(NamedTuple):
+    """The pairs of positive weight as a bipartite graph, numbered so that each cluster is contiguous.
+
+    Nodes are the tracks that have a pair, cluster by cluster, and then the measurements likewise. Each of the E
+    pairs has two slots, one in each of its nodes' lists. Slots below E belong to tracks, and are also the pair's
+    number. Every node has at least two options (pairs, or being left out), and each occurs in some joint event.
+
+    Weights are normalised: divided by the miss and clutter weight, each where it is not 0. So leaving a node out
+    weighs 1 where it is `optional`, and 0 where it is not.
+
+    Kernels on the path of a small problem take `clusters[:]` and rebuild the named tuple, which is quicker to pass.
+    """
+
+    bounds: Indices  # (2, C + 1): cluster c has nodes bounds[side, c] up to bounds[side, c + 1]
+    starts: Indices  # (N + 1,): node v has slots starts[v] up to starts[v + 1]
+    neighbours: Indices  # (2E,): the node at a slot's other end
+    twins: Indices  # (2E,): the same pair's other slot
+    weights: Wides  # (E,)
+    optional: Flags  # (N,)
+    max_weights: Floats  # (2, C): the paper's W for each side; infinite past a double, or if any node is not optional
+    node_sources: Indices  # (N,): a node's track or measurement index in the problem
+    pair_sources: Indices  # (E,): a pair's position in the problem
+
+    @property
+    def size(self) -> int:
+        return int(self.bounds.shape[1]) - 1
+
+    def log_weights(self) -> Floats:
+        """The natural logarithm of each pair's normalised weight."""
+        return _logs(self.weights)
+
+    def pair_counts(self) -> Indices:
+        """The number of pairs in each cluster."""
+        return np.asarray(np.diff(self.starts[self.bounds[TRACKS]]))
+
+    def by_slot(self, by_pair: Floats) -> Floats:
+        """Each pair's value at both of its slots."""
+        return np.concatenate([by_pair, by_pair[self.twins[by_pair.size :]]])
+
+    def node_sums(self, by_pair: Floats) -> Floats:
+        """For each node, the sum of its pairs' values."""
+        return np.add.reduceat(self.by_slot(by_pair), self.starts[:-1])
+
+
+class Beliefs(NamedTuple):
+    """What a solver fills in, numbered as in `Clusters`. NaN means that the method has no such figure."""
+
+    pairs: Floats  # (E,)
+    left_out: Floats  # (N,): miss and clutter probabilities
+    figures: Records  # (C,) of FIGURES
+
+
+# Each is 0 until a solver writes it, but `error`, `estimate` and `log_partition` are NaN.
+FIGURES = np.dtype(
+    [
+        ("stage", np.int64),  # AS_ASKED, or else what solved the cluster
+        ("iterations", np.int64),
+        ("deviation", np.float64),  # proven, from BP's fixed point
+        ("error", np.float64),  # proven, from the truth
+        ("estimate", np.float64),  # of the same, where `error` is not known or is far too large
+        ("log_partition", np.float64),  # in normalised weights
+        ("unsettled", np.bool_),  # an iteration without a proven bound did not settle
+    ],
+    align=True,
+)
+
+AS_ASKED, EXACT, BP, REFINED_BP, SAMPLED = range(5)
+
+
+@leaf
+def pair_range(clusters: Clusters, cluster: int) -> tuple[int, int]:
+    tracks = clusters.bounds[TRACKS]
+    return signed(clusters.starts[tracks[cluster]]), signed(clusters.starts[tracks[cluster + 1]])
+
+
+@leaf
+def node_count(clusters: Clusters, cluster: int, side: int) -> int:
+    return signed(clusters.bounds[side, cluster + 1] - clusters.bounds[side, cluster])
+
+
+@leaf
+def pair_of(clusters: Clusters, slot: int) -> int:
+    return min(signed(slot), signed(clusters.twins[unsigned(slot)]))
+
+
+@leaf
+def degree(clusters: Clusters, node: int) -> int:
+    return signed(clusters.starts[unsigned(node + 1)] - clusters.starts[unsigned(node)])
+
+
+@leaf
+def slots_of(clusters: Clusters, node: int) -> range:
+    """Unsigned, which spares each use as an index the test for wrap-around."""
+    return range(unsigned(clusters.starts[unsigned(node)]), unsigned(clusters.starts[unsigned(node + 1)]))
+
+
+@leaf
+def largest_degree(clusters: Clusters, cluster: int, side: int) -> int:
+    largest = 0
+    for node in range(clusters.bounds[side, cluster], clusters.bounds[side, cluster + 1]):
+        largest = max(largest, degree(clusters, signed(node)))
+    return largest
+
+
+@leaf
+def own_weight(clusters: Clusters, node: int, like: Number) -> Number:
+    """The weight of leaving the node out, in the number type of `like`."""
+    return from_double(like, np.float64(clusters.optional[node]))
+
+
+@leaf
+def is_tree(clusters: Clusters, cluster: int) -> bool:
+    first, last = pair_range(clusters, cluster)
+    return last - first < node_count(clusters, cluster, TRACKS) + node_count(clusters, cluster, MEASUREMENTS)
+
+
+@kernel
+def _logs(weights: Wides) -> Floats:
+    logs = np.empty(weights.size)
+    for pair in range(weights.size):
+        logs[pair] = log_of(weights[pair])
+    return logs

@@ -1,0 +1,59 @@
+"""Values in numbered groups. The kernels do what NumPy can, but not without holding the interpreter."""
+
+import math
+
+import numpy as np
+
+from assocd.core.arrays import Floats, Integers, Numbers
+from assocd.kernels.jit import kernel
+
+
+def owners_of(sizes: Numbers) -> Integers:
+    """The group of each value, where they lie group after group."""
+    owners = np.empty(int(sizes.sum()), np.int64)
+    _fill_owners(np.array(sizes, np.int64), owners)
+    return owners
+
+
+def distinct(keys: Integers) -> tuple[Integers, Integers]:
+    """Where each distinct key first stands, in the order of the keys; and each key's number among them."""
+    firsts, numbers = np.empty(keys.size, np.int64), np.empty(keys.size, np.int64)
+    return firsts[: _number(keys, np.argsort(keys), firsts, numbers)], numbers
+
+
+def sums(groups: Numbers, values: Numbers, count: int) -> Floats:
+    """Each group's sum. Without any values, NumPy's would be integers."""
+    return np.asarray(np.bincount(groups, values, count), np.float64)
+
+
+def largest(groups: Integers, values: Floats, count: int) -> Floats:
+    tops = np.full(count, -math.inf)
+    np.maximum.at(tops, groups, values)
+    return tops
+
+
+def log_sums(groups: Integers, logs: Floats, count: int) -> Floats:
+    """The logarithm of each group's sum of weights."""
+    tops = largest(groups, logs, count)
+    tops[tops == -math.inf] = 0
+    with np.errstate(divide="ignore"):
+        return np.asarray(tops + np.log(sums(groups, np.exp(logs - tops[groups]), count)))
+
+
+@kernel
+def _fill_owners(sizes: Integers, owners: Integers) -> None:
+    end = 0
+    for group in range(sizes.size):
+        for place in range(end, end + sizes[group]):
+            owners[place] = group
+        end += sizes[group]
+
+
+@kernel
+def _number(keys: Integers, order: Integers, firsts: Integers, numbers: Integers) -> int:
+    count = 0
+    for place in order:
+        if count == 0 or keys[place] != keys[firsts[count - 1]]:
+            firsts[count], count = place, count + 1
+        firsts[count - 1], numbers[place] = min(firsts[count - 1], place), count - 1
+    return count

@@ -1,0 +1,45 @@
+"""A problem made ready for the solvers: without its impossible options, and split into clusters."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from assocd.core.arrays import Floats, Integers
+from assocd.core.budget import Budget
+from assocd.core.problem import Problem
+from assocd.graph.clusters import Beliefs, Clusters
+from assocd.graph.feasibility import reduce
+from assocd.graph.splitting import split
+from assocd.kernels.jit import kernel
+
+_NO_PAIRS = np.empty(0, np.int64)
+
+
+class Layout(NamedTuple):
+    problem: Problem
+    certain: Integers  # the positions of the pairs that every event uses, which are in no cluster
+    clusters: Clusters
+    beliefs: Beliefs
+    log_scale: float  # what the clusters' weights leave out of the log partition function
+
+
+def lay_out(problem: Problem, budget: Budget) -> Layout:
+    if problem.weights.size > 1_000:
+        budget.spend(40 * problem.weights.size)
+    if not any_required(problem.miss_weights, problem.clutter_weights, problem.log_scale):
+        return Layout(problem, _NO_PAIRS, *split(problem))
+    reduced, certain = reduce(problem, budget)
+    clusters, beliefs, log_scale = split(reduced)
+    log_scale += float(np.sum(problem.weights[certain] if problem.log_scale else np.log(problem.weights[certain])))
+    return Layout(problem, certain, clusters, beliefs, log_scale)
+
+
+@kernel
+def any_required(miss: Floats, clutter: Floats, log_scale: bool) -> bool:
+    nothing = -math.inf if log_scale else 0.0
+    found = False
+    for weights in (miss, clutter):
+        for index in range(weights.size):
+            found |= weights[index] == nothing
+    return found

@@ -1,0 +1,175 @@
+"""The k best joint events: Murty's method (1968) in each cluster, merged across clusters."""
+
+import heapq
+import math
+from collections.abc import Iterator
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from assocd.core.arrays import Floats, Integers
+from assocd.core.budget import Budget
+from assocd.graph.assignment import FREE, Matching, blank_matching, match
+from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
+from assocd.graph.matching import best_matching
+
+
+def _assignment_costs(clusters: Clusters) -> Floats:
+    """The predicted operations of mending one assignment, for each cluster."""
+    sizes = np.diff(clusters.bounds).sum(axis=0) + clusters.pair_counts()
+    return np.asarray(20_000 + 5.0 * sizes)
+
+
+def afford_ranking(clusters: Clusters, wanted: int, budget: Budget) -> None:
+    """Refuse a ranking that would take too long. Each event found costs an assignment for each track of its cluster."""
+    if wanted > 1:
+        rounds = _assignment_costs(clusters) * np.diff(clusters.bounds[TRACKS]) / 2
+        operations = rounds.sum() + (wanted - 2) * rounds.max(initial=0)
+        budget.afford(operations, f"ranking {wanted} events", "ask for fewer, or use prune_below", "/best_assignments")
+
+
+def rank(clusters: Clusters, wanted: int, budget: Budget) -> Iterator[tuple[Integers, float]]:
+    """Best first, at most `wanted` events: each track node's pair or -1, and the normalised log weight."""
+    log_weights, tracks = clusters.log_weights(), clusters.bounds[TRACKS]
+    best = best_matching(clusters, budget).astype(np.int64)
+    best_log = float(log_weights[best[best >= 0]].sum())
+    yield best, best_log
+    if wanted == 1 or not clusters.size:
+        return
+
+    # Every cluster has a second event. Only those whose second loses least can differ in the first `wanted`.
+    costs, scratch = _assignment_costs(clusters), blank_matching(clusters, log_weights.copy())
+    ladders = heapq.nsmallest(
+        wanted - 1,
+        (
+            _Ladder(_Murty(clusters, cluster, log_weights, scratch, costs[cluster], budget), best, wanted)
+            for cluster in range(clusters.size)
+        ),
+        key=lambda ladder: ladder.losses[1],
+    )
+
+    # An event is a list of (ladder, rung), in the ladders' order. Each has three successors, and is reached just once.
+    heap = [(ladders[0].losses[1], [(0, 1)])]
+    for _ in range(wanted - 1):
+        if not heap:
+            return
+        loss, changes = heapq.heappop(heap)
+        event = best.copy()
+        for index, rung in changes:
+            cluster = ladders[index].cluster
+            event[tracks[cluster] : tracks[cluster + 1]] = ladders[index].events[rung]
+        yield event, best_log - loss
+
+        *earlier, (index, rung) = changes
+        successors = [[*earlier, (index, rung + 1)]] if ladders[index].reaches(rung + 1) else []
+        if index + 1 < len(ladders):
+            successors += [[*changes, (index + 1, 1)]] + [[*earlier, (index + 1, 1)]] * (rung == 1)
+        for successor in successors:
+            heapq.heappush(heap, (sum(ladders[index].losses[rung] for index, rung in successor), successor))
+
+
+class _Murty:
+    """Splits one cluster's events into parts. A part keeps the first tracks' choices and bars some of the next's.
+
+    It works in its own cluster's share of `scratch`. An event is each track's pair, or FREE.
+    """
+
+    def __init__(
+        self, clusters: Clusters, cluster: int, logs: Floats, scratch: Matching, cost: float, budget: Budget
+    ) -> None:
+        budget.spend(100_000)
+        self.cluster = cluster
+        self.tracks, self._measurements = (
+            slice(*clusters.bounds[side, cluster : cluster + 2].tolist()) for side in (TRACKS, MEASUREMENTS)
+        )
+        self._clusters, self._logs, self._scratch, self._cost, self._budget = clusters, logs, scratch, cost, budget
+        self._chosen = np.array([cluster])
+
+    def events_after(self, best: Integers, most: int) -> Iterator[tuple[Integers, float]]:
+        """The other events, best first, each with its loss in log weight."""
+        heap: list[tuple[Any, ...]] = []
+        event, fixed, barred, ties = best, 0, list[int](), count()
+        while True:
+            for row, others, found in self._split(event, fixed, barred):
+                loss = float(np.sum(self._weigh(best) - self._weigh(found)))
+                heapq.heappush(heap, (loss, next(ties), found, row, others))
+                if len(heap) > 2 * most:
+                    heap = heapq.nsmallest(most, heap)
+            if not heap:
+                return
+            loss, _, event, fixed, barred = heapq.heappop(heap)
+            yield event, loss
+
+    def _split(self, event: Integers, fixed: int, barred: list[int]) -> Iterator[tuple[int, list[int], Integers]]:
+        """Split what is left of a part without its best `event`. Each new part comes with its own best event."""
+        clusters, scratch, low = self._clusters, self._scratch, self.tracks.start
+        pairs = slice(clusters.starts[low], clusters.starts[self.tracks.stop])
+        scratch.logs[pairs], scratch.optional[self.tracks] = self._logs[pairs], clusters.optional[self.tracks]
+        for row in range(fixed):
+            self._keep(low + row, event[row])
+        for choice in barred:
+            self._bar(low + fixed, choice)
+        self._solve(afresh=True)
+        for row in range(fixed, event.size):
+            track, choice = low + row, int(event[row])
+            parts = [
+                array[side] for array in (scratch.mates, scratch.duals) for side in (self.tracks, self._measurements)
+            ]
+            saved = [part.copy() for part in parts]
+            self._bar(track, choice)
+            if self._solve(afresh=False):
+                yield row, [*(barred if row == fixed else []), choice], scratch.mates[self.tracks].astype(np.int64)
+            for part, before in zip(parts, saved):
+                part[:] = before
+            self._keep(track, choice)
+            if scratch.mates[track] != choice:  # another event of the same weight was found
+                self._release(track)
+                self._solve(afresh=False)
+
+    def _solve(self, afresh: bool) -> bool:
+        self._budget.spend(self._cost)
+        used = match(self._clusters[:], self._chosen, self._scratch[:], afresh, math.inf, self._budget.meter)
+        self._budget.check()
+        return used >= 0
+
+    def _keep(self, track: int, choice: int) -> None:
+        logs = self._scratch.logs
+        logs[self._clusters.starts[track] : self._clusters.starts[track + 1]] = -math.inf
+        self._scratch.optional[track] = choice == FREE
+        if choice != FREE:
+            logs[choice] = self._logs[choice]
+
+    def _bar(self, track: int, choice: int) -> None:
+        if choice == FREE:
+            self._scratch.optional[track] = False
+            return
+        self._scratch.logs[choice] = -math.inf
+        if self._scratch.mates[track] == choice:
+            self._release(track)
+
+    def _release(self, track: int) -> None:
+        mates = self._scratch.mates
+        if mates[track] != FREE:
+            mates[self._clusters.neighbours[mates[track]]] = FREE
+            mates[track] = FREE
+
+    def _weigh(self, event: Integers) -> Floats:
+        return np.where(event == FREE, 0.0, self._logs[event])
+
+
+class _Ladder:
+    """One cluster's events, best first, found as they are needed. `losses` are in log weight against the best."""
+
+    def __init__(self, murty: _Murty, best: Integers, most: int) -> None:
+        self.cluster = murty.cluster
+        self.events, self.losses = [best[murty.tracks]], [0.0]
+        self._most = most
+        self._search = murty.events_after(self.events[0], most)
+        self.reaches(1)
+
+    def reaches(self, rung: int) -> bool:
+        if rung == len(self.events) < self._most and (found := next(self._search, None)):
+            self.events.append(found[0])
+            self.losses.append(max(found[1], self.losses[-1]))
+        return rung < len(self.events)

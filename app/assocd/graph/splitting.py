@@ -1,0 +1,163 @@
+"""Split a problem into connected clusters."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from assocd.core.arrays import Floats, Indices, Integers, Records, Wides, signed, unsigned
+from assocd.core.problem import Problem
+from assocd.graph.clusters import FIGURES, MEASUREMENTS, TRACKS, Beliefs, Clusters
+from assocd.kernels.jit import kernel, leaf
+from assocd.kernels.wide import ONE, divide, log_of, multiply, narrow, wide_exp, widen
+
+# Quicker to allocate with than the classes.
+_INDEX, _WIDE, _FLAG = np.dtype(np.int32), np.dtype(np.complex128), np.dtype(np.bool_)
+# Rows of the working array. It is indexed by tracks 0..n and then measurements n..n+m.
+_PARENT = _NUMBER = 0  # in the union-find forest; later, the node's number
+_DEGREE, _LABEL = 1, 2
+_SEQUENCE = 3  # the nodes that have a pair, in the order that they keep within a cluster
+
+
+def split(problem: Problem) -> tuple[Clusters, Beliefs, float]:
+    """The clusters, blank beliefs for them, and the log of the weights divided out of the partition function."""
+    n = problem.miss_weights.size
+    work = np.empty((4, n + problem.clutter_weights.size), _INDEX)
+    count, nodes, pairs = _label(problem.tracks, problem.measurements, problem.weights, problem.log_scale, n, work)
+    # NumPy allocates: its arrays cost less to hand over than Numba's, and large ones get huge pages.
+    clusters = Clusters(
+        np.zeros((2, count + 1), _INDEX),
+        np.empty(nodes + 1, _INDEX),
+        np.empty(2 * pairs, _INDEX),
+        np.empty(2 * pairs, _INDEX),
+        np.empty(pairs, _WIDE),
+        np.empty(nodes, _FLAG),
+        np.zeros((2, count)),
+        np.empty(nodes, _INDEX),
+        np.empty(pairs, _INDEX),
+    )
+    figures = np.zeros(count, FIGURES)
+    log_scale = _lay_out(problem[:], work, clusters[:], figures)
+    return clusters, Beliefs(np.empty(pairs), np.empty(nodes), figures), log_scale
+
+
+def label_nodes(problem: Problem) -> Integers:
+    """A number for each track and then each measurement, the same for those that pairs connect."""
+    n = problem.miss_weights.size
+    work = np.empty((4, n + problem.clutter_weights.size), _INDEX)
+    count, _, _ = _label(problem.tracks, problem.measurements, problem.weights, problem.log_scale, n, work)
+    return np.where(work[_DEGREE] > 0, work[_LABEL], count + np.arange(work.shape[1]))
+
+
+@leaf
+def find_root(parents: Indices, node: int) -> int:
+    while parents[unsigned(node)] != node:
+        parents[unsigned(node)] = parents[unsigned(parents[unsigned(node)])]
+        node = parents[unsigned(node)]
+    return node
+
+
+@kernel
+def _label(
+    tracks: Integers, measurements: Integers, weights: Floats, log_scale: bool, n: int, work: Indices
+) -> tuple[int, int, int]:
+    """Find the clusters, in the order of their first tracks. Returns the numbers of clusters, nodes and pairs."""
+    nothing = -math.inf if log_scale else 0.0
+    parents, degrees, labels, sequence = work[_PARENT], work[_DEGREE], work[_LABEL], work[_SEQUENCE]
+    for index in range(parents.size):
+        parents[index], degrees[index] = index, 0
+    count = nodes = pairs = 0
+    for pair in range(weights.size):
+        if weights[pair] > nothing:
+            track, measurement = tracks[pair], n + measurements[pair]
+            # Measurements go in the order of their first pairs, which keeps a large cluster's messages close in memory.
+            if degrees[measurement] == 0:
+                sequence[nodes] = measurement
+                nodes += 1
+            pairs += 1
+            degrees[track] += 1
+            degrees[measurement] += 1
+            first, second = find_root(parents, track), find_root(parents, measurement)
+            parents[max(first, second)] = min(first, second)
+    for index in range(parents.size):
+        if degrees[index] and index < n:
+            sequence[nodes] = index
+            nodes += 1
+        if degrees[index] and parents[index] == index:
+            labels[index] = count
+            count += 1
+        elif degrees[index]:
+            labels[index] = labels[parents[index]]
+    return count, nodes, pairs
+
+
+@kernel
+def _lay_out(given: Any, work: Indices, blank: Any, figures: Records) -> float:
+    problem, clusters = Problem(*given), Clusters(*blank)
+    nothing = -math.inf if problem.log_scale else 0.0
+    n, nodes = problem.miss_weights.size, clusters.optional.size
+    _number_nodes(n, work, clusters)
+
+    divisors, divided_out = np.empty(nodes, np.complex128), ONE
+    for index in range(work.shape[1]):
+        own = problem.miss_weights[index] if index < n else problem.clutter_weights[index - n]
+        divisor = ONE if own == nothing else wide_exp(own) if problem.log_scale else widen(own)
+        divided_out = multiply(divided_out, divisor)
+        if work[_DEGREE, index]:
+            divisors[work[_NUMBER, index]], clusters.optional[work[_NUMBER, index]] = divisor, own > nothing
+    sums = np.zeros(nodes)
+    _place_pairs(problem, work[_NUMBER], divisors, clusters, sums)
+
+    for cluster in range(figures.size):
+        figures[cluster]["error"] = figures[cluster]["estimate"] = figures[cluster]["log_partition"] = math.nan
+        for side in range(2):
+            for node in range(clusters.bounds[side, cluster], clusters.bounds[side, cluster + 1]):
+                clusters.max_weights[side, cluster] = max(clusters.max_weights[side, cluster], sums[node])
+                if not clusters.optional[node]:
+                    clusters.max_weights[TRACKS, cluster] = clusters.max_weights[MEASUREMENTS, cluster] = math.inf
+    return float(log_of(divided_out))
+
+
+@leaf
+def _number_nodes(n: int, work: Indices, clusters: Clusters) -> None:
+    """A counting sort by side and cluster. Afterwards each node's start is at the end of its slots."""
+    bounds, starts, nodes = clusters.bounds, clusters.starts, clusters.optional.size
+    for position in range(nodes):
+        index = work[_SEQUENCE, position]
+        bounds[signed(index >= n), work[_LABEL, index]] += 1
+    end = 0
+    for side in range(2):
+        for cluster in range(bounds.shape[1]):
+            end += bounds[side, cluster]
+            bounds[side, cluster] = end
+    for position in range(nodes - 1, -1, -1):
+        index = work[_SEQUENCE, position]
+        side, cluster = signed(index >= n), work[_LABEL, index]
+        bounds[side, cluster] -= 1
+        node = work[_NUMBER, index] = bounds[side, cluster]
+        starts[node], clusters.node_sources[node] = work[_DEGREE, index], index - side * n
+    starts[nodes] = 0
+    for node in range(nodes):
+        starts[node + 1] += starts[node]
+
+
+@leaf
+def _place_pairs(problem: Problem, numbers: Indices, divisors: Wides, clusters: Clusters, sums: Floats) -> None:
+    """Fill each node's slots from the back, and sum its normalised weights."""
+    nothing = -math.inf if problem.log_scale else 0.0
+    n, starts = problem.miss_weights.size, clusters.starts
+    for pair in range(problem.weights.size - 1, -1, -1):
+        given = problem.weights[unsigned(pair)]
+        if given > nothing:
+            track = unsigned(numbers[unsigned(problem.tracks[pair])])
+            measurement = unsigned(numbers[unsigned(n + problem.measurements[pair])])
+            starts[track] -= 1
+            starts[measurement] -= 1
+            slot, twin = unsigned(starts[track]), unsigned(starts[measurement])
+            clusters.neighbours[slot], clusters.neighbours[twin] = measurement, track
+            clusters.twins[slot], clusters.twins[twin] = twin, slot
+            weight = wide_exp(given) if problem.log_scale else widen(given)
+            weight = divide(weight, multiply(divisors[track], divisors[measurement]))
+            clusters.weights[slot], clusters.pair_sources[slot] = weight, pair
+            sums[track] += narrow(weight)
+            sums[measurement] += narrow(weight)

@@ -1,0 +1,183 @@
+"""Grow each track's hypotheses sensor by sensor, with a Kalman filter along each branch.
+
+A branch's covariance depends only on its track and on which sensors saw it, so branches share covariances.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from assocd.core.arrays import Floats, Integers
+from assocd.core.budget import Budget
+from assocd.core.errors import InvalidProblemError, TooLargeError
+from assocd.graph.groups import sums
+from assocd.inputs.covariances import are_definite
+from assocd.inputs.gating import Geometry, gate_of, gated_pairs, wrap
+from assocd.inputs.hypotheses import MEMBERS_A_HYPOTHESIS
+
+_TIGHTEN = "lower gate_probability, give tighter covariances, or send fewer sensors or scans at a time"
+_CELLS = 1 << 18  # of the temporary arrays in one pass
+
+
+class Scan(NamedTuple):
+    """A checked sensor."""
+
+    pointer: str
+    points: Floats  # (m, d)
+    noise: Floats  # (d, d)
+    jacobians: Floats  # (n, d, s)
+    predicted: Floats | None  # (n, d) at the prior means; None for a linear sensor
+    transition: Floats | None
+    process_noise: Floats | None
+    detection: Floats  # (n,)
+    clutter: Floats  # (m,)
+    gate_probability: float
+    periods: Floats  # (d,)
+
+
+class Branches:
+    """`tracks`, `logs`, `means` and `spreads` are by branch; the last says which of `covariances` is its own."""
+
+    def __init__(self, means: Floats, covariances: Floats, budget: Budget) -> None:
+        self.tracks = self.spreads = self._owners = np.arange(len(means))
+        self.logs, self.means, self.covariances = np.zeros(len(means)), means, covariances
+        # What the tracks would be without any measurement.
+        self.prior_means, self.prior_covariances = means, covariances
+        self._steps: list[tuple[Integers, Integers]] = []  # each branch's parent, and its measurement or -1
+        self._measurements = 0
+        self._budget = budget
+
+    def grow(self, scan: Scan) -> None:
+        size, d = self.means.shape[1], len(scan.noise)
+        cost = 400_000 + 30 * (len(self.covariances) * (size + d) ** 3 + self.logs.size * (size + d) * d)
+        self._budget.afford(cost, "filtering the hypotheses", _TIGHTEN, scan.pointer)
+        self._budget.spend(cost)
+        self._predict(scan)
+        jacobians = scan.jacobians[self._owners]
+        cross = self.covariances @ jacobians.mT
+        innovations = _symmetric(jacobians @ cross + scan.noise)
+        expected = self._expect(scan)
+        if not (np.isfinite(expected).all() and np.isfinite(innovations).all()):
+            raise InvalidProblemError.at(scan.pointer, "its predictions overflow; rescale the units")
+        if not (definite := are_definite(innovations)).all():
+            raise InvalidProblemError.at(
+                f"{scan.pointer}/noise_covariance",
+                f"plus the prediction of track {self._owners[definite.argmin()]} is singular or indefinite; give noise "
+                "on every axis, of at least 1e-12 of the track's own variance",
+            )
+
+        miss = (1 - scan.detection) + scan.detection * (1 - scan.gate_probability)
+        missed = np.flatnonzero(miss[self.tracks] > 0)
+        points = wrap(scan.points, scan.periods)
+        geometry = Geometry(
+            expected,
+            innovations[self.spreads],
+            points,
+            np.empty((0, d, d)),
+            scan.periods,
+            gate_of(scan.gate_probability, d),
+            True,
+        )
+        parents, seen, logs = self._gate(geometry, missed.size, scan.pointer)
+
+        updated, spreads = np.unique(self.spreads[parents], return_inverse=True)
+        gains = np.linalg.solve(innovations[updated], cross[updated].mT).mT
+        rest = np.eye(size) - gains @ jacobians[updated]
+        covariances = _symmetric(rest @ self.covariances[updated] @ rest.mT + gains @ scan.noise @ gains.mT)
+        means = self.means[parents]
+        for part in self._parts(parents.size, size * d):
+            offsets = wrap(points[seen[part]] - expected[parents[part]], scan.periods)
+            means[part] += np.einsum("hsd,hd->hs", gains[spreads[part]], offsets)
+
+        logs += np.log(scan.detection)[self.tracks[parents]]
+        self.logs = np.concatenate([self.logs[missed] + np.log(miss[self.tracks[missed]]), self.logs[parents] + logs])
+        self.means = np.concatenate([self.means[missed], means])
+        self.spreads = np.concatenate([self.spreads[missed], len(self.covariances) + spreads])
+        self.covariances = np.concatenate([self.covariances, covariances])
+        self._owners = np.concatenate([self._owners, self._owners[updated]])
+        parents = np.concatenate([missed, parents])
+        self.tracks = self.tracks[parents]
+        self._steps.append((parents, np.concatenate([np.full(missed.size, -1), self._measurements + seen])))
+        self._measurements += len(points)
+
+    def sets(self) -> tuple[Integers, Integers]:
+        """The number of measurements of each branch, and all of them in a row."""
+        table, branches = np.empty((self.logs.size, len(self._steps)), np.int32), np.arange(self.logs.size)
+        for column, (parents, seen) in reversed(list(enumerate(self._steps))):
+            self._budget.spend(20 * branches.size)
+            table[:, column], branches = seen[branches], parents[branches]
+        return (table >= 0).sum(axis=1), table[table >= 0].astype(np.int64)
+
+    def mix(self, shares: Floats) -> tuple[Floats, Floats]:
+        """Each track's mean and covariance, with its branches weighed so. The prior where they all weigh 0."""
+        n, size = self.prior_means.shape
+        totals = sums(self.tracks, shares, n)
+        likely = np.flatnonzero(shares)
+        tracks = self.tracks[likely]
+        shares = shares[likely] / totals[tracks]
+        # About the prior mean, so that positions far from 0 lose no precision.
+        offsets = (self.means[likely] - self.prior_means[tracks]).T
+        shifts = np.array([sums(tracks, shares * row, n) for row in offsets]).reshape(size, n)
+        offsets = offsets - shifts[:, tracks]
+        covariances = np.empty((n, size, size))
+        by_spread = sums(self.spreads[likely], shares, len(self.covariances))
+        for row, column in zip(*np.tril_indices(size)):
+            self._budget.spend(20_000 + 10 * likely.size)
+            within = sums(self._owners, by_spread * self.covariances[:, row, column], n)
+            between = sums(tracks, shares * offsets[row] * offsets[column], n)
+            covariances[:, row, column] = covariances[:, column, row] = within + between
+        return np.ascontiguousarray(self.prior_means + shifts.T), np.where(
+            totals[:, None, None] > 0, covariances, self.prior_covariances
+        )
+
+    def _predict(self, scan: Scan) -> None:
+        if (matrix := scan.transition) is not None:
+            self.means, self.prior_means = self.means @ matrix.T, self.prior_means @ matrix.T
+            self.covariances = _symmetric(matrix @ self.covariances @ matrix.T)
+        if scan.process_noise is not None:
+            self.covariances = self.covariances + scan.process_noise
+        self.prior_covariances = self.covariances[: len(self.prior_means)]
+
+    def _expect(self, scan: Scan) -> Floats:
+        expected = np.empty((self.logs.size, len(scan.noise)))
+        for part in self._parts(len(expected), scan.jacobians[:1].size):
+            tracks, means = self.tracks[part], self.means[part]
+            if scan.predicted is not None:
+                means = means - self.prior_means[tracks]
+            expected[part] = np.einsum("hds,hs->hd", scan.jacobians[tracks], means)
+            if scan.predicted is not None:
+                expected[part] += scan.predicted[tracks]
+        return wrap(expected, scan.periods)
+
+    def _gate(self, geometry: Geometry, missed: int, pointer: str) -> tuple[Integers, Integers, Floats]:
+        """Stops as soon as there are more branches than the limit on hypotheses, or the memory, allows."""
+        budget, (size, d) = self._budget, (self.means.shape[1], geometry.periods.size)
+        limits, steps = budget.limits, len(self._steps) + 1
+        by_count = budget.left("max_hypotheses") * MEMBERS_A_HYPOTHESIS // max(steps, MEMBERS_A_HYPOTHESIS)
+        by_memory = (limits.max_table_bytes - 6 * self.covariances.nbytes) // (8 * (2 * size + d + d * d + 2 * steps))
+        most = min(by_count, by_memory)
+        try:
+            if most < missed:
+                raise TooLargeError("")
+            gating = Budget(replace(limits, max_pairs=most - missed))
+            gating.meter = budget.meter
+            return gated_pairs(geometry, None, gating)
+        except TooLargeError:
+            setting = "ASSOCD_MAX_HYPOTHESES" if by_count <= by_memory else "ASSOCD_MAX_TABLE_BYTES"
+            raise TooLargeError.at(
+                pointer,
+                f"by this sensor there are more than the limit of {max(most, 0):,} hypotheses ({setting}); {_TIGHTEN}",
+            ) from None
+
+    def _parts(self, count: int, cells: int) -> Iterator[slice]:
+        step = math.ceil(_CELLS / max(cells, 1))
+        for first in range(0, count, step):
+            self._budget.spend(min(step, count) * (50 + 5 * cells))
+            yield slice(first, first + step)
+
+
+def _symmetric(matrices: Floats) -> Floats:
+    return np.ascontiguousarray(matrices / 2 + matrices.mT / 2)

@@ -1,0 +1,150 @@
+"""The arrays of `hypotheses` and `multisensor`, in the schema's own shapes. Shared by every way in."""
+
+from collections.abc import Callable, Mapping
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from assocd.core.arrays import Floats, Integers
+from assocd.core.budget import Budget
+from assocd.core.errors import InvalidProblemError, brief
+from assocd.inputs.arguments import Multisensor, Sensor, present
+from assocd.inputs.numbers import as_doubles, read_array, with_dimensions
+from assocd.inputs.reading import Fields
+from assocd.inputs.shapes import Shape, read_matrices, read_points
+
+HYPOTHESES = dict.fromkeys(["tracks", "measurements", "weights", "measurement_sensors"])
+_SETS = "/hypotheses/measurements"
+_NEEDED = ("measurements", "noise_covariance")
+_CHUNK = 20_000  # lists read between two pauses
+
+
+class Sets(NamedTuple):
+    """The size of each hypothesis, and all their measurements in a row."""
+
+    sizes: Integers
+    members: Floats
+
+
+def flatten_sets(sets: Any, count: int, pause: Callable[[int], None] = lambda _: None) -> Sets:
+    """The measurements of each hypothesis. `count` is the number of weights.
+
+    A bare index is a set of one, and for a single hypothesis a flat list is its set: MATLAB writes both so.
+    """
+    if type(sets) is Sets:
+        return sets
+    if type(sets) is np.ndarray and sets.ndim == 2 and sets.dtype.kind in "iu":
+        pause(10 * (len(sets) + sets.size))
+        return Sets(np.full(len(sets), sets.shape[1], np.int64), sets.astype(np.float64, order="C").reshape(-1))
+    if not isinstance(sets, list | tuple):
+        if isinstance(sets, str | bytes | Mapping | set | frozenset) or not np.ndim(listed := np.asarray(sets)):
+            raise InvalidProblemError.at(_SETS, f"must be a list of lists of indices, not {brief(sets)}")
+        sets = listed.tolist()
+    if count == 1 and len(sets) != 1 and not any(hasattr(entry, "__len__") for entry in sets):
+        sets = [sets]
+    sizes, members = [np.empty(0, np.int64)], [np.empty(0)]
+    for first in range(0, len(sets), _CHUNK):
+        part = sets[first : first + _CHUNK]
+        pause(500 * len(part))
+        lengths, numbers = _flatten_quickly(part) or _flatten_slowly(part, first)
+        sizes.append(np.array(lengths, np.int64))
+        members.append(numbers)
+    return Sets(np.concatenate(sizes), np.concatenate(members))
+
+
+def _flatten_quickly(part: Any) -> tuple[list[int], Floats] | None:
+    if set(map(type, part)) <= {list, tuple}:
+        flat = list(chain.from_iterable(part))
+        if set(map(type, flat)) <= {int, float, np.int64}:
+            return list(map(len, part)), read_array(flat, 1, _SETS)
+    return None
+
+
+def _flatten_slowly(part: Any, first: int) -> tuple[list[int], Floats]:
+    arrays = []
+    for index, entry in enumerate(part, first):
+        pointer = f"{_SETS}/{index}"
+        entry = list(entry or ()) if entry is None or isinstance(entry, set | frozenset) else entry
+        numbers = as_doubles(entry, 1, pointer)
+        if np.asarray(entry).dtype == np.bool_:
+            raise InvalidProblemError.at(pointer, "holds true and false; list the indices of the measurements instead")
+        arrays.append(with_dimensions(np.atleast_1d(numbers), 1, pointer))
+    return list(map(len, arrays)), np.concatenate(arrays)
+
+
+def shape_multisensor(given: Any, budget: Budget | None = None) -> Fields:
+    """With its points as rows, its matrices whole, and `sensors` as a list of mappings. The caller checks the sizes."""
+    scene = present(given, Multisensor.__annotations__, "/multisensor")
+    _require(scene, ("means", "covariances", "sensors"), "/multisensor")
+    scene["covariances"] = spreads = read_matrices(scene["covariances"], "/multisensor/covariances")
+    size = spreads.shape[1] if spreads.size else None
+    scene["means"] = read_points(scene["means"], size, "/multisensor/means")
+    sensors = [scene["sensors"]] if isinstance(scene["sensors"], Sensor | Mapping) else scene["sensors"]
+    if not isinstance(sensors, list | tuple):
+        raise InvalidProblemError.at("/multisensor/sensors", f"must be a list of sensors, not {brief(sensors)}")
+    if budget:
+        afford_sensors(len(sensors), budget)
+    n = len(scene["means"])
+    scene["sensors"] = [
+        _shape_sensor(each, n, size or 0, f"/multisensor/sensors/{k}") for k, each in enumerate(sensors)
+    ]
+    return scene
+
+
+def afford_sensors(count: int, budget: Budget) -> None:
+    budget.afford(1e6 * count, f"reading {count:,} sensors", "send fewer", "/multisensor/sensors")
+    budget.spend(100_000 * count)
+
+
+def _shape_sensor(given: Any, n: int, size: int, within: str) -> Fields:
+    sensor = present(vars(given) if isinstance(given, Sensor) else given, Sensor.__annotations__, within)
+    _require(sensor, _NEEDED, within)
+    # In MATLAB's array of structs every sensor has every field, and those that are not set are empty.
+    sensor = {name: value for name, value in sensor.items() if name in _NEEDED or not _is_empty(value)}
+    noise = as_doubles(sensor["noise_covariance"], 2, f"{within}/noise_covariance")
+    d = len(noise) if noise.ndim else 1
+    if noise.size != d * d or not d:
+        mend = "for variances alone, give a diagonal matrix" if noise.ndim == 1 else "give one for all measurements"
+        raise InvalidProblemError.at(f"{within}/noise_covariance", f"must be one square matrix; {mend}")
+    for name in sensor.keys() & {"measurements", "predicted_measurements"}:
+        sensor[name] = read_points(sensor[name], d, f"{within}/{name}")
+    shapes = {
+        "noise_covariance": (d, d),
+        "measurement_matrix": (d, size),
+        "jacobians": (n, d, size),
+        "transition_matrix": (size, size),
+        "process_noise": (size, size),
+    }
+    for name, shape in shapes.items():
+        if name in sensor:
+            sensor[name] = _unsqueeze(sensor[name], shape, f"{within}/{name}")
+    model, points = sensor.get("measurement_matrix", sensor.get("jacobians")), sensor["measurements"]
+    if model is not None and points.size and model.shape[-2] == points.shape[1] != d:
+        wanted = f"{points.shape[1]} x {points.shape[1]}"
+        raise InvalidProblemError.at(
+            f"{within}/noise_covariance", f"is {d} x {d}, but must be {wanted} to fit the measurements"
+        )
+    return sensor
+
+
+def _is_empty(value: Any) -> bool:
+    return not len(value) if isinstance(value, list | tuple) else isinstance(value, np.ndarray) and not value.size
+
+
+def _unsqueeze(value: Any, shape: Shape, pointer: str) -> Floats:
+    """Put back levels of length 1, which MATLAB drops."""
+    array = as_doubles(value, len(shape), pointer)
+    if array.ndim < len(shape) and [k for k in array.shape if k != 1] == [k for k in shape if k != 1]:
+        array = array.reshape(shape)
+    elif array.ndim < len(shape) and not shape[-1]:  # without tracks, nothing says how large a state is
+        array = array.reshape((1,) * (len(shape) - array.ndim) + array.shape)
+    return with_dimensions(array, len(shape), pointer)
+
+
+def _require(part: Fields, names: tuple[str, ...], within: str) -> None:
+    for name in names:
+        if name not in part:
+            raise InvalidProblemError.at(
+                f"{within}/{name}", "is missing" + "; if there are none, give an empty list" * name.endswith("s")
+            )

@@ -1,0 +1,62 @@
+"""Checked coordinates, probabilities and densities, for the forms that describe a scene."""
+
+import numpy as np
+
+from assocd.core.arrays import Floats
+from assocd.core.errors import InvalidProblemError
+from assocd.core.options import Interval, unboxed
+from assocd.inputs.numbers import read_array, refuse_where
+from assocd.inputs.reading import Fields
+from assocd.inputs.shapes import Shape
+
+
+def finite(array: Floats, pointer: str) -> Floats:
+    refuse_where(~np.isfinite(array), array, pointer, "is not a finite number")
+    return array
+
+
+def shaped(array: Floats, pointer: str, shape: Shape) -> Floats:
+    """The array, if it has that shape. An empty list has any shape that starts with 0."""
+    if array.shape == shape:
+        return array
+    if not (len(array) or shape[0]):
+        return array.reshape(shape)
+    found, wanted = (" x ".join(map(str, each)) for each in (array.shape, shape))
+    name = pointer.rpartition("/")[2]
+    mend = f"give one entry for each {'axis' if name == 'periods' else 'track or measurement'}, along the first index"
+    if not array.size and name != "covariances":
+        mend += ", or leave it out"
+    elif array.ndim == 2 and len(array) == shape[1]:
+        mend += "; if its points are columns, transpose it"
+    elif array.ndim == 3 and array.shape == shape[::-1]:
+        mend += "; in MATLAB, send permute(S, [3 1 2])"
+    fault = f"has shape {found}" if array.size else "is empty"
+    raise InvalidProblemError.at(pointer, f"{fault}, but the scene needs {wanted}; {mend}")
+
+
+def read_each(part: Fields, within: str, name: str, count: int, most: float) -> Floats:
+    """`count` numbers from 0 to `most`. `within` is the pointer to `part`."""
+    pointer = f"{within}/{name}"
+    values = shaped(finite(read_array(part[name], 1, pointer), pointer), pointer, (count,))
+    rule = "is not a probability, from 0 to 1" if most == 1 else "is negative"
+    refuse_where((values < 0) | (values > most), values, pointer, rule)
+    return values
+
+
+def one_or_each(part: Fields, within: str, one: str, each: str, count: int, most: float, required: bool) -> Floats:
+    """Like `read_each`, from a singular field or its plural. All 0 if neither is given, nor required."""
+    if one in part and each in part:
+        raise InvalidProblemError.at(f"{within}/{each}", f"give {one} or {each}, not both")
+    if each in part:
+        return read_each(part, within, each, count, most)
+    pointer = f"{within}/{one}"
+    if one not in part and required and count:
+        raise InvalidProblemError.at(pointer, f"is missing; give {one} or {each}")
+    value = unboxed(part.get(one, 0), pointer)
+    if isinstance(value, list | tuple) or len(getattr(value, "shape", ())):
+        raise InvalidProblemError.at(pointer, f"must be one number; for a list, use {each}")
+    return np.full(count, Interval(0, most)(value, pointer))
+
+
+def read_gate(part: Fields, within: str) -> float:
+    return float(Interval(0, 1, low_open=True)(part.get("gate_probability", 0.9999), f"{within}/gate_probability"))

@@ -1,0 +1,146 @@
+"""Arrays whose shape is not the schema's own, but has one reading. Shared by every way in."""
+
+import math
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+from assocd.core.arrays import Floats
+from assocd.core.errors import InvalidProblemError
+from assocd.inputs.numbers import as_doubles, is_ready, length_of, with_dimensions
+from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, stated_count
+
+Shape = tuple[int, ...]
+
+POINTS = ("means", "measurements")
+COVARIANCES = ("covariances", "measurement_covariances")
+
+
+def counts_of(layout: str, rows: int, columns: int) -> tuple[int, int]:
+    if layout == "pairs":
+        return rows, columns
+    if layout == "jpda_events":
+        return columns - 1, rows - 1
+    return rows, columns - (rows if layout == "miss_diagonal" else 1)
+
+
+def read_weight_matrix(fields: Fields, layout: str) -> Floats:
+    if is_ready(fields["weights"], 2):
+        return fields["weights"]  # type: ignore[no-any-return]
+    matrix = as_doubles(fields["weights"], 2, "/weights")
+    if matrix.ndim == 1 and matrix.size:
+        matrix = matrix.reshape((1, -1) if is_one_row(matrix.size, layout, fields) else (-1, 1))
+    return with_dimensions(matrix, 2, "/weights")
+
+
+def is_one_row(length: int, layout: str, fields: Fields) -> bool:
+    """Whether flat `weights` are a row, and not a column. The rest of the request has to tell."""
+    stated = stated_count(fields, TRACK), stated_count(fields, MEASUREMENT)
+
+    def fits(rows: int, columns: int) -> bool:
+        counts = counts_of(layout, rows, columns)
+        return all(count >= 0 and given in (None, count) for count, given in zip(counts, stated))
+
+    row, column = fits(1, length), fits(length, 1)
+    if row != column or length == 1:
+        return row
+    if row:
+        mend = "could be one row or one column; give track_count, or write a list of rows"
+    else:
+        mend = "fit neither one row nor one column, and a flattened matrix could run either way; write a list of rows"
+    raise InvalidProblemError.at("/weights", f"{length} numbers in a flat list {mend}")
+
+
+def shape_scene(scene: Fields, fields: Fields) -> Fields:
+    """A `gaussian` with its points as rows, and its covariances as lists of matrices."""
+    dimensions = zip(POINTS + COVARIANCES, (2, 2, 3, 3))
+    if all(is_ready(scene[name], count) and scene[name].shape[1] > 1 for name, count in dimensions if name in scene):
+        return scene
+    arrays = {name: as_doubles(scene[name], 3, f"/gaussian/{name}") for name in COVARIANCES if name in scene}
+    size = next((array.shape[1] for array in arrays.values() if array.ndim > 1 and array.size), None)
+    arrays = {name: _as_rows(scene[name], size, f"/gaussian/{name}") for name in POINTS if name in scene} | arrays
+    shapes = {name: array.shape for name, array in arrays.items()}
+    size = scene_dimensions(shapes, scene, fields)
+    for name, array in arrays.items():
+        pointer = f"/gaussian/{name}"
+        arrays[name] = (
+            read_points(scene[name], size, pointer, array) if name in POINTS else read_matrices(array, pointer)
+        )
+    return scene | arrays
+
+
+def scene_dimensions(shapes: Mapping[str, Shape], scene: Fields, fields: Fields) -> int | None:
+    """d, from whatever fixes it. `shapes` are those of the points and covariances, as they were given."""
+    given = {name: shape for name, shape in shapes.items() if math.prod(shape)}
+    for points, spreads in zip(POINTS, COVARIANCES):
+        shape = given.get(points, ())
+        if len(shape) > 2 or (len(shape) == 2 and shape[1] > 1):
+            return shape[1]
+        if spreads in given:
+            return 1 if _are_variances(given[spreads]) else given[spreads][1]
+        if len(shape) == 2 and "periods" not in scene:
+            return 1
+    if "periods" in scene and (size := length_of(scene["periods"], "/gaussian/periods")):
+        return size
+    lists = (name for name in ("clutter_densities", "birth_densities", "measurement_classes") if name in scene)
+    each = (length_of(scene[name], f"/gaussian/{name}") or 0 for name in lists)
+    count = stated_count(fields, MEASUREMENT) or max(each, default=0)
+    return math.prod(shapes.get("measurements", (0,))) // count if count else None
+
+
+def read_points(value: Any, size: int | None, pointer: str, rows: Floats | None = None) -> Floats:
+    """Points as rows, from rows, columns, a flat list or Stone Soup's types.
+
+    `size` is their dimension, where something else fixes it. It only settles a shape; the caller checks the result.
+    `rows` spares a second conversion.
+    """
+    points = _as_rows(value, size, pointer) if rows is None else rows
+    if points.ndim < 2 and points.size:
+        points = points.reshape((1, -1) if is_one_point(points.size, size, pointer) else (-1, 1))
+    elif points.shape == (size, 1):
+        points = points.T
+    points = with_dimensions(points, 2, pointer)
+    if len(points) and not points.size:
+        raise InvalidProblemError.at(pointer, "has rows with no coordinates; if there are none, give an empty list, []")
+    return points
+
+
+def is_one_point(length: int, size: int | None, pointer: str) -> bool:
+    """Whether a flat list is one point, and not a point for each number."""
+    if size == 1 or length == 1 or size == length:
+        return size == length
+    cause = f"are not one point of {size} coordinates" if size else "could be one point, or one for each number"
+    hint = "" if size else "give measurement_count, or "
+    raise InvalidProblemError.at(pointer, f"{length} numbers in a flat list {cause}; {hint}write a list of rows")
+
+
+def read_matrices(value: Any, pointer: str) -> Floats:
+    """A list of square matrices: also from a single one, or from the variances of one dimension."""
+    matrices = as_doubles(value, 3, pointer)
+    if matrices.size and matrices.ndim < 3:
+        matrices = matrices.reshape(-1, 1, 1) if _are_variances(matrices.shape) else matrices[None]
+    return with_dimensions(matrices, 3, pointer)
+
+
+def _are_variances(shape: Shape) -> bool:
+    return len(shape) < 2 or shape[1] == 1
+
+
+def _as_rows(value: Any, size: int | None, pointer: str) -> Floats:
+    """Stone Soup holds points in columns. A transposed view keeps its type, so is told by its strides."""
+    points = as_doubles(value, 2, pointer)
+    module = sys.modules.get("stonesoup.types.array")
+    if module is None or not isinstance(value, kinds := (module.StateVectors, module.StateVector)) or points.ndim != 2:
+        return points
+    base = value.base
+    if isinstance(base, kinds) and (
+        base.strides != value.strides == base.strides[::-1] or base.shape != value.shape == base.shape[::-1]
+    ):
+        return points
+    if points.size and size not in (None, len(points)):
+        raise InvalidProblemError.at(
+            pointer,
+            f"is a {type(value).__name__}, whose columns are points of {len(points)} coordinates, but the covariances "
+            f"have {size}; if its rows are the points, pass it through numpy.asarray",
+        )
+    return points.T

@@ -1,0 +1,1 @@
+"""The toolkit that compiled kernels are written with."""

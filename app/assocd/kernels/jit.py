@@ -1,0 +1,34 @@
+"""The decorators for compiled kernels."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import register_jitable
+
+from assocd.kernels.cache import KernelCache, cache_folder, expected_compiles
+from assocd.kernels.linking import PartCompiler
+
+__all__ = ["PART_OPTIONS", "allocating_leaf", "cache_folder", "expected_compiles", "kernel", "leaf"]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+PART_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": PartCompiler}
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile on first call, cache, and release the GIL. Indices are not checked; division follows IEEE 754."""
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    if not numba.config.DISABLE_JIT:
+        dispatcher._cache = KernelCache(function)
+    return cast(_Function, dispatcher)
+
+
+def leaf(function: _Function) -> _Function:
+    """A part of kernels. It allocates nothing, so is spared reference counting; from Python it runs as plain Python."""
+    return cast(_Function, register_jitable(**PART_OPTIONS, _nrt=False)(function))
+
+
+def allocating_leaf(function: _Function) -> _Function:
+    """A part of kernels that makes arrays."""
+    return cast(_Function, register_jitable(**PART_OPTIONS)(function))

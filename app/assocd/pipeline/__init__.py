@@ -1,0 +1,94 @@
+"""The one path from a request's fields to its result, shared by the service, `assocd.solve` and the command line."""
+
+from typing import Any, Unpack
+
+import numpy as np
+
+from assocd.core.budget import Budget
+from assocd.core.errors import InvalidProblemError
+from assocd.core.limits import Limits
+from assocd.core.options import Interval, Options, read_options
+from assocd.core.problem import Problem
+from assocd.core.result import Result
+from assocd.core.team import Team
+from assocd.inputs.arguments import FORMS, Arguments, as_fields
+from assocd.inputs.edges import read_edges
+from assocd.inputs.gaussian import read_gaussian
+from assocd.inputs.hypotheses import read_hypotheses
+from assocd.inputs.layouts import read_matrix
+from assocd.inputs.multisensor import read_multisensor
+from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, Reading, read_ids
+from assocd.inputs.sparse import add_sparse_marginals, is_sparse, sparse_as_edges
+from assocd.inputs.weights import drop_vanishing, read_scale
+from assocd.pipeline.dispatch import solve_problem
+from assocd.pipeline.sets import check_options, solve_hypotheses
+
+_DEFAULT_LIMITS = Limits()
+_read_threads = Interval(1, 1024, whole=True)
+_FORMS = dict(zip(FORMS, (read_matrix, read_edges, read_gaussian, read_hypotheses, read_multisensor)))
+
+
+def solve(
+    weights: Any = None, *, limits: Limits = _DEFAULT_LIMITS, threads: int = 1, **arguments: Unpack[Arguments]
+) -> Result:
+    """Marginal association probabilities for one problem.
+
+    Args:
+        weights: an n x m array or list of rows (0 is outside the gate), a SciPy sparse array, a `Gaussian` or a
+            `Multisensor`. Leave it out to give `edges` or `hypotheses` instead.
+        limits: size and work limits; by default those of a server.
+        threads: how many may work on a large or a sampled problem. The answer is the same for any number.
+        **arguments: the other fields of a request, such as `miss_weights`, `clutter_weights`, `layout`, `scale`,
+            `method` and `tolerance`. docs/api.md lists them.
+
+    Raises:
+        InvalidProblemError, InfeasibleError, TooLargeError, TooCostlyError: each with the cause and the mend.
+
+    A call compiles or loads the kernels that it needs, unless `warm_up` has done so.
+    """
+    fields = as_fields(weights, arguments)
+    budget = Budget(limits)
+    if (type(threads) is not int or threads != 1) and (count := _read_threads(threads, "/threads")) > 1:
+        budget.team = Team(count - 1)
+    if type(weights) is np.ndarray or not is_sparse(weights):
+        return answer(fields, budget)
+    result = answer(sparse_as_edges(fields), budget)
+    add_sparse_marginals(result)
+    return result
+
+
+def answer(fields: Fields, budget: Budget) -> Result:
+    """Check and solve a request, given as known fields that are not None."""
+    options = read_options(fields, budget.limits)
+    problem, finish, detection_probabilities = _read(fields, options, budget)
+    ids = read_ids(fields, TRACK), read_ids(fields, MEASUREMENT)
+    if isinstance(problem, Problem):
+        if options.lmipda_detection_probability is None:
+            options.lmipda_detection_probability = detection_probabilities
+        if problem.log_scale:
+            nodes = problem.miss_weights.size + problem.clutter_weights.size
+            weights, miss, clutter = drop_vanishing(problem[2:5], nodes, read_scale(fields))
+            problem = Problem(problem.tracks, problem.measurements, weights, miss, clutter, True)
+        if problem.weights.size > 1_000:
+            budget.spend(10 * problem.weights.size)
+        probabilities, result = solve_problem(problem, options, budget)
+    else:
+        probabilities, result = solve_hypotheses(problem, options, budget)
+    finish(probabilities, result)
+    result.track_ids, result.measurement_ids = ids
+    return result
+
+
+def _read(fields: Fields, options: Options, budget: Budget) -> Reading:
+    given = [name for name in _FORMS if name in fields]
+    if len(given) != 1:
+        found = f"not {' and '.join(given)} together" if given else "and this request has none"
+        pointer = f"/{given[1]}" if given else ""
+        raise InvalidProblemError.at(
+            pointer, f"give exactly one of weights, edges, gaussian, hypotheses and multisensor, {found}"
+        )
+    if given[0] != "weights" and fields.get("layout", "pairs") != "pairs":
+        raise InvalidProblemError.at("/layout", f"describes weights, not {given[0]}; leave layout out")
+    if given[0] in ("hypotheses", "multisensor"):
+        check_options(options, given[0])
+    return _FORMS[given[0]](fields, budget)

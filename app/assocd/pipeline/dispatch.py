@@ -1,0 +1,165 @@
+"""From a problem to a result: prune, split into clusters, run the method, and gather the answer."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from assocd.core.arrays import Floats, Indices, Records
+from assocd.core.budget import Budget
+from assocd.core.methods import ESTIMATING
+from assocd.core.options import Options
+from assocd.core.problem import Problem
+from assocd.core.result import Assignment, Result
+from assocd.graph.clusters import AS_ASKED, BP, EXACT, REFINED_BP, SAMPLED
+from assocd.graph.dropping import ROUNDING, SLACK, Thinning, prune, pruning_error
+from assocd.graph.layout import Layout, lay_out
+from assocd.graph.ranking import afford_ranking, rank
+from assocd.kernels.jit import kernel, leaf
+from assocd.pipeline.diagnostics import describe
+
+_Solver = Callable[[Problem, Options, Budget], tuple[Layout, Thinning | None]]
+
+
+def solve_problem(given: Problem, options: Options, budget: Budget) -> tuple[Floats, Result]:
+    """The probability of each of the problem's pairs, and a result that holds everything else."""
+    problem, pruned = prune(given, options.prune_below) if options.prune_below else (given, None)
+    whole = None
+    if options.best_assignments:
+        whole = lay_out(problem, budget)  # since the next best event may use a pair that matters to no marginal
+        budget.claim("max_assignment_entries", options.best_assignments * problem.miss_weights.size, "best_assignments")
+        afford_ranking(whole.clusters, options.best_assignments, budget)
+    layout, thinning = _solver(options.method)(problem, options, budget)
+    budget.check()
+
+    names = (options.method, "exact", "bp", "refined_bp", "sampled")
+    pairs, result = _collect(layout, names, options)
+    miss, clutter, lost = result.miss_probabilities, result.clutter_probabilities, 0.0
+    if thinning is not None:
+        pairs, bound, lost = thinning.restore(pairs, miss, clutter, result.exact)
+        lost = _add_error(result, bound + SLACK, lost + SLACK) if bound > ROUNDING else 0.0
+    if pruned is not None and pruned.size:
+        off = 1.0 if result.error_bound is None else result.error_bound
+        lost += _add_error(result, *pruning_error(given, pruned, miss, clutter, off))
+    if result.error_estimate is not None:
+        result.target_met = result.error_estimate <= options.target_error
+    if options.include_clusters:
+        result.clusters = describe(layout, names, lost if options.method in ESTIMATING else None, options, budget)
+    if whole is not None:
+        log_total = float(layout.beliefs.figures["log_partition"].sum()) + (layout.log_scale - whole.log_scale)
+        result.best_assignments = _best_assignments(whole, log_total if result.exact else None, options, budget)
+    return pairs, result
+
+
+@cache
+def _solver(method: str) -> _Solver:
+    name = f"assocd.solvers.{method}"
+    module = import_module(name if find_spec(name) else f"assocd.solvers.baselines.{method}")
+    if hasattr(module, "thin_and_solve"):
+        return module.thin_and_solve  # type: ignore[no-any-return]
+
+    def solve(problem: Problem, options: Options, budget: Budget) -> tuple[Layout, None]:
+        layout = lay_out(problem, budget)
+        module.solve(layout.clusters, options, budget, layout.beliefs)
+        return layout, None
+
+    return solve
+
+
+def _collect(layout: Layout, names: tuple[str, ...], options: Options) -> tuple[Floats, Result]:
+    problem, certain, clusters, beliefs, log_scale = layout
+    pairs = np.zeros(problem.weights.size)
+    miss, clutter = np.empty(problem.miss_weights.size), np.empty(problem.clutter_weights.size)
+    iterations, deviation, error, estimate, log_partition, settled, stages = _gather(
+        clusters.bounds, clusters.node_sources, clusters.pair_sources, *beliefs, pairs, miss, clutter
+    )
+    counts = dict(compress(zip(names, stages), stages))
+    if certain.size:
+        pairs[certain], miss[problem.tracks[certain]], clutter[problem.measurements[certain]] = 1, 0, 0
+        counts["exact"] = counts.get("exact", 0) + certain.size
+    return pairs, Result(
+        miss_probabilities=miss,
+        clutter_probabilities=clutter,
+        exact=len(counts) == ("exact" in counts),
+        error_estimate=estimate if options.method in ESTIMATING else None,
+        iterations=iterations,
+        converged=settled and not deviation > options.tolerance,
+        deviation_bound=None if math.isnan(deviation) else deviation,
+        error_bound=None if math.isnan(error) else error,
+        log_partition=None if math.isnan(log_partition) else log_partition + log_scale,
+        cluster_counts=counts,
+    )
+
+
+def _add_error(result: Result, bound: float, estimate: float) -> float:
+    """Allow for dropped pairs. Returns the estimate."""
+    result.exact = False
+    if result.error_bound is not None:
+        # A bound of 1 proves nothing, and beside a small estimate it would only alarm.
+        result.error_bound = result.error_bound + bound if result.error_bound + bound < 1 else None
+    if result.error_estimate is not None:
+        result.error_estimate = min(result.error_estimate + estimate, 1.0)
+    return estimate
+
+
+def _best_assignments(layout: Layout, log_total: float | None, options: Options, budget: Budget) -> list[Assignment]:
+    """`log_total` is the exact log partition function in the layout's normalised weights, if that is known."""
+    problem, certain, clusters, _, log_scale = layout
+    found = []
+    for event, log_weight in rank(clusters, options.best_assignments, budget):
+        budget.spend(20_000 + 10 * problem.miss_weights.size)
+        used = np.concatenate([certain, clusters.pair_sources[event[event >= 0]]])
+        measurements = np.full(problem.miss_weights.size, -1)
+        measurements[problem.tracks[used]] = problem.measurements[used]
+        probability = None if log_total is None else math.exp(min(log_weight - log_total, 0))
+        found.append(Assignment(measurements, log_weight + log_scale, probability))
+    return found
+
+
+@kernel
+def _gather(
+    bounds: Indices,
+    node_sources: Indices,
+    pair_sources: Indices,
+    beliefs: Floats,
+    left_out: Floats,
+    figures: Records,
+    pairs: Floats,
+    miss: Floats,
+    clutter: Floats,
+) -> Any:
+    """Write the last three in the problem's own order, and summarise."""
+    for pair in range(beliefs.size):
+        pairs[pair_sources[pair]] = min(beliefs[pair], 1.0)
+    for side, own in enumerate((miss, clutter)):
+        for index in range(own.size):
+            own[index] = 1.0
+        for node in range(bounds[side, 0], bounds[side, -1]):
+            own[node_sources[node]] = min(left_out[node], 1.0)
+    return _summarise(figures)
+
+
+@leaf
+def _summarise(figures: Records) -> Any:
+    iterations = 0
+    deviation = error = estimate = log_partition = 0.0
+    settled = True
+    asked = exact = bp = refined = sampled = 0
+    for cluster in range(figures.size):
+        row = figures[cluster]
+        iterations = max(iterations, row["iterations"])
+        deviation, error = np.maximum(deviation, row["deviation"]), np.maximum(error, row["error"])  # these keep NaN
+        estimate = max(estimate, np.fmin(row["estimate"], row["error"]))
+        log_partition += row["log_partition"]
+        settled &= not row["unsettled"]
+        asked += row["stage"] == AS_ASKED
+        exact += row["stage"] == EXACT
+        bp += row["stage"] == BP
+        refined += row["stage"] == REFINED_BP
+        sampled += row["stage"] == SAMPLED
+    return iterations, deviation, error, estimate, log_partition, settled, (asked, exact, bp, refined, sampled)

@@ -1,0 +1,116 @@
+"""Large values, encoded and freed a piece at a time.
+
+One call into C holds the interpreter until it returns, which for millions of numbers would stall every other request.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from assocd.core.budget import Budget
+from assocd.wire import cbor
+from assocd.wire.documents import encode_result
+
+# Values, which take under a millisecond. A small request waits for a piece after each of its own kernels.
+_PIECE = 12_000
+_CHUNK = 1 << 20
+_SCALARS = {bool, float, int, str, type(None)}
+
+
+def encode_in_pieces(value: Any, budget: Budget) -> Iterator[bytes]:
+    """The bytes of `encode_result`, for a result or any part of one. A stopped budget ends it."""
+    count = _count(value)
+    if count <= _PIECE or type(value) is dict:
+        yield encode_result(value)
+    elif isinstance(value, list | np.ndarray):
+        step = _PIECE * len(value) // count
+        for start in range(0, len(value), step or 1):
+            budget.check()
+            yield b"," if start else b"["
+            if step:
+                yield encode_result(value[start : start + step])[1:-1]  # type: ignore[arg-type]
+            else:
+                yield from encode_in_pieces(value[start], budget)
+        yield b"]"
+    else:
+        for index, (name, part) in enumerate(entry for entry in vars(value).items() if entry[1] is not None):
+            yield b'%b"%b":' % (b"," if index else b"{", name.encode())
+            yield from encode_in_pieces(part, budget)
+        yield b"}"
+
+
+def cbor_in_pieces(value: Any, budget: Budget) -> Iterator[bytes]:
+    """Likewise, the bytes of `cbor.dumps`."""
+    count = _count(value)
+    if count <= _PIECE or type(value) is dict:
+        yield cbor.dumps(value)
+    elif type(value) is np.ndarray and value.size:
+        for piece in cbor.array_pieces(value):
+            budget.check()
+            yield piece
+    elif isinstance(value, list | np.ndarray):
+        yield cbor.head(cbor.LIST, len(value))
+        step = _PIECE * len(value) // count // 4  # cbor2 is that much slower
+        for start in range(0, len(value), step or 1):
+            budget.check()
+            if step:
+                entries = value[start : start + step]
+                yield cbor.dumps(entries).removeprefix(cbor.head(cbor.LIST, len(entries)))
+            else:
+                yield from cbor_in_pieces(value[start], budget)
+    else:
+        fields = {name: part for name, part in vars(value).items() if part is not None}
+        yield cbor.head(cbor.MAP, len(fields))
+        for name, part in fields.items():
+            yield cbor.dumps(name)
+            yield from cbor_in_pieces(part, budget)
+
+
+def as_chunks(pieces: list[bytes]) -> list[bytes]:
+    """Use up the pieces, and give their bytes in parts of about a mebibyte, which are sent and freed one by one."""
+    if len(pieces) == 1:
+        return pieces
+    chunks, group, size = [], [], 0
+    pieces.reverse()
+    while pieces:
+        group.append(pieces.pop())
+        size += len(group[-1])
+        if size >= _CHUNK or not pieces:
+            chunks.append(b"".join(group))
+            group, size = [], 0
+    return chunks
+
+
+def free_in_pieces(value: Any, depth: int = 8) -> None:
+    """Empty the long lists in a parsed request, or a list of a result's records."""
+    if not depth:
+        return
+    if type(value) is dict:
+        for part in value.values():
+            free_in_pieces(part, depth - 1)
+    elif type(value) is list:
+        while value:
+            step = _PIECE // _count(value[-1])
+            if not step:
+                free_in_pieces(value[-1], depth - 1)
+            del value[-(step or 1) :]
+
+
+def _count(value: Any, depth: int = 8) -> int:
+    """About how many values it holds, and at least 1. A list is judged by its first entry."""
+    kind = type(value)
+    if kind is np.ndarray:
+        return int(value.size) or len(value) or 1
+    if kind in _SCALARS or not depth:
+        return 1
+    if kind is list and value and type(value[0]) is str:  # ids, whose lengths may differ widely
+        sample = value[:: len(value) // 100 + 1]
+        return len(value) * (2 + sum(map(len, sample)) // len(sample) // 20)
+    if kind is list:
+        return len(value) * _count(value[0], depth - 1) if value else 1
+    count = 1
+    for part in (value if kind is dict else getattr(value, "__dict__", {})).values():
+        if part is not None:
+            count += 1 if type(part) in _SCALARS else _count(part, depth - 1)
+    return count

@@ -1,0 +1,145 @@
+"""From a problem of hypotheses to a result. Clusters whose hypotheses are mere pairs go to the solvers for pairs."""
+
+import math
+
+import numpy as np
+
+from assocd.core.arrays import Flags, Floats, Integers
+from assocd.core.budget import Budget
+from assocd.core.errors import MAX_FAULTS, Fault, InfeasibleError, InvalidProblemError
+from assocd.core.methods import ESTIMATING
+from assocd.core.options import Options
+from assocd.core.problem import HypothesisProblem, Problem
+from assocd.core.result import Cluster, EdgeProbabilities, Result
+from assocd.graph.catalogue import Catalogue, catalogue
+from assocd.graph.clusters import TRACKS
+from assocd.graph.groups import owners_of, sums
+from assocd.pipeline.dispatch import solve_problem
+from assocd.solvers.hypotheses import Solution, solve_lists
+
+
+def check_options(options: Options, form: str) -> None:
+    if options.method not in ESTIMATING:
+        raise InvalidProblemError.at(
+            "/method", f"{options.method} cannot solve {form}; use one of {', '.join(ESTIMATING)}"
+        )
+    for name in ("prune_below", "best_assignments"):
+        if getattr(options, name):
+            raise InvalidProblemError.at(f"/{name}", f"is for pairs, and not for {form}; leave it out")
+
+
+def solve_hypotheses(problem: HypothesisProblem, options: Options, budget: Budget) -> tuple[Floats, Result]:
+    """The probability of each of the problem's hypotheses, and a result that holds everything else."""
+    found = catalogue(problem, budget)
+    _refuse_unserved(problem, found)
+    clusters, lists = found.clusters, found.lists
+    budget.spend(300_000 + 60 * (problem.members.size + problem.tracks.size))
+    sizes, ends = np.diff(lists.starts), lists.firsts[clusters.bounds[TRACKS]]
+    is_joint = np.maximum.reduceat(sizes, ends[:-1]) > 1 if clusters.size else np.zeros(0, np.bool_)
+
+    probabilities, result = _solve_pairs(problem, found, is_joint, options, budget)
+    if is_joint.any():
+        chosen = np.flatnonzero(is_joint)
+        solution = solve_lists(clusters, lists, chosen, problem.sensors, options, budget)
+        probabilities += solution.probabilities
+        _add_joint(result, found, chosen, solution, options, budget)
+    return _finish(problem, found, probabilities, result), result
+
+
+def _refuse_unserved(problem: HypothesisProblem, found: Catalogue) -> None:
+    required = problem.clutter_weights == -math.inf
+    required[found.clusters.node_sources[found.clusters.bounds[TRACKS, -1] :]] = False
+    for kind, at_fault, fault in (
+        (
+            "track",
+            found.tops == -math.inf,
+            "has no hypothesis of positive weight; give it a miss weight, or a lower detection probability",
+        ),
+        ("measurement", required, "must be used (clutter weight 0), but is in no hypothesis of positive weight"),
+    ):
+        if at_fault.any():
+            faults = [Fault("", f"{kind} {index} {fault}") for index in np.flatnonzero(at_fault)[:MAX_FAULTS]]
+            raise InfeasibleError(f"no joint event is possible: {faults[0].message}", faults)
+
+
+def _solve_pairs(
+    problem: HypothesisProblem, found: Catalogue, is_joint: Flags, options: Options, budget: Budget
+) -> tuple[Floats, Result]:
+    """Solve all but the joint clusters, whose nodes count as alone and of weight 1. Probabilities are by `Lists`."""
+    clusters, lists = found.clusters, found.lists
+    tracks, measurements = np.diff(clusters.bounds)
+    sources = clusters.node_sources[: tracks.sum()].astype(np.int64)
+    owners, counts = sources.repeat(np.diff(lists.firsts)), np.diff(lists.firsts[clusters.bounds[TRACKS]])
+    simple, sizes = (~is_joint).repeat(counts), np.diff(lists.starts)
+    pairs, empties = np.flatnonzero(simple & (sizes == 1)), np.flatnonzero(simple & (sizes == 0))
+
+    miss = np.zeros(problem.track_count)
+    miss[sources[(~is_joint).repeat(tracks)]] = -math.inf
+    miss[owners[empties]] = lists.logs[empties]
+    clutter = np.where(problem.clutter_weights > -math.inf, 0.0, -math.inf)
+    clutter[clusters.node_sources[sources.size :][is_joint.repeat(measurements)]] = 0
+    partners = clusters.node_sources[clusters.neighbours[lists.members[lists.starts[pairs]]]].astype(np.int64)
+    solved, result = solve_problem(
+        Problem(owners[pairs], partners, lists.logs[pairs], miss, clutter, True), options, budget
+    )
+
+    probabilities = np.zeros(sizes.size)
+    probabilities[pairs], probabilities[empties] = solved, result.miss_probabilities[owners[empties]]
+    if result.log_partition is not None:
+        result.log_partition += float(
+            found.tops.sum() + problem.clutter_weights[problem.clutter_weights > -math.inf].sum()
+        )
+    return probabilities, result
+
+
+def _add_joint(
+    result: Result, found: Catalogue, chosen: Integers, solution: Solution, options: Options, budget: Budget
+) -> None:
+    sampled = np.isnan(solution.log_partitions)
+    for name, count in (("exact", int(np.sum(~sampled))), ("sampled", int(sampled.sum()))):
+        if count:
+            result.cluster_counts[name] = result.cluster_counts.get(name, 0) + count
+    result.error_estimate = max(result.error_estimate or 0.0, float(solution.estimates.max()))
+    result.target_met = result.error_estimate <= options.target_error
+    if sampled.any():
+        result.exact, result.error_bound, result.log_partition = False, None, None
+    elif result.log_partition is not None:
+        result.log_partition += float(solution.log_partitions.sum())
+    if result.clusters is not None:
+        budget.spend(8_000 * chosen.size)
+        bounds, sources = found.clusters.bounds, found.clusters.node_sources.astype(np.int64)
+        for cluster, was_sampled, estimate in zip(chosen.tolist(), sampled.tolist(), solution.estimates.tolist()):
+            budget.check()
+            tracks, measurements = (np.sort(sources[low:high]) for low, high in bounds[:, cluster : cluster + 2])
+            method = "sampled" if was_sampled else "exact"
+            result.clusters.append(Cluster(tracks, measurements, method, 0, 0.0, error_estimate=estimate))
+        result.clusters.sort(key=lambda each: each.tracks[0])
+
+
+def _finish(problem: HypothesisProblem, found: Catalogue, listed: Floats, result: Result) -> Floats:
+    """Go back to the problem's own hypotheses, and sum them in every way that the answer has."""
+    n, sizes = problem.track_count, np.diff(problem.starts)
+    probabilities = found.shares * np.append(listed, 1.0)[found.places]
+    empty = sizes == 0
+    result.miss_probabilities = _sums(problem.tracks[empty], probabilities[empty], n)
+    faint = (found.places < 0) & ~empty
+    probabilities[faint] *= result.miss_probabilities[problem.tracks[faint]]
+
+    owners = owners_of(sizes)
+    held = probabilities[owners]
+    result.edges = EdgeProbabilities(*found.pairs, _sums(found.member_pairs, held, found.pairs[0].size))
+    used = _sums(found.pairs[1], result.edges.probabilities, problem.clutter_weights.size)
+    result.clutter_probabilities = np.where(problem.clutter_weights > -math.inf, 1 - used, 0)
+    if problem.sensors is not None:
+        count = problem.sensor_count
+        cells = np.sort(owners * count + problem.sensors[problem.members], kind="stable")
+        hypotheses, sensors = np.divmod(cells[np.diff(cells, prepend=-1) > 0], max(count, 1))
+        seen = _sums(problem.tracks[hypotheses] * count + sensors, probabilities[hypotheses], n * count)
+        result.sensor_miss_probabilities = np.maximum(1 - seen.reshape(n, count), result.miss_probabilities[:, None])
+    if not result.exact:
+        result.log_partition = None
+    return np.asarray(probabilities)
+
+
+def _sums(groups: Integers, probabilities: Floats, count: int) -> Floats:
+    return np.minimum(sums(groups, probabilities, count), 1.0)

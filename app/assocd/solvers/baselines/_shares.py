@@ -1,0 +1,64 @@
+"""What the paper's comparison methods share: sums without cancellation, in wide numbers, and one refusal."""
+
+from assocd.core.arrays import Integers, Wides
+from assocd.core.errors import InvalidProblemError
+from assocd.graph.clusters import MEASUREMENTS, Beliefs, Clusters, degree, own_weight, pair_of
+from assocd.kernels.jit import leaf
+from assocd.kernels.meter import spend
+from assocd.kernels.wide import ONE, ZERO, add, divide, narrow
+
+
+def refuse_required(clusters: Clusters, method: str, first_node: int = 0) -> None:
+    """Refuse a problem in which some node, from `first_node` on, cannot be left out."""
+    optional = clusters.optional[first_node:]
+    if optional.all():
+        return
+    node = first_node + int(optional.argmin())
+    kind = "track" if node < clusters.bounds[MEASUREMENTS, 0] else "measurement"
+    raise InvalidProblemError.at(
+        "/method",
+        f"miss or clutter weights of 0 mean that {kind} {clusters.node_sources[node]} must be assigned, which "
+        f'{method} cannot handle; use method "auto", "exact" or "bp", or make those weights positive',
+    )
+
+
+@leaf
+def sum_others(clusters: Clusters, node: int, own: complex, values: Wides, others: Wides) -> complex:
+    """Give each of the node's slots `own` plus the other slots' values, as prefix plus suffix. Returns the total."""
+    first, last = clusters.starts[node], clusters.starts[node + 1]
+    total, suffix = own, ZERO
+    for slot in range(first, last):
+        others[slot] = total
+        total = add(total, values[slot])
+    for slot in range(last - 1, first - 1, -1):
+        others[slot] = add(others[slot], suffix)
+        suffix = add(suffix, values[slot])
+    return total
+
+
+@leaf
+def write_shares(clusters: Clusters, node: int, values: Wides, beliefs: Beliefs) -> None:
+    """Share probability 1 between leaving the node out and its slots' values. Only a track writes its pairs."""
+    first, last = clusters.starts[node], clusters.starts[node + 1]
+    total = own = own_weight(clusters, node, ONE)
+    for slot in range(first, last):
+        total = add(total, values[slot])
+    beliefs.left_out[node] = narrow(divide(own, total))
+    if node < clusters.bounds[MEASUREMENTS, 0]:
+        for pair in range(first, last):
+            beliefs.pairs[pair] = narrow(divide(values[pair], total))
+
+
+@leaf
+def write_by_track(clusters: Clusters, values: Wides, beliefs: Beliefs, meter: Integers) -> None:
+    """For methods that treat each track alone: clutter is what the tracks leave, which may be nothing."""
+    for node in range(clusters.optional.size):
+        if spend(meter, 12 * degree(clusters, node)):
+            return
+        if node < clusters.bounds[MEASUREMENTS, 0]:
+            write_shares(clusters, node, values, beliefs)
+            continue
+        taken = 0.0
+        for slot in range(clusters.starts[node], clusters.starts[node + 1]):
+            taken += beliefs.pairs[pair_of(clusters, slot)]
+        beliefs.left_out[node] = max(1 - taken, 0.0)

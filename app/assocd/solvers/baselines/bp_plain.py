@@ -1,0 +1,92 @@
+"""`bp_plain`: the algorithm figure of Williams and Lau (2014) in NumPy, on all clusters at once.
+
+Messages are logarithms, so that any weight fits. docs/derivations.md says where this departs from the figure.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from assocd.core.arrays import Floats, Indices
+from assocd.core.budget import Budget
+from assocd.core.options import Options
+from assocd.graph.clusters import TRACKS, Beliefs, Clusters
+from assocd.solvers.baselines._grouping import Grouping, groupings
+from assocd.solvers.bp.contraction import ROUNDOFF, deviation_at, distance_after_step
+
+
+class _Graph(NamedTuple):
+    psi: Floats
+    tracks: Grouping
+    measurements: Grouping
+
+    def mu(self, nu: Floats) -> Floats:
+        """mu_ij = psi_ij / (1 + the sum of psi_ij' nu_j'i over the track's other measurements)"""
+        return self.psi - self.tracks.log_sum_of_others(self.psi + nu)
+
+    def nu(self, mu: Floats) -> Floats:
+        """nu_ji = 1 / (1 + the sum of mu_i'j over the measurement's other tracks)"""
+        return -self.measurements.log_sum_of_others(mu)
+
+
+def solve(clusters: Clusters, options: Options, budget: Budget, beliefs: Beliefs) -> None:
+    if not clusters.size:
+        return
+    graph = _Graph(clusters.log_weights(), *groupings(clusters, budget))
+    bounds = clusters.starts[clusters.bounds[TRACKS]]
+    firsts, sizes = bounds[:-1], np.diff(bounds)
+    degrees = graph.tracks.max_degrees + graph.measurements.max_degrees
+
+    def largest(values: Floats) -> Floats:
+        return np.maximum.reduceat(values, firsts, axis=-1)
+
+    def rounding_at(nu: Floats) -> Floats:
+        return ROUNDOFF * (64 + 8 * degrees + 16 * largest(np.abs(graph.psi) + np.abs(nu).max(axis=0)))
+
+    # Row 0 is the paper's sequence. Where contraction cannot reach the tolerance, two more rows are pushed a little
+    # down and up at every step; once they settle, they bracket the fixed point.
+    nu = np.zeros((1, graph.psi.size))
+    rounding = rounding_at(nu)
+    reachable = deviation_at(distance_after_step(4 * rounding, rounding, *clusters.max_weights), rounding)
+    signs = np.array([[0.0]] if reachable.max() <= options.tolerance else [[0.0], [-1.0], [1.0]])
+    nu = np.repeat(nu, len(signs), axis=0)
+
+    iterations, deviation = np.zeros(clusters.size), np.ones(clusters.size)
+    running = np.ones(clusters.size, np.bool_)
+    for _ in range(options.max_iterations):
+        budget.spend(100_000 + 80 * nu.size)
+        updated = graph.nu(graph.mu(nu))
+        rounding = rounding_at(np.vstack([nu, updated]))
+        step = largest(np.abs(updated[0] - nu[0]))
+        distance = distance_after_step(step, rounding, *clusters.max_weights)
+        if len(signs) > 1:
+            brackets = largest((signs * (updated - nu))[1:]).max(axis=0) < -rounding
+            width = largest(np.abs(nu[1:] - updated[0])).max(axis=0)
+            distance = np.where(brackets, np.minimum(distance, width), distance)
+
+        updated += signs * np.repeat(3 * rounding, sizes)
+        moving = largest(np.abs(updated - nu)).max(axis=0) > rounding / 8
+        nu = np.where(np.repeat(running, sizes), updated, nu)
+        deviation = np.where(running, deviation_at(distance, rounding), deviation)
+        iterations += running
+        running &= moving & (deviation > options.tolerance)
+        if not running.any():
+            break
+
+    figures = beliefs.figures
+    figures["iterations"], figures["deviation"] = iterations, deviation
+    figures["error"] = np.where(sizes < np.diff(clusters.bounds).sum(axis=0), deviation, np.nan)  # exact on trees
+    figures["log_partition"] = _write_beliefs(graph, nu[0], firsts, beliefs)
+
+
+def _write_beliefs(graph: _Graph, nu: Floats, firsts: Indices, beliefs: Beliefs) -> Floats:
+    """Returns each cluster's Bethe estimate of the log partition function."""
+    mu = graph.mu(nu)
+    shares, misses, track_totals = graph.tracks.normalise(graph.psi + nu)
+    _, clutter, measurement_totals = graph.measurements.normalise(mu)
+    beliefs.pairs[:], beliefs.left_out[:] = shares, np.concatenate([misses, clutter])
+    return (
+        np.add.reduceat(track_totals, graph.tracks.first_nodes)
+        + np.add.reduceat(measurement_totals, graph.measurements.first_nodes)
+        - np.add.reduceat(np.logaddexp(0, mu + nu), firsts)
+    )

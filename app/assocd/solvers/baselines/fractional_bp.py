@@ -1,0 +1,99 @@
+"""`fractional_bp`: the fixed point of p_ij (1 - p_ij)^g = w_ij miss_i clutter_j, where g is `bethe_fraction`.
+
+Each slot holds the odds of its pair against leaving its node out. A node with total odds Z, of which R are not on a
+given pair, sends w / (R^g Z^(1 - g)) along that pair. At g = 1 this is BP's update, and at g = 0 matrix scaling.
+"""
+
+import math
+
+import numpy as np
+
+from assocd.core.arrays import Integers, Wides, signed
+from assocd.core.budget import Budget
+from assocd.core.options import Options
+from assocd.graph.clusters import (
+    MEASUREMENTS,
+    TRACKS,
+    Beliefs,
+    Clusters,
+    degree,
+    largest_degree,
+    own_weight,
+    pair_of,
+    pair_range,
+)
+from assocd.kernels.jit import kernel, leaf
+from assocd.kernels.meter import spend
+from assocd.kernels.wide import ONE, divide, larger, log_of, multiply, smaller, wide_exp
+from assocd.solvers.baselines._shares import sum_others, write_shares
+from assocd.solvers.bp.contraction import ROUNDOFF, step_for
+
+# Operations for one message.
+_MESSAGE = 50
+
+
+def solve(clusters: Clusters, options: Options, budget: Budget, beliefs: Beliefs) -> None:
+    # Only the first update is certain. As for BP, max_iterations and the meter bound the rest.
+    budget.afford(2 * _MESSAGE * clusters.weights.size, "fractional_bp", "send fewer pairs")
+    _iterate(clusters, beliefs, options.bethe_fraction, options.tolerance, options.max_iterations, budget.meter)
+
+
+@kernel
+def _iterate(
+    clusters: Clusters, beliefs: Beliefs, fraction: float, tolerance: float, most: int, meter: Integers
+) -> None:
+    odds, others = np.empty(clusters.twins.size, np.complex128), np.empty(clusters.twins.size, np.complex128)
+    for cluster in range(beliefs.figures.size):
+        first, last = pair_range(clusters, cluster)
+        if spend(meter, 200 + _MESSAGE * (last - first)):
+            return
+        largest_log = 0.0
+        for pair in range(first, last):
+            odds[pair] = clusters.weights[pair]
+            largest_log = max(largest_log, abs(log_of(odds[pair])))
+
+        # Settled means a step that would certify BP's tolerance, or one that is lost in rounding.
+        rounding = ROUNDOFF * (
+            64
+            + max(
+                largest_degree(clusters, cluster, signed(TRACKS)),
+                largest_degree(clusters, cluster, signed(MEASUREMENTS)),
+            )
+            + 8 * min(largest_log, 1e5)
+        )
+        max_weights = clusters.max_weights[TRACKS, cluster], clusters.max_weights[MEASUREMENTS, cluster]
+        goal = max(rounding, step_for(tolerance, rounding, *max_weights))
+        count, step = 0, math.inf
+        while step > goal and count < most:
+            count += 1
+            change = ONE
+            for node in range(clusters.bounds[TRACKS, cluster], clusters.bounds[TRACKS, cluster + 1]):
+                if spend(meter, _MESSAGE * degree(clusters, node)):
+                    return
+                _send(clusters, node, fraction, odds, others)
+            for node in range(clusters.bounds[MEASUREMENTS, cluster], clusters.bounds[MEASUREMENTS, cluster + 1]):
+                if spend(meter, _MESSAGE * degree(clusters, node)):
+                    return
+                change = larger(change, _send(clusters, node, fraction, odds, others))
+            step = log_of(change)
+
+        for side in (TRACKS, MEASUREMENTS):
+            for node in range(clusters.bounds[side, cluster], clusters.bounds[side, cluster + 1]):
+                write_shares(clusters, node, odds, beliefs)
+        figures = beliefs.figures[cluster]
+        figures["iterations"], figures["deviation"], figures["unsettled"] = count, math.nan, step > goal
+
+
+@leaf
+def _send(clusters: Clusters, node: int, fraction: float, odds: Wides, others: Wides) -> complex:
+    """Update the far end of each of the node's pairs. A measurement returns the largest ratio by which one moved."""
+    total = sum_others(clusters, node, own_weight(clusters, node, ONE), odds, others)
+    change = ONE
+    for slot in range(clusters.starts[node], clusters.starts[node + 1]):
+        rest = others[slot]
+        mean = multiply(rest, wide_exp((1 - fraction) * log_of(divide(total, rest))))
+        sent, twin = divide(clusters.weights[pair_of(clusters, slot)], mean), clusters.twins[slot]
+        if twin < slot:
+            change = larger(change, divide(larger(sent, odds[twin]), smaller(sent, odds[twin])))
+        odds[twin] = sent
+    return change

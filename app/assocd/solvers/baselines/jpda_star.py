@@ -1,0 +1,103 @@
+"""`jpda_star`: JPDA* (Blom and Bloem, 2000), which keeps close tracks from merging.
+
+Of the joint events that detect the same tracks with the same measurements, only the heaviest counts. A part of the
+heaviest is the heaviest of its own kind, so events can be grown track by track and thinned at each step. All clusters
+take their steps together.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from assocd.core.arrays import Floats, Indices, Integers
+from assocd.core.budget import Budget
+from assocd.core.errors import TooCostlyError
+from assocd.core.options import Options
+from assocd.graph.clusters import MEASUREMENTS, TRACKS, Beliefs, Clusters
+from assocd.graph.groups import log_sums, owners_of
+
+_ALLOWANCE = 1e9  # operations for one cluster at effort 1
+_EVENT, _CHOICE = 250, 10  # operations for each event that is tried, and more for each track that it holds
+_MEND = 'use prune_below or a tighter gate to break it up, or method "auto"'
+
+
+class _Events(NamedTuple):
+    clusters: Integers
+    logs: Floats
+    kinds: NDArray[np.uint64]  # a sum of random tags: of the cluster, and of the nodes in use
+    pairs: Indices  # (events, tracks so far); -1 for a miss
+
+    def only(self, which: NDArray[np.bool_] | Integers) -> "_Events":
+        return _Events._make(each[which] for each in self)
+
+
+def solve(clusters: Clusters, options: Options, budget: Budget, beliefs: Beliefs) -> None:
+    count, tracks = clusters.size, np.diff(clusters.bounds[TRACKS])
+    tags = np.random.default_rng(0).integers(0, 2**64, clusters.optional.size + count, np.uint64)
+    events = _Events(np.arange(count), np.zeros(count), tags[clusters.optional.size :], np.empty((count, 0), np.int32))
+    logs, spent = clusters.log_weights(), np.zeros(count)
+    beliefs.pairs[:] = 0
+    while events.logs.size:
+        step = events.pairs.shape[1]
+        track = clusters.bounds[TRACKS, events.clusters] + step
+        choices = np.diff(clusters.starts)[track] + clusters.optional[track]
+        costs = np.bincount(events.clusters, choices, count) * (_EVENT + _CHOICE * step)
+        spent += costs
+        _afford(clusters, spent, float(costs.sum()), options, budget)
+        events = _grow(clusters, events, track, choices, logs, tags, budget)
+        done = tracks[events.clusters] == step + 1
+        _add_marginals(clusters, events.only(done), beliefs)
+        events = events.only(~done)
+    if count:
+        beliefs.left_out[:] = np.maximum(1 - clusters.node_sums(beliefs.pairs), 0) * clusters.optional
+
+
+def _afford(clusters: Clusters, spent: Floats, cost: float, options: Options, budget: Budget) -> None:
+    if spent.max() > _ALLOWANCE * options.effort or cost / 2 > budget.limits.max_table_bytes:
+        low, high = clusters.bounds[TRACKS, spent.argmax() :][:2]
+        raise TooCostlyError.at(
+            "/method",
+            f"the cluster of track {clusters.node_sources[low]} ({high - low:,} tracks) has more kinds of joint event "
+            f"than jpda_star can list within effort {options.effort:g} and ASSOCD_MAX_TABLE_BYTES; {_MEND}",
+        )
+    budget.afford(cost + 100_000, "jpda_star", _MEND)
+    budget.spend(cost + 100_000)
+
+
+def _grow(
+    clusters: Clusters,
+    events: _Events,
+    track: Indices,
+    choices: Indices,
+    logs: Floats,
+    tags: NDArray[np.uint64],
+    budget: Budget,
+) -> _Events:
+    """Give each event each choice of its cluster's next track, and keep the heaviest of each kind."""
+    parents = owners_of(choices)
+    grown, track = events.only(parents), track[parents]
+    pair = clusters.starts[track] + np.arange(parents.size) - (np.cumsum(choices) - choices)[parents]
+    paired = pair < clusters.starts[track + 1]
+    pair = np.where(paired, pair, -1).astype(np.int32)
+    measurement = clusters.neighbours[pair]
+    taken = ((clusters.neighbours[grown.pairs] == measurement[:, None]) & (grown.pairs >= 0)).any(axis=1)
+    grown = _Events(
+        grown.clusters,
+        grown.logs + np.where(paired, logs[pair], 0),
+        grown.kinds + (tags[track] + tags[measurement]) * paired,
+        np.column_stack([grown.pairs, pair]),
+    ).only(~(paired & taken))
+    budget.check()
+    order = np.lexsort((-grown.logs, grown.kinds))
+    kinds = grown.kinds[order]
+    return grown.only(order[np.append(True, kinds[1:] != kinds[:-1])])
+
+
+def _add_marginals(clusters: Clusters, events: _Events, beliefs: Beliefs) -> None:
+    required = ~clusters.optional
+    needed = np.add.reduceat(required, clusters.bounds[MEASUREMENTS, :-1], dtype=np.int64)[events.clusters]
+    events = events.only((required[clusters.neighbours[events.pairs]] & (events.pairs >= 0)).sum(axis=1) == needed)
+    shares = np.exp(events.logs - log_sums(events.clusters, events.logs, clusters.size)[events.clusters])
+    rows, columns = np.nonzero(events.pairs >= 0)
+    beliefs.pairs[:] += np.bincount(events.pairs[rows, columns], shares[rows], beliefs.pairs.size)

@@ -1,0 +1,88 @@
+"""`mcmc`: MCMCDA (Oh, Russell and Sastry, 2009), a Metropolis chain on each cluster's joint events.
+
+A step picks a pair at random. It proposes to remove the pair if it is in use, to add it if both its ends are free,
+and to switch to it if one is. Removals connect every event to the empty one, provided that every node may be left
+out. But two tracks can exchange measurements only by way of a removal, which is accepted with probability 1 / w: with
+high weights the chain stays near its start, the best assignment, and nothing in the answer shows it.
+"""
+
+import numpy as np
+
+from assocd.core.arrays import Indices, Integers
+from assocd.core.budget import Budget
+from assocd.core.options import Options
+from assocd.graph.clusters import MEASUREMENTS, TRACKS, Beliefs, Clusters, pair_of, pair_range
+from assocd.graph.matching import best_matching
+from assocd.kernels.draws import draw, scramble
+from assocd.kernels.jit import kernel
+from assocd.kernels.meter import spend
+from assocd.kernels.wide import ONE, greater, multiply
+from assocd.solvers.baselines._shares import refuse_required
+
+# Operations for one step, and steps between looks at the meter.
+_STEP, _BLOCK = 25, 4096
+_FREE = -1
+
+
+def solve(clusters: Clusters, options: Options, budget: Budget, beliefs: Beliefs) -> None:
+    refuse_required(clusters, "mcmc")
+    if not clusters.size:
+        return
+    budget.afford(
+        min(float(options.mcmc_steps) * _STEP * clusters.size, 1e308),
+        f"mcmc, with a chain for each of {clusters.size:,} clusters," if clusters.size > 1 else "mcmc",
+        'lower mcmc_steps, or use method "auto"',
+        "/mcmc_steps",
+    )
+    start = best_matching(clusters, budget)
+    budget.check()
+    _sample(clusters, start, min(options.mcmc_steps, 2**62), options.seed, beliefs, budget.meter)
+
+
+@kernel
+def _sample(clusters: Clusters, start: Indices, steps: int, seed: int, beliefs: Beliefs, meter: Integers) -> None:
+    weights, neighbours, twins = clusters.weights, clusters.neighbours, clusters.twins
+    held = np.empty(clusters.optional.size, np.int64)
+    for node in range(held.size):
+        held[node] = _FREE
+    # The steps after which a pair is in use: all that remain when it is taken, less all that remain when it is dropped.
+    counts = np.zeros(weights.size, np.int64)
+    for track in range(start.size):
+        if start[track] != _FREE:
+            held[track] = held[neighbours[start[track]]] = start[track]
+            counts[start[track]] = steps
+
+    state = scramble(np.uint64(seed))
+    for cluster in range(beliefs.figures.size):
+        first, last = pair_range(clusters, cluster)
+        for remaining in range(steps, 0, -1):
+            if (remaining == steps or remaining % _BLOCK == 0) and spend(meter, _STEP * min(remaining, _BLOCK)):
+                return
+            state, uniform = draw(state)
+            pair = first + int(uniform * (last - first))
+            track, measurement = neighbours[twins[pair]], neighbours[pair]
+            dropped = max(held[track], held[measurement])
+            if dropped != pair and min(held[track], held[measurement]) != _FREE:
+                continue
+            gained = ONE if dropped == pair else weights[pair]
+            lost = ONE if dropped == _FREE else weights[dropped]
+            state, uniform = draw(state)
+            if not greater(gained, multiply(lost, complex(uniform, 0.0))):
+                continue
+            if dropped != _FREE:
+                held[neighbours[dropped]] = held[neighbours[twins[dropped]]] = _FREE
+                counts[dropped] -= remaining
+            if dropped != pair:
+                held[track] = held[measurement] = pair
+                counts[pair] += remaining
+
+        if spend(meter, 10 * (last - first)):
+            return
+        for pair in range(first, last):
+            beliefs.pairs[pair] = counts[pair] / steps
+        for side in (TRACKS, MEASUREMENTS):
+            for node in range(clusters.bounds[side, cluster], clusters.bounds[side, cluster + 1]):
+                unused = steps
+                for slot in range(clusters.starts[node], clusters.starts[node + 1]):
+                    unused -= counts[pair_of(clusters, slot)]
+                beliefs.left_out[node] = unused / steps

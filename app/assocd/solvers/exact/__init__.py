@@ -1,0 +1,50 @@
+"""`exact`: the path junction tree for every cluster, or a refusal before any table is allocated."""
+
+import math
+
+from assocd.core.budget import Budget
+from assocd.core.errors import TooCostlyError
+from assocd.core.options import Options
+from assocd.core.problem import Problem
+from assocd.graph.clusters import Clusters
+from assocd.graph.dropping import Thinning
+from assocd.graph.layout import Layout
+from assocd.solvers.exact.ordering import MAX_WIDTH, Allowance, needs_wide, plan_sweeps
+from assocd.solvers.exact.sweep import sweep_affordable
+from assocd.solvers.exact.thinning import plan_thinly
+
+# Operations for one cluster at effort 1. A dense 20 x 20 takes 4.4e8.
+ALLOWANCE = 1e9
+_MEND = 'use method "auto", or prune_below'
+
+
+def thin_and_solve(problem: Problem, options: Options, budget: Budget) -> tuple[Layout, Thinning | None]:
+    layout, plan, thinning = plan_thinly(problem, Allowance(ALLOWANCE * options.effort, 0.0, math.inf), 0.0, budget)
+    if plan.left:
+        raise _refusal(layout.clusters, options, budget)
+    budget.afford(float(plan.figures["cost"].sum()), "exact", _MEND)
+    sweep_affordable(layout.clusters, plan, budget, layout.beliefs)
+    return layout, thinning
+
+
+def _refusal(clusters: Clusters, options: Options, budget: Budget) -> TooCostlyError:
+    plan = plan_sweeps(clusters, Allowance(math.inf, 0.0, math.inf), budget)
+    budget.check()
+    cluster = int(plan.figures["cost"].argmax())
+    cost = plan.figures[cluster]["cost"]
+    if cost == math.inf:
+        need = f"tables of more than 2^{MAX_WIDTH} entries; {_MEND}"
+    elif plan.left:
+        cluster = int(plan.unaffordable()[0])
+        planned = plan.figures[cluster]
+        size = planned["cells"] * (16 if needs_wide(clusters.max_weights, cluster, planned["width"]) else 8)
+        limit = f"{budget.limits.max_table_bytes / 2**20:,.0f} MiB (ASSOCD_MAX_TABLE_BYTES)"
+        need = f"{size / 2**20:,.0f} MiB of tables, and the limit is {limit}; {_MEND}"
+    else:
+        allowed = f"effort {options.effort:g} allows {ALLOWANCE * options.effort:.2g}"
+        need = f"{cost:.2g} operations, and {allowed}; set effort to {math.ceil(cost / ALLOWANCE)}, {_MEND}"
+    tracks, measurements = clusters.bounds[:, cluster + 1] - clusters.bounds[:, cluster]
+    first = clusters.node_sources[clusters.bounds[0, cluster]]
+    return TooCostlyError.at(
+        "/method", f"the cluster of track {first} ({tracks:,} tracks, {measurements:,} measurements) needs {need}"
+    )

@@ -1,0 +1,256 @@
+"""Choose the side and the order of the exact sweep, and predict its cost before any table exists.
+
+The swept side's nodes are *rows*, the other side's *columns*. A column is open between its first row and its last.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from assocd.core.arrays import Floats, Indices, Integers, Records, signed, unsigned
+from assocd.core.budget import Budget
+from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters, degree, node_count, pair_range, slots_of
+from assocd.kernels.jit import kernel, leaf
+from assocd.kernels.meter import spend
+
+_PLANNED = np.dtype(
+    [
+        ("side", np.int64),
+        ("cost", np.float64),  # operations; infinite where the search gave up
+        ("cells", np.float64),  # table entries held at once
+        ("width", np.float64),  # the most columns open at once
+        ("cell_bytes", np.int64),  # once the sweep is decided on: 8 for doubles, 16 for wide numbers, 0 if it is left
+    ]
+)
+
+MAX_WIDTH = 40
+_STARTS = 6
+_NEAR = 30  # how much a better order might save
+_MAX_CANDIDATES = 128
+# What a row earns for an open column that has 1, 2, ... rows to go, against the 1 that opening a column costs.
+_CREDIT = np.array([0.0, 1.0, 0.5, 0.33, 0.25, 0.2, 0.16, 0.14, 0.12, 0.1])
+_UNSEEN, _CANDIDATE, _DONE = range(3)
+_NO_CEILINGS = np.empty(0)
+
+
+class Allowance(NamedTuple):
+    """The operations that sweeps may take."""
+
+    cluster: float
+    pair: float  # more, for each of a cluster's pairs
+    total: float
+    hasty: bool = False  # give up on a cluster once the first order of each side is far too costly
+
+
+class Plan(NamedTuple):
+    order: Indices  # (N,): in the node range of a cluster's swept side, its rows in turn
+    figures: Records  # (C,) of _PLANNED
+    cells: int  # the doubles that the affordable sweeps need
+    wide_cells: int
+    left: int  # the clusters that are not affordable
+
+    def unaffordable(self) -> Integers:
+        return np.flatnonzero(self.figures["cell_bytes"] == 0)
+
+
+class _Work(NamedTuple):
+    order: Indices
+    pending: Indices
+    states: Indices  # of a row; for a column, how many of its rows are still to go
+    scores: Floats
+
+
+def plan_sweeps(clusters: Clusters, allowance: Allowance, budget: Budget, ceilings: Floats = _NO_CEILINGS) -> Plan:
+    """Plan every cluster as far as the allowance and the memory limit go. `ceilings` give each its own allowance."""
+    order, figures = np.empty(clusters.optional.size, np.int32), np.zeros(clusters.size, _PLANNED)
+    memory = budget.limits.max_table_bytes
+    return Plan(order, figures, *_plan(clusters[:], *allowance, ceilings, float(memory), budget.meter, order, figures))
+
+
+@leaf
+def needs_wide(max_weights: Floats, cluster: int, width: float) -> bool:
+    """Whether tables of this width could overflow doubles.
+
+    With the empty subset's entry scaled to 1, no entry exceeds (1 + W)^width, and one that underflows cannot matter.
+    """
+    heaviest = max(max_weights[0, cluster], max_weights[1, cluster])
+    return bool((width + 2) * math.log1p(heaviest) > 550)
+
+
+@kernel
+def _plan(
+    graph: Any,
+    base: float,
+    per_pair: float,
+    operations: float,
+    hasty: bool,
+    ceilings: Floats,
+    memory: float,
+    meter: Integers,
+    order: Indices,
+    figures: Records,
+) -> tuple[int, int, int]:
+    clusters, nodes = Clusters(*graph), order.size
+    work = _Work(np.empty(nodes, np.int32), np.empty(nodes, np.int32), np.empty(nodes, np.int32), np.empty(nodes))
+    cells = wide_cells = left = 0
+    for cluster in range(figures.size):
+        first, last = pair_range(clusters, cluster)
+        best = figures[cluster]
+        ceiling = ceilings[cluster] if ceilings.size else base + per_pair * (last - first)
+        _search_orders(clusters, cluster, ceiling * (_NEAR if hasty else 1), hasty, work, order, figures, meter)
+        size = 16 if needs_wide(clusters.max_weights, cluster, best["width"]) else 8
+        if best["cost"] > min(operations, ceiling, 1e300) or size * best["cells"] > memory:
+            left += 1
+            continue
+        operations -= best["cost"]
+        best["cell_bytes"] = size
+        if size == 16:
+            wide_cells = max(wide_cells, int(best["cells"]))
+        else:
+            cells = max(cells, int(best["cells"]))
+    return cells, wide_cells, left
+
+
+@leaf
+def _search_orders(
+    clusters: Clusters,
+    cluster: int,
+    ceiling: float,
+    hasty: bool,
+    work: _Work,
+    order: Indices,
+    figures: Records,
+    meter: Integers,
+) -> None:
+    first, last = pair_range(clusters, cluster)
+    pairs, best = last - first, figures[cluster]
+    best["side"], best["cost"], best["cells"], best["width"] = TRACKS, math.inf, math.inf, math.inf
+    longer = int(node_count(clusters, cluster, MEASUREMENTS) > node_count(clusters, cluster, TRACKS))
+    for attempt in range(2 * _STARTS if ceiling > 0 else 0):
+        # Stop once another attempt would cost about as much as it could save.
+        if best["cost"] < (120.0 if hasty else 40.0) * pairs * (attempt + 1) or spend(meter, 30 * pairs):
+            break
+        if hasty and attempt == 2 and best["cost"] == math.inf:
+            break
+        side = (longer + attempt) & 1
+        low, rows = signed(clusters.bounds[side, cluster]), node_count(clusters, cluster, side)
+        start = low + (attempt >> 1) * rows // _STARTS
+        if attempt < 4 and rows > 8:
+            start = _farthest(clusters, cluster, side, start if attempt < 2 else signed(work.order[low]), work)
+        cost, cells, width = _greedy(
+            clusters, cluster, side, start, min(ceiling, best["cost"]), signed(MAX_WIDTH), work
+        )
+        if cost < best["cost"]:
+            best["side"], best["cost"], best["cells"], best["width"] = side, cost, cells, width
+            for position in range(low, low + rows):
+                order[position] = work.order[position]
+
+
+@kernel
+def order_tracks(graph: Any, chosen: Integers, order: Indices, meter: Integers) -> None:
+    """A good order of the chosen clusters' tracks, however many measurements it leaves open."""
+    clusters, nodes = Clusters(*graph), order.size
+    work = _Work(np.empty(nodes, np.int32), np.empty(nodes, np.int32), np.empty(nodes, np.int32), np.empty(nodes))
+    for cluster in chosen:
+        first, last = pair_range(clusters, cluster)
+        low, side = signed(clusters.bounds[TRACKS, cluster]), signed(TRACKS)
+        rows, best = node_count(clusters, cluster, side), math.inf
+        for attempt in range(min(rows, _STARTS)):
+            if spend(meter, 30 * (last - first)):
+                return
+            start = low + attempt * rows // min(rows, _STARTS)
+            if attempt < 2:
+                start = _farthest(clusters, cluster, side, signed(work.order[low]) if attempt else low, work)
+            cost = _greedy(clusters, cluster, side, start, best, nodes, work)[0]
+            if cost < best:
+                best = cost
+                for position in range(low, low + rows):
+                    order[position] = work.order[position]
+
+
+@leaf
+def _farthest(clusters: Clusters, cluster: int, side: int, start: int, work: _Work) -> int:
+    """The row that a breadth-first search from `start` reaches last: one at the cluster's rim."""
+    for each in range(2):
+        for node in range(clusters.bounds[each, cluster], clusters.bounds[each, cluster + 1]):
+            work.states[node] = _UNSEEN
+    work.pending[0], work.states[start] = start, _DONE
+    head, size = 0, 1
+    while head < size:
+        node = work.pending[head]
+        head += 1
+        if clusters.bounds[side, cluster] <= node < clusters.bounds[side, cluster + 1]:
+            start = node
+        for slot in slots_of(clusters, signed(node)):
+            other = unsigned(clusters.neighbours[slot])
+            if work.states[other] == _UNSEEN:
+                work.pending[size], work.states[other] = other, _DONE
+                size += 1
+    return start
+
+
+@leaf
+def _entries(width: int) -> float:
+    return float(1 << min(width, 62))
+
+
+@leaf
+def _credit(rows_to_go: int) -> float:
+    return float(_CREDIT[unsigned(min(rows_to_go, _CREDIT.size - 1))])
+
+
+@leaf
+def _greedy(
+    clusters: Clusters, cluster: int, side: int, start: int, limit: float, most_open: int, work: _Work
+) -> tuple[float, float, float]:
+    """Always take next the row that opens the fewest columns and comes nearest to closing the most."""
+    neighbours = clusters.neighbours
+    order, candidates, states, scores = work
+    low, high = clusters.bounds[side, cluster], clusters.bounds[side, cluster + 1]
+    for column in range(clusters.bounds[1 - side, cluster], clusters.bounds[1 - side, cluster + 1]):
+        states[column] = degree(clusters, signed(column))
+    for row in range(low, high):
+        states[row], scores[row] = _UNSEEN, 0.0
+        for slot in slots_of(clusters, signed(row)):
+            scores[row] += states[unsigned(neighbours[slot])] > 1
+    candidates[0], states[start], order[low] = start, _CANDIDATE, start
+    size, width, widest = 1, 0, 0
+    cost = cells = 0.0
+    for position in range(low, high):
+        choice, least = size - 1, scores[candidates[size - 1]]
+        for index in range(max(0, size - _MAX_CANDIDATES), size - 1):
+            score = scores[unsigned(candidates[unsigned(index)])]
+            choice, least = (index, score) if score < least else (choice, least)
+        row = order[position] = candidates[choice]
+        size -= 1
+        candidates[choice], states[row] = candidates[size], _DONE
+
+        shared = opened = closed = 0
+        for slot in slots_of(clusters, signed(row)):
+            column = unsigned(neighbours[slot])
+            rows, before = degree(clusters, signed(column)), states[column]
+            if rows == 1:
+                continue
+            states[column] = before - 1
+            opened, shared, closed = opened + (before == rows), shared + (before < rows), closed + (before == 1)
+            change = (-1.0 if before == rows else _credit(before)) - _credit(before - 1)
+            if change == 0 or before == 1:
+                continue
+            for twin in slots_of(clusters, signed(column)):
+                other = unsigned(neighbours[twin])
+                scores[other] += change
+                if states[other] == _UNSEEN:
+                    candidates[size], states[other] = other, _CANDIDATE
+                    size += 1
+
+        table = _entries(width)
+        width += opened - closed
+        widest = max(widest, width)
+        if width > most_open:
+            return math.inf, math.inf, math.inf
+        cost += table * (shared + 1 + (4 if closed else 0)) + _entries(width)
+        cells += 2 * table if closed else table
+        if cost > limit:
+            return math.inf, math.inf, math.inf
+    return cost, cells + 1 + 3 * _entries(widest), float(widest)

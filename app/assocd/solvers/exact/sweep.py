@@ -1,0 +1,231 @@
+"""The junction tree along a path: one forward and one backward pass over tables of open columns.
+
+A forward table holds, for each subset of the open columns, the weight of the rows so far using just that subset.
+Each row's table is followed in memory by a second one, in which the row has made its choice among the columns
+already open; the first then stands for the row taking a column that it opens itself. A column with a single row
+is never opened, but counted with that row's weight for taking nothing.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from assocd.core.arrays import Indices, Integers, Number, Numbers, Records, signed
+from assocd.core.budget import Budget
+from assocd.graph.clusters import EXACT, Beliefs, Clusters, degree, own_weight, pair_of
+from assocd.kernels.jit import kernel, leaf
+from assocd.kernels.meter import spend
+from assocd.kernels.wide import (
+    ONE,
+    add,
+    divide,
+    from_double,
+    from_wide,
+    greater,
+    is_wide,
+    log_of,
+    multiply,
+    to_double,
+    to_wide,
+)
+from assocd.solvers.exact.ordering import MAX_WIDTH, Plan
+from assocd.solvers.exact.tables import accumulate, accumulate_half, dot, dot_half, fill, fold, scale, unfold
+
+# A slot's role in its row; otherwise the bit of a column that was already open.
+_LONE, _OPENS = -1, -2
+_ROW_COST = 100
+
+
+class _Work(NamedTuple):
+    cells: Numbers
+    factors: Numbers  # (N,): what a row's result was multiplied by
+    closing: Integers  # (N,): the bits that close at a row
+    required: Integers  # (N,): those of them whose column must be used
+    states: Indices  # (N,): for a row, its table's width; for a column, how many of its rows are still to go
+    bits: Indices  # (N,): an open column's bit
+    roles: Indices  # (2E,)
+    columns: Indices  # the open columns, by bit
+
+
+def sweep_affordable(clusters: Clusters, plan: Plan, budget: Budget, beliefs: Beliefs) -> None:
+    if plan.cells:
+        _sweep(clusters[:], plan.order, plan.figures, np.empty(plan.cells), beliefs[:], budget.meter)
+    if plan.wide_cells:
+        _sweep(
+            clusters[:], plan.order, plan.figures, np.empty(plan.wide_cells, np.complex128), beliefs[:], budget.meter
+        )
+
+
+@kernel
+def _sweep(graph: Any, order: Indices, planned: Records, cells: Numbers, blank: Any, meter: Integers) -> None:
+    clusters, beliefs = Clusters(*graph), Beliefs(*blank)
+    nodes = clusters.optional.size
+    work = _Work(
+        cells,
+        np.empty(nodes, cells.dtype),
+        np.empty(nodes, np.int64),
+        np.empty(nodes, np.int64),
+        np.empty(nodes, np.int32),
+        np.empty(nodes, np.int32),
+        np.empty(clusters.twins.size, np.int32),
+        np.empty(MAX_WIDTH, np.int32),
+    )
+    for cluster in range(planned.size):
+        if planned[cluster]["cell_bytes"] != cells.itemsize:
+            continue
+        if spend(meter, int(planned[cluster]["cost"]) * (3 if is_wide(cells[0]) else 1)):
+            return
+        side, scratch = int(planned[cluster]["side"]), 1 << int(planned[cluster]["width"])
+        for column in range(clusters.bounds[1 - side, cluster], clusters.bounds[1 - side, cluster + 1]):
+            work.states[column] = degree(clusters, signed(column))
+        low, high = clusters.bounds[side, cluster], clusters.bounds[side, cluster + 1]
+
+        # The first 3 * scratch cells are working space; the forward tables follow.
+        table, width = 3 * scratch, signed(0)
+        cells[table] = cells[0] = from_double(cells[0], 1.0)
+        total = ONE
+        for position in range(low, high):
+            if spend(meter, _ROW_COST):
+                return
+            row = signed(order[position])
+            table, width = _forward(clusters, row, table, width, work)
+            total = divide(total, to_wide(work.factors[row]))
+        cells[2 * scratch] = from_double(cells[0], 1.0)
+        for position in range(high - 1, low - 1, -1):
+            if spend(meter, _ROW_COST):
+                return
+            table = _backward(clusters, signed(order[position]), table, scratch, work, beliefs)
+        figures = beliefs.figures[cluster]
+        figures["stage"], figures["error"], figures["log_partition"] = EXACT, 0.0, log_of(total)
+
+
+@leaf
+def _weight(clusters: Clusters, slot: int, like: Number) -> Number:
+    return from_wide(like, clusters.weights[pair_of(clusters, slot)])
+
+
+@leaf
+def _idle_weight(clusters: Clusters, row: int, work: _Work) -> Number:
+    """The weight of a row taking no column that another row could take."""
+    like = work.cells[0]
+    weight = own_weight(clusters, row, like)
+    for slot in range(clusters.starts[row], clusters.starts[row + 1]):
+        if work.roles[slot] == _LONE:
+            weight = add(weight, _weight(clusters, slot, like))
+    return weight
+
+
+@leaf
+def _forward(clusters: Clusters, row: int, table: int, width: int, work: _Work) -> tuple[int, int]:
+    """Take in one row. Returns the next table's offset and width."""
+    cells, roles, like = work.cells, work.roles, work.cells[0]
+    zero, one = from_double(like, 0.0), from_double(like, 1.0)
+    first, last = clusters.starts[row], clusters.starts[row + 1]
+    size = 1 << width
+    closing = required = 0
+    for slot in range(first, last):
+        column = clusters.neighbours[slot]
+        rows = degree(clusters, signed(column))
+        roles[slot] = _LONE if rows == 1 else _OPENS if work.states[column] == rows else work.bits[column]
+        work.states[column] -= 1
+        if roles[slot] >= 0 and work.states[column] == 0:
+            closing |= 1 << roles[slot]
+            required |= int(not clusters.optional[column]) << roles[slot]
+    work.states[row], work.closing[row], work.required[row] = width, closing, required
+
+    scale(cells, table + size, table, size, _idle_weight(clusters, row, work))
+    for slot in range(first, last):
+        if roles[slot] >= 0:
+            stride = 1 << roles[slot]
+            accumulate_half(cells, table + size + stride, table, size, stride, _weight(clusters, slot, like))
+
+    # Close columns in both tables at once. Where none closes, the second table is not needed again.
+    source, following = table, table + (2 * size if closing else size)
+    kept = 0
+    for bit in range(width):
+        if closing >> bit & 1:
+            fold(cells, 0, source, 2 * size, 1 << kept, zero if required >> bit & 1 else one)
+            source, size = 0, size >> 1
+        else:
+            column = work.columns[kept] = work.columns[bit]
+            work.bits[column] = kept
+            kept += 1
+
+    empty = cells[source + size]
+    factor = work.factors[row] = divide(one, empty) if greater(empty, zero) else one
+    scale(cells, following, source + size, size, factor)
+    for slot in range(first, last):
+        if roles[slot] == _OPENS:
+            column = work.columns[kept] = clusters.neighbours[slot]
+            work.bits[column], block = kept, 1 << kept
+            scale(cells, following + block, source, size, multiply(factor, _weight(clusters, slot, like)))
+            fill(cells, following + block + size, block - size, zero)
+            kept += 1
+    return following, kept
+
+
+@leaf
+def _backward(clusters: Clusters, row: int, following: int, scratch: int, work: _Work, beliefs: Beliefs) -> int:
+    """Write one row's marginals, and step the backward table (at 2 * scratch) over it. Returns the row's table.
+
+    The backward table is scaled so that its dot product with the forward table is 1.
+    """
+    cells, roles, like = work.cells, work.roles, work.cells[0]
+    zero, one = from_double(like, 0.0), from_double(like, 1.0)
+    first, last = clusters.starts[row], clusters.starts[row + 1]
+    width, closing, required, factor = work.states[row], work.closing[row], work.required[row], work.factors[row]
+    full = size = 1 << width
+    for bit in range(width):
+        size >>= closing >> bit & 1
+    table, back = following - (2 * full if closing else full), 2 * scratch
+
+    # Build the backward values of the row's two tables at 0 and at `full`.
+    fill(cells, signed(0), size, zero)
+    scale(cells, size, back, size, factor)
+    block = size
+    for slot in range(first, last):
+        if roles[slot] == _OPENS:
+            beliefs.pairs[pair_of(clusters, slot)] = to_double(dot(cells, following + block, back + block, size))
+            accumulate(cells, signed(0), back + block, size, multiply(factor, _weight(clusters, slot, like)))
+            block *= 2
+    for bit in range(width):
+        if closing >> bit & 1:
+            size *= 2
+            unfold(cells, signed(0), 2 * size, 1 << bit, zero if required >> bit & 1 else one)
+
+    idle = dot(cells, table, full, full)
+    total = beliefs.left_out[row] = to_double(idle) if clusters.optional[row] else 0.0
+    scale(cells, back, signed(0), full, one)
+    accumulate(cells, back, full, full, _idle_weight(clusters, row, work))
+    for slot in range(first, last):
+        pair, weight = pair_of(clusters, slot), _weight(clusters, slot, like)
+        if roles[slot] == _LONE:
+            beliefs.pairs[pair] = to_double(multiply(weight, idle))
+        elif roles[slot] >= 0:
+            stride = 1 << roles[slot]
+            beliefs.pairs[pair] = to_double(multiply(weight, dot_half(cells, table, full + stride, full, stride)))
+            accumulate_half(cells, back, full + stride, full, stride, weight)
+            if closing & stride:
+                unused = dot_half(cells, table, signed(0), 2 * full, stride)
+                beliefs.left_out[clusters.neighbours[slot]] = to_double(unused)
+        total += beliefs.pairs[pair]
+    _finish_row(clusters, row, total, roles, beliefs)
+    return signed(table)
+
+
+@leaf
+def _finish_row(clusters: Clusters, row: int, total: float, roles: Indices, beliefs: Beliefs) -> None:
+    """Divide out the rounding drift of a long sweep, and give each lone column the row's other options."""
+    first, last = clusters.starts[row], clusters.starts[row + 1]
+    beliefs.left_out[row] /= total
+    others = beliefs.left_out[row]
+    for slot in range(first, last):
+        beliefs.pairs[pair_of(clusters, slot)] /= total
+        if roles[slot] == _LONE:
+            beliefs.left_out[clusters.neighbours[slot]] = others
+        others += beliefs.pairs[pair_of(clusters, slot)]
+    others = 0.0
+    for slot in range(last - 1, first - 1, -1):
+        if roles[slot] == _LONE:
+            beliefs.left_out[clusters.neighbours[slot]] += others
+        others += beliefs.pairs[pair_of(clusters, slot)]

@@ -1,0 +1,90 @@
+"""Find some joint event for a chain to start from, which without misses or clutter is a search of its own."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from assocd.core.arrays import Flags, Floats, Indices, Integers, signed
+from assocd.graph.catalogue import Lists
+from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
+from assocd.kernels.draws import draw, draw_below
+from assocd.kernels.jit import kernel, leaf
+from assocd.kernels.meter import spend
+
+_PASSES = 400
+
+
+@kernel
+def find_start(
+    graph: Any,
+    listed: Any,
+    chosen: Integers,
+    price: float,
+    choices: Indices,
+    seed: NDArray[np.uint64],
+    found: Flags,
+    meter: Integers,
+) -> None:
+    """Tracks choose by weight, less a price for each measurement that they would share or leave uncovered.
+
+    A price rises for as long as its measurement is at fault. From a low first `price` the search ends in a likely
+    event, and from a high one in whatever the first tracks left for the rest.
+    """
+    clusters, lists = Clusters(*graph), Lists(*listed)
+    users, prices = np.zeros(clusters.optional.size, np.int32), np.full(clusters.optional.size, price)
+    turns, state = np.empty(choices.size, np.int32), seed[0]
+    for index, cluster in enumerate(chosen):
+        low, high = signed(clusters.bounds[TRACKS, cluster]), signed(clusters.bounds[TRACKS, cluster + 1])
+        for track in range(low, high):
+            state, other, _ = draw_below(state, track - low + 1)
+            turns[track], choices[track] = track, -1
+            turns[track], turns[low + other] = turns[low + other], track
+        for _ in range(_PASSES):
+            for track in turns[low:high]:
+                if choices[track] < 0 or _is_at_fault(clusters, lists, signed(track), choices, users):
+                    if spend(meter, 20 * (lists.firsts[track + 1] - lists.firsts[track])):
+                        return
+                    state = _choose(clusters, lists, signed(track), choices, users, prices, state)
+            found[index] = True
+            for node in range(clusters.bounds[MEASUREMENTS, cluster], clusters.bounds[MEASUREMENTS, cluster + 1]):
+                if users[node] > 1 or (users[node] == 0 and not clusters.optional[node]):
+                    state, uniform = draw(state)
+                    found[index], prices[node] = False, min((1 + uniform) * prices[node] + 1, 1e15)
+            if found[index]:
+                break
+    seed[0] = state
+
+
+@leaf
+def _is_at_fault(clusters: Clusters, lists: Lists, track: int, choices: Indices, users: Indices) -> bool:
+    wrong = False
+    for member in range(lists.starts[choices[track]], lists.starts[choices[track] + 1]):
+        wrong |= users[clusters.neighbours[lists.members[member]]] > 1
+    for pair in range(clusters.starts[track], clusters.starts[track + 1]):
+        wrong |= users[clusters.neighbours[pair]] == 0 and not clusters.optional[clusters.neighbours[pair]]
+    return wrong
+
+
+@leaf
+def _choose(
+    clusters: Clusters, lists: Lists, track: int, choices: Indices, users: Indices, prices: Floats, state: np.uint64
+) -> np.uint64:
+    if choices[track] >= 0:
+        for member in range(lists.starts[choices[track]], lists.starts[choices[track] + 1]):
+            users[clusters.neighbours[lists.members[member]]] -= 1
+    best = -math.inf
+    for hypothesis in range(lists.firsts[track], lists.firsts[track + 1]):
+        score = lists.logs[hypothesis]
+        for member in range(lists.starts[hypothesis], lists.starts[hypothesis + 1]):
+            node = clusters.neighbours[lists.members[member]]
+            score += -prices[node] if users[node] else 0.0 if clusters.optional[node] else prices[node]
+        if score + 8 > best:
+            state, uniform = draw(state)
+            score -= math.log(-math.log(uniform))  # the largest of these is a draw by weight
+            if score > best:
+                best, choices[track] = score, hypothesis
+    for member in range(lists.starts[choices[track]], lists.starts[choices[track] + 1]):
+        users[clusters.neighbours[lists.members[member]]] += 1
+    return state

@@ -1,0 +1,116 @@
+"""Run independent Markov chains until their spread meets a target. Any sampler that counts visits can use this.
+
+The spread between whole chains stays honest however slowly they mix, provided that they start apart. Their number is
+fixed, so an answer does not depend on how many threads run them.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from assocd.core.arrays import Floats, Integers
+from assocd.core.budget import Budget
+from assocd.core.options import Options
+from assocd.kernels.jit import leaf
+
+CHAINS = 16
+# The estimate is this many of the largest standard error, and this many steps a track over those taken: a state that
+# no chain has seen may be that likely. benchmarks/accuracy measures how often the sum holds.
+_ERRORS, _UNSEEN = 3.2, 50.0
+_FIRST_STEPS, _WARM_UP = 400.0, 0.25  # for each track and chain; the second is a share of the first, and is not counted
+_HOPELESS = 50  # first runs, after which an estimate of 1 means that more steps will not help
+_LONGEST = 2.0**31  # steps for each track and chain, so that visits fit 32 bits
+# The operations of a request in which sampling that nobody asked for must end: a few seconds.
+_DEFAULT_OPERATIONS = 4e9
+
+
+def sampling_operations(options: Options, spent: float, budget: Budget) -> float:
+    """What a problem that has `spent` so many may still spend on sampling."""
+    total = 0.45 * budget.limits.max_operations
+    if not options.has_target:
+        total = min(total, _DEFAULT_OPERATIONS * options.effort)
+    return max(total / budget.problems - spent, 0.0)
+
+
+def least_steps(sizes: Floats) -> Floats:
+    """The steps below which clusters of these many tracks are not worth sampling."""
+    return CHAINS * _FIRST_STEPS * sizes
+
+
+def steps_to_reach(goal: float, estimates: Floats, steps: Floats) -> Floats:
+    """The predicted further steps, for clusters that have taken so many."""
+    return steps * ((estimates / max(goal, 1e-9)) ** 2 - 1)
+
+
+class Chains:
+    """`advance(chain, steps, counted)` moves one chain in each cluster, and adds to `taken[chain]` what that took.
+
+    `measure()` gives each cluster's largest standard error. `sizes` are the clusters' numbers of tracks.
+    """
+
+    def __init__(
+        self,
+        advance: Callable[[int, Integers, bool], None],
+        measure: Callable[[], Floats],
+        taken: Integers,
+        sizes: Floats,
+        budget: Budget,
+    ) -> None:
+        self._advance, self._measure, self._taken, self._sizes, self._budget = advance, measure, taken, sizes, budget
+        self.estimates = np.ones(sizes.size)
+
+    @property
+    def steps(self) -> Floats:
+        """Those taken in each cluster, by all chains together."""
+        return np.asarray(self._taken.sum(axis=0), np.float64)
+
+    def begin(self, most: Floats) -> None:
+        """A first short run, of at most so many steps in each cluster."""
+        steps = np.minimum(least_steps(self._sizes), most)
+        self._run(_WARM_UP * steps, False)
+        self._run((1 - _WARM_UP) * steps, True)
+
+    def finish(self, goal: float, most: Floats, total: float) -> None:
+        """Go on until each cluster's estimate meets the goal, or it has taken `most` steps, or all have `total`."""
+        most = np.minimum(most, CHAINS * _LONGEST * self._sizes)
+        while True:
+            done = self.steps
+            wanted = np.clip(steps_to_reach(goal, self.estimates, done), done / 6, 3 * done)
+            steps = np.where(
+                (self.estimates > goal) & ((self.estimates < 1) | (done < _HOPELESS * least_steps(self._sizes))),
+                np.clip(most - done, 0, wanted),
+                0,
+            )
+            steps *= min(1.0, max(total - done.sum(), 0) / max(steps.sum(), 1))
+            steps[steps < done / 50] = 0
+            if not steps.any():
+                return
+            self._run(steps, True)
+
+    def _run(self, steps: Floats, counted: bool) -> None:
+        each = np.ceil(steps / CHAINS).astype(np.int64)
+        self._budget.spend(100_000)
+        self._budget.run([partial(self._advance, chain, each, counted) for chain in range(CHAINS)])
+        if counted:
+            unseen = _UNSEEN * self._sizes / np.maximum(self.steps, 1)
+            self.estimates = np.minimum(_ERRORS * self._measure() + unseen, 1.0)
+            self._budget.check()
+
+
+def seeds(seed: int) -> NDArray[np.uint64]:
+    """A generator's state for each chain."""
+    return np.asarray(np.random.SeedSequence(seed).generate_state(CHAINS, np.uint64), np.uint64)
+
+
+@leaf
+def moments(values: Floats) -> tuple[float, float]:
+    """The mean of independent values, and its variance."""
+    mean = squares = 0.0
+    for index in range(values.size):
+        mean += values[index]
+    mean /= values.size
+    for index in range(values.size):
+        squares += (values[index] - mean) ** 2
+    return mean, squares / (values.size * (values.size - 1))

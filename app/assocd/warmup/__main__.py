@@ -1,0 +1,5 @@
+"""`python -m assocd.warmup`: as `assocd warm-up`."""
+
+from assocd.warmup import warm_up_aloud
+
+warm_up_aloud()

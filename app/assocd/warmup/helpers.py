@@ -1,0 +1,87 @@
+"""Other processes that compile some of the steps into the cache, since Numba compiles on one thread.
+
+This process takes steps from the front of the list, and helpers from the back. Each step is claimed by making a file.
+A helper is only ever a saving: whatever it leaves undone, this process does itself.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from assocd.kernels.jit import cache_folder, expected_compiles
+from assocd.warmup.steps import all_steps
+
+_MOST = 3  # each takes about 400 MB
+
+
+class Helpers(ExitStack):
+    def __init__(self, method: str | None) -> None:
+        super().__init__()
+        self._method, self._processes = method, list[subprocess.Popen[bytes]]()
+        self._claims: Path | None = None
+
+    def start(self, taken: int) -> None:
+        """Start them, if there are cores and somewhere to write. The first `taken` steps are this process's."""
+        # Where Python is embedded, as in MATLAB, the executable is the host program.
+        if _spare_cores() < 1 or not Path(sys.executable or "").name.lower().startswith("python"):
+            return
+        with suppress(OSError):
+            cache_folder().mkdir(parents=True, exist_ok=True)
+            self._claims = Path(
+                self.enter_context(tempfile.TemporaryDirectory(dir=cache_folder(), ignore_cleanup_errors=True))
+            )
+            for step in range(taken):
+                _claim(self._claims, step)
+            command = [sys.executable, "-P", "-m", __name__, str(self._claims), self._method or ""]
+            settings = os.environ | {"PYTHONPATH": os.pathsep.join(each or os.curdir for each in sys.path)}
+            for _ in range(min(_spare_cores(), _MOST)):
+                quiet = subprocess.DEVNULL
+                process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, env=settings)
+                self._processes.append(self.enter_context(process))
+                self.callback(process.kill)
+
+    def claim(self, step: int) -> bool:
+        return self._claims is None or _claim(self._claims, step)
+
+    def wait(self) -> None:
+        for process in self._processes:
+            process.wait()
+
+
+def _claim(folder: Path, step: int) -> bool:
+    try:
+        (folder / str(step)).touch(exist_ok=False)
+    except OSError:
+        return False
+    return True
+
+
+def _spare_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with suppress(OSError, ValueError):  # a container's share; "max" means no limit
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        cores = min(cores, round(int(quota) / int(period)))
+    with suppress(OSError, ValueError):
+        cores = min(cores, int(Path("/sys/fs/cgroup/memory.max").read_text()) // 600_000_000)
+    return cores - 1
+
+
+def _help(claims: str, method: str) -> None:
+    def end_with_parent() -> None:
+        os.read(0, 1)
+        os._exit(0)
+
+    threading.Thread(target=end_with_parent, daemon=True).start()
+    with expected_compiles():
+        for index, step in reversed(list(enumerate(all_steps(method or None)))):
+            if _claim(Path(claims), index):
+                step()
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    _help(*sys.argv[1:])

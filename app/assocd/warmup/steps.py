@@ -1,0 +1,78 @@
+"""Small problems that between them reach every kernel, with doubles and with wide numbers."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from assocd.core.errors import InvalidProblemError
+from assocd.core.limits import Limits
+from assocd.core.methods import METHODS
+from assocd.inputs.arguments import Gaussian
+from assocd.pipeline import solve
+
+Step = Callable[[], object]
+
+_SMALL = np.arange(1.0, 10.0).reshape(3, 3)
+_QUICK: dict[str, Any] = {
+    "lmipda_detection_probability": 0.5,
+    "mcmc_steps": 10,
+    "max_iterations": 20,
+    "target_error": 1,
+}
+_EDGES: dict[str, Any] = {
+    "edges": {"tracks": [0], "measurements": [0], "weights": [0]},
+    "miss_weights": [0],
+    "clutter_weights": [0],
+}
+_SETS: dict[str, Any] = {
+    "hypotheses": {"tracks": [0], "measurements": [[0, 1]], "weights": [1]},
+    "miss_weights": [1],
+    "measurement_count": 2,
+}
+
+
+def _inputs(method: str) -> None:
+    """What any method can need: a list of edges, weights of 0, pruning, and the extras."""
+    solve(**_EDGES, **_QUICK, scale="log", method=method, prune_below=2)
+    with_zeros = partial(solve, _SMALL, miss_weights=np.zeros(3), method=method, **_QUICK)
+    with suppress(InvalidProblemError):  # from a method that cannot take them
+        with_zeros(include_clusters=True, best_assignments=2)
+
+
+def _thinned(method: str) -> None:
+    """Too wide for exact until its stand-ins are dropped."""
+    solve(np.where(np.eye(64), 1e300, 1.0), method=method)
+
+
+def _patched(scale: float, target: float) -> None:
+    """With too little memory for exact, and little work for the rest."""
+    limits = Limits(max_table_bytes=2_000, max_operations=1_000_000)
+    solve(scale * np.tile(_SMALL, (2, 2)), max_iterations=20, target_error=target, limits=limits)
+
+
+def all_steps(method: str | None = None) -> list[Step]:
+    """For one method on pairs, or for everything. Neighbours share parts, which each process compiles for itself."""
+    found: list[Step] = []
+    for name in METHODS if method is None else [method]:
+        plain = [partial(solve, scale * _SMALL, method=name, **_QUICK) for scale in (1, 1e300)]
+        if name == "auto":
+            found += [
+                plain[0],
+                partial(_patched, 1, 1),
+                partial(_patched, 1e300, 1),
+                plain[1],
+                partial(_patched, 1, 1e-3),
+            ]
+        else:
+            found += plain
+        if name in ("auto", "exact"):
+            found.append(partial(_thinned, name))
+        if name == (method or "sample"):
+            found.append(partial(_inputs, name))
+    if method is None:
+        found += [partial(solve, **_SETS, method=name, target_error=1) for name in ("exact", "sample")]
+        found.append(partial(solve, Gaussian([[0]], [[[1]]], [[0]], 0.5, 1)))
+    return found

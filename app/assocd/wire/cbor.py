@@ -1,0 +1,253 @@
+"""CBOR (RFC 8949) with the typed arrays and matrices of RFC 8746, which become NumPy arrays. cbor2 does the rest."""
+
+import io
+import math
+import os
+import re
+from collections.abc import Callable, Iterator
+from functools import lru_cache, partial
+from typing import Any
+
+import cbor2
+import numpy as np
+from numpy.typing import NDArray
+
+from assocd.core.budget import Budget, Interrupted
+from assocd.core.errors import AssocdError, InvalidJsonError, InvalidProblemError
+from assocd.core.result import Assignment, Cluster, EdgeProbabilities, Result
+from assocd.wire.limits import RequestLimits
+
+MEDIA_TYPE = "application/cbor"
+BYTES, TEXT, LIST, MAP, TAG = range(2, 7)  # major types
+
+_BIGNUM, _NEGATIVE_BIGNUM, _ROW_MAJOR, _HOMOGENEOUS, _COLUMN_MAJOR, _SELF_DESCRIBED = 2, 3, 40, 41, 1040, 55799
+# From tag 64 on. 68 is JavaScript's clamped array, 76 is reserved, and 83 and 87 hold floats of 128 bits.
+_CODES = "u1 >u2 >u4 >u8 u1 <u2 <u4 <u8 i1 >i2 >i4 >i8 - <i2 <i4 <i8 >f2 >f4 >f8 - <f2 <f4 <f8 -"
+_DTYPES = {tag: np.dtype(code) for tag, code in enumerate(_CODES.split(), 64) if code != "-"}
+_TAGS = {dtype: tag for tag, dtype in _DTYPES.items()}
+_INT32 = np.dtype("<i4")
+_DEEPEST = 32
+_LONG = 1 << 10  # bytes from which a typed array is read where it lies
+_PIECE = 1 << 16  # numbers copied at a time
+_OPERATIONS_PER_BYTE, _OPERATIONS_PER_STEP, _OPERATIONS_PER_TAG = 50, 2_000, 3_000
+
+
+def _heads(*majors: int) -> bytes:
+    """A pattern for the head of an item of one of these major types, with its argument."""
+    firsts = [b"".join(b"\\x%02x" % (32 * major + low) for major in majors for low in lows) for lows in _ARGUMENTS]
+    return b"|".join(b"[%b]%b" % (first, b"." * size) for first, size in zip(firsts, _ARGUMENTS.values()))
+
+
+_ARGUMENTS = {(*range(24), 31): 0, (27,): 8, (24,): 1, (25,): 2, (26,): 4}  # their bytes, by a head's low five bits
+_SHORT_STRINGS = b"|".join(rb"[\x%02x\x%02x].{%d}" % (0x40 + size, 0x60 + size, size) for size in range(24))
+_LEAF = rb"%b|%b|\x7f" % (_heads(0, 1, TAG, 7), _SHORT_STRINGS)
+_ITEM = re.compile(rb"(?s)(%b)|%b|\x5f" % (_heads(LIST, MAP), _LEAF))
+# Runs of items other than long strings. The first also ends at a byte string that comes in chunks.
+_WHOLE_ITEMS, _ITEMS = (
+    re.compile(rb"(?s)(?:%b|%b%b){0,4096}+" % (_LEAF, _heads(LIST, MAP), more)) for more in (b"", rb"|\x5f")
+)
+
+
+def is_cbor(body: bytes) -> bool:
+    """Whether it starts as a list, a map or a tag. No JSON text does, in any Unicode encoding."""
+    return b"\x80" <= body[:1] <= b"\xdb"
+
+
+# Reading
+
+
+def parse(body: bytes, limits: RequestLimits, budget: Budget) -> Any:
+    """The one item in a body."""
+    tags = _Tags(limits, budget)
+    if len(body) > _LONG or 2 * len(body) > limits.max_body_values:
+        body = _survey(body, tags, budget, counting=2 * len(body) > limits.max_body_values)
+    stream = io.BytesIO(body)
+    try:
+        document = cbor2.CBORDecoder(
+            stream, semantic_decoders=tags, max_depth=_DEEPEST, allow_duplicate_keys=False, strict_hashable_types=True
+        ).decode()
+    except cbor2.CBORDecodeError as error:
+        raise _refusal(error) from None
+    if stream.tell() < len(body):
+        raise _damaged("more bytes follow its end; check its lengths, and send several problems as a batch")
+    return document
+
+
+def _survey(body: bytes, tags: "_Tags", budget: Budget, counting: bool) -> bytes:
+    """Count the values before any is made, since one byte can become a hundred.
+
+    Returns the body with a ticket in place of each long typed array, which cbor2 would copy several times over.
+    """
+    view, items = memoryview(body), _WHOLE_ITEMS
+    kept: list[bytes | memoryview] = []
+    start = position = 0
+    while position < len(body):
+        end = items.match(body, position).end()  # type: ignore[union-attr]
+        budget.spend(_OPERATIONS_PER_STEP + _OPERATIONS_PER_BYTE * (end - position))
+        if end > position:
+            if counting:
+                containers = _ITEM.findall(body, position, end)
+                tags.count(2 * len(containers) - containers.count(b""))
+            position = end
+            continue
+        if body[position] == 0x5F:
+            items = _ITEMS  # and no more tickets, since a long byte string may now be only a chunk
+            continue
+        major, low = divmod(body[position], 32)
+        if major not in (BYTES, TEXT) or not 24 <= low < 28:
+            break  # cbor2 will stop here too, and name the fault
+        first = position + 1 + (1 << low - 24)
+        end = first + int.from_bytes(view[position + 1 : first])
+        if end > len(body):
+            raise _damaged(f"it is cut short, or the length at byte {position:,} is wrong")
+        tags.count(1)
+        if major == BYTES and end - first >= _LONG and items is _WHOLE_ITEMS:
+            ticket = os.urandom(16)
+            tags.long[ticket] = view[first:end]
+            kept += [view[start:position], head(BYTES, len(ticket)) + ticket]
+            start = end
+        else:
+            budget.spend(_OPERATIONS_PER_BYTE * (end - first))
+        position = end
+    return b"".join([*kept, view[start : position + 1]]) if kept else body
+
+
+class _Tags(dict[int, Callable[[Any, bool], Any]]):
+    """Answers for every tag, so that cbor2 never turns to its own readers of references, patterns and the like."""
+
+    def __init__(self, limits: RequestLimits, budget: Budget) -> None:
+        self._limits, self._budget, self._values = limits, budget, 0
+        self.long: dict[bytes, memoryview] = {}
+
+    def __getitem__(self, tag: int) -> Callable[[Any, bool], Any]:
+        self._budget.spend(_OPERATIONS_PER_TAG)
+        if tag in _DTYPES:
+            return partial(self._typed_array, tag)
+        if tag in (_ROW_MAJOR, _COLUMN_MAJOR):
+            return partial(self._matrix, tag)
+        if tag in (_BIGNUM, _NEGATIVE_BIGNUM):
+            return partial(self._bignum, tag)
+        if tag in (_HOMOGENEOUS, _SELF_DESCRIBED):
+            return lambda content, _: content
+        raise _damaged(f"tag {tag} has no meaning here; use plain values, and typed arrays of up to 64 bits")
+
+    def count(self, values: int) -> None:
+        self._values += values
+        self._limits.check_body_values(self._values)
+
+    def _typed_array(self, tag: int, content: Any, _immutable: bool) -> NDArray[Any]:
+        dtype = _DTYPES[tag]
+        if type(content) is not bytes:
+            raise _damaged(f"the typed array with tag {tag} must hold a byte string")
+        data = self.long.pop(content, content)
+        if len(data) % dtype.itemsize:
+            raise _damaged(f"a typed array with tag {tag} has {len(data):,} bytes, not a multiple of {dtype.itemsize}")
+        self.count(len(data) // dtype.itemsize)
+        numbers = np.frombuffer(data, dtype)
+        if dtype.kind != "f":
+            return numbers.astype(np.uint64 if dtype.kind == "u" and dtype.itemsize == 8 else np.int64)
+        with np.errstate(invalid="ignore"):  # a signalling NaN
+            return numbers.astype(np.float64)
+
+    def _matrix(self, tag: int, content: Any, _immutable: bool) -> Any:
+        shape, entries = content if type(content) is list and len(content) == 2 else (None, None)
+        if type(shape) is np.ndarray and shape.size <= _DEEPEST:
+            shape = shape.tolist()
+        if (
+            type(shape) is not list
+            or not 0 < len(shape) <= 8
+            or not all(type(size) is int and size >= 0 for size in shape)
+            or not (type(entries) is list or (type(entries) is np.ndarray and entries.ndim == 1))
+        ):
+            raise _damaged(f"the matrix with tag {tag} must hold a list of up to 8 sizes, and then its entries, flat")
+        self.count(2 * count_lists(shape))
+        self._limits.check_body_values(max(shape))  # where another size is 0
+        if math.prod(shape) != len(entries):
+            raise _damaged(f"a matrix is said to be {' x '.join(map(str, shape))}, but has {len(entries):,} entries")
+        self._limits.check_body_values(math.prod(filter(None, shape)))
+        order: Any = "C" if tag == _ROW_MAJOR else "F"
+        if type(entries) is np.ndarray:
+            return entries.reshape(shape, order=order)
+        self._budget.spend(100 * count_lists(shape))
+        return np.fromiter(entries, object, len(entries)).reshape(shape, order=order).tolist()
+
+    def _bignum(self, tag: int, content: Any, _immutable: bool) -> int:
+        if type(content) is not bytes or len(content) > 128 or content in self.long:
+            raise _damaged(f"the integer with tag {tag} must be a byte string of up to 128 bytes")
+        return int.from_bytes(content) if tag == _BIGNUM else -1 - int.from_bytes(content)
+
+
+def count_lists(shape: Any) -> int:
+    """The inner lists that an array of this shape would be written with."""
+    return sum(math.prod(shape[:depth]) for depth in range(1, len(shape)))
+
+
+def _refusal(error: cbor2.CBORDecodeError) -> BaseException:
+    cause = error.__cause__
+    while cause is not None:
+        if isinstance(cause, AssocdError | Interrupted | MemoryError):
+            return cause
+        cause = cause.__cause__
+    text = str(error)[:160]
+    if isinstance(error, cbor2.CBORDecodeEOF):
+        return _damaged("it is cut short, or a length in it is wrong")
+    if (name := text.partition("Duplicate map key: ")[2]) != "":
+        return InvalidProblemError.at("", f"the field {name[:40]} is given twice; keep one")
+    if "nesting depth" in text:
+        return _damaged(f"it is nested too deeply, past {_DEEPEST} levels")
+    return _damaged(text)
+
+
+def _damaged(fault: str) -> InvalidJsonError:
+    return InvalidJsonError(f"the body starts as CBOR, but cannot be read: {fault}")
+
+
+# Writing
+
+
+def dumps(value: Any) -> bytes:
+    """Plain values, NumPy's arrays and scalars, and results, whose fields are left out where they are None."""
+    return cbor2.dumps(value, encoders=_WRITERS, default=lambda encoder, scalar: encoder.encode(scalar.item()))
+
+
+@lru_cache(1024)
+def head(major: int, argument: int) -> bytes:
+    if argument < 24:
+        return bytes([32 * major + argument])
+    power = (argument > 0xFF) + (argument > 0xFFFF) + (argument > 0xFFFFFFFF)
+    return bytes([32 * major + 24 + power]) + argument.to_bytes(1 << power)
+
+
+def array_pieces(array: NDArray[Any]) -> Iterator[bytes]:
+    """Doubles, or integers of 32 bits where they fit; little-endian, and by rows."""
+    if array.ndim > 1:
+        if not array.size:  # RFC 8746 allows no size of 0
+            yield dumps(array.tolist())
+            return
+        yield head(TAG, _ROW_MAJOR) + head(LIST, 2) + cbor2.dumps(array.shape)
+    numbers = array.reshape(-1)
+    dtype = _INT32 if numbers.dtype.kind == "i" and _fit_32_bits(numbers) else numbers.dtype.newbyteorder("<")
+    yield head(TAG, _TAGS[dtype]) + head(BYTES, numbers.size * dtype.itemsize)
+    for start in range(0, numbers.size, _PIECE):
+        yield numbers[start : start + _PIECE].astype(dtype, copy=False).tobytes()
+
+
+def _fit_32_bits(numbers: NDArray[Any]) -> bool:
+    extremes = [0, *numbers.tolist()] if numbers.size < 50 else [numbers.min(), numbers.max()]
+    return bool(min(extremes) >= -(2**31) and max(extremes) < 2**31)
+
+
+def _write_array(encoder: cbor2.CBOREncoder, array: NDArray[Any]) -> None:
+    encoder.write(b"".join(array_pieces(array)))
+
+
+def _write_record(encoder: cbor2.CBOREncoder, record: Any) -> None:
+    encoder.encode({name: part for name, part in vars(record).items() if part is not None})
+
+
+# By exact type, since cbor2 takes long to find that it does not know one.
+_WRITERS: dict[type, Callable[[cbor2.CBOREncoder, Any], None]] = {
+    np.ndarray: _write_array,
+    np.float64: cbor2.CBOREncoder.encode_float,
+    **dict.fromkeys((Result, EdgeProbabilities, Cluster, Assignment), _write_record),
+}

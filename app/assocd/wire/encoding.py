@@ -1,0 +1,222 @@
+"""The arguments of `assocd.solve` as a request's body, and the answer as the `Result` that it would have given.
+
+Only types are checked here, so that each value goes out in the schema's own form and the server has nothing to be
+lenient about. The values are left for the server to judge.
+"""
+
+import json
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import orjson
+
+from assocd.core.arrays import Floats, Numbers
+from assocd.core.errors import AssocdError, InvalidProblemError, brief
+from assocd.core.options import READERS, Interval, choice, unboxed
+from assocd.core.result import Result
+from assocd.inputs.arguments import LAYOUTS, SCALES, Multisensor, Sensor, as_fields, present
+from assocd.inputs.fusion_shapes import Sets, flatten_sets, shape_multisensor
+from assocd.inputs.numbers import read_array, refuse_where
+from assocd.inputs.reading import as_names
+from assocd.inputs.shapes import read_weight_matrix, shape_scene
+from assocd.inputs.sparse import add_sparse_marginals, is_sparse, sparse_as_edges
+from assocd.wire import cbor
+from assocd.wire.documents import decode_result
+from assocd.wire.thinning import thin
+
+_Writer = Callable[[Any, str], Any]
+
+
+class Request:
+    """One problem. `document` has its fields as plain values and arrays, and `result` reads the answer to it."""
+
+    def __init__(self, weights: Any, arguments: Mapping[str, Any], may_thin: bool = True) -> None:
+        fields = as_fields(weights, arguments)
+        self._sparse = is_sparse(fields.get("weights"))
+        if self._sparse:
+            fields = sparse_as_edges(fields)
+        layout = _read_layout(fields.get("layout", "pairs"), "/layout")
+        self._miss_columns = int(layout != "pairs")
+        if "gaussian" in fields:
+            fields["gaussian"] = shape_scene(present(fields["gaussian"], _GAUSSIAN, "/gaussian"), fields)
+        if "multisensor" in fields:
+            fields["multisensor"] = shape_multisensor(fields["multisensor"])
+        if "weights" in fields:
+            fields["weights"] = read_weight_matrix(fields, layout)
+            _keep_width(fields)
+        scene = fields.get("multisensor")
+        self._sensors = len(scene["sensors"]) if scene else 0
+        self._size: int = scene["means"].shape[1] if scene else 0
+        self.document = _object(_PROBLEM, fields, "")
+        self._thinned = thin(self.document) if may_thin and "weights" in fields else None
+        if self._thinned:
+            self.document = self._thinned.fields
+
+    def reword(self, error: AssocdError) -> None:
+        """Put the server's refusal in the terms of what the caller gave."""
+        if self._thinned:
+            self._thinned.reword(error)
+
+    def result(self, answer: Mapping[str, Any]) -> Result:
+        result = decode_result(answer)
+        if self._thinned:
+            self._thinned.restore_marginals(result)
+        elif self._sparse:
+            add_sparse_marginals(result)
+        elif result.marginals is not None and not len(result.marginals):
+            result.marginals = np.zeros((0, result.clutter_probabilities.size + self._miss_columns))
+        if result.sensor_miss_probabilities is not None and not result.miss_probabilities.size:
+            result.sensor_miss_probabilities = np.zeros((0, self._sensors))
+        if result.posterior_means is not None and not result.miss_probabilities.size:
+            result.posterior_means = np.zeros((0, self._size))
+            result.posterior_covariances = np.zeros((0, self._size, self._size))
+        return result
+
+
+def count_numbers(value: Any) -> int:
+    """Those in a document's arrays."""
+    if type(value) is np.ndarray:
+        return value.size
+    if type(value) is dict:
+        return sum(map(count_numbers, value.values()))
+    return sum(map(count_numbers, value)) if type(value) is list and value and type(value[0]) is dict else 0
+
+
+def to_cbor(value: Any) -> bytes:
+    return b"".join(_cbor_pieces(value))
+
+
+def _cbor_pieces(value: Any) -> list[bytes]:
+    """cbor2 would copy each array twice more."""
+    if type(value) is np.ndarray:
+        return list(cbor.array_pieces(value))
+    if type(value) is not dict:
+        return [cbor.dumps(value)]
+    pieces = [cbor.head(cbor.MAP, len(value))]
+    for name, part in value.items():
+        pieces += cbor.dumps(name), *_cbor_pieces(part)
+    return pieces
+
+
+def to_json(value: Any) -> bytes:
+    """orjson writes NaN and both infinities as null, so each is put back as the word that the server reads."""
+    with suppress(orjson.JSONEncodeError):  # an integer past 64 bits
+        if b"null" not in (text := orjson.dumps(value, np.ndarray.tolist, orjson.OPT_SERIALIZE_NUMPY)):
+            return text
+        if type(value) is np.ndarray:
+            lost = value[~np.isfinite(value)]
+            if (lost == lost[0]).all():
+                return text.replace(b"null", json.dumps(lost[0]).encode())
+    if type(value) is dict:
+        return b"{%b}" % b",".join(b'"%b":%b' % (name.encode(), to_json(part)) for name, part in value.items())
+    if type(value) is list and type(value[0]) is dict:
+        return b"[%b]" % b",".join(map(to_json, value))
+    return json.dumps(value, default=np.ndarray.tolist, separators=(",", ":")).encode()
+
+
+def _keep_width(fields: dict[str, Any]) -> None:
+    """JSON cannot say how many columns a matrix of no rows has, so the count goes beside it."""
+    rows, columns = fields["weights"].shape
+    layout = fields.get("layout", "pairs")
+    if rows or not columns or layout == "jpda_events":
+        return
+    count = columns - (layout in ("miss_first", "miss_last"))
+    for name, wanted in (("track_count", 0), ("measurement_count", count)):
+        if _read_count(fields.setdefault(name, wanted), "/" + name) != wanted:
+            raise InvalidProblemError.at("/" + name, f"weights has {wanted}; make them agree")
+
+
+def _object(writers: Mapping[str, _Writer], value: Any, pointer: str) -> dict[str, Any]:
+    return {name: writers[name](item, f"{pointer}/{name}") for name, item in present(value, writers, pointer).items()}
+
+
+def _edges(value: Any, pointer: str) -> dict[str, Any]:
+    return _object(_EDGES, dict.fromkeys(_EDGES, ()) | present(value, _EDGES, pointer), pointer)
+
+
+def _hypotheses(value: Any, pointer: str) -> dict[str, Any]:
+    part = dict.fromkeys(_EDGES, ()) | present(value, _HYPOTHESES, pointer)
+    part["weights"] = read_array(part["weights"], 1, f"{pointer}/weights")
+    part["measurements"] = flatten_sets(part["measurements"], part["weights"].size)
+    return _object(_HYPOTHESES, part, pointer)
+
+
+def _sets(flattened: Sets, _pointer: str) -> list[list[Any]]:
+    sizes, numbers = flattened
+    whole = np.abs(numbers).max(initial=0) < 2**53 and not (numbers % 1).any()
+    members, ends = (numbers.astype(np.int64) if whole else numbers).tolist(), np.cumsum(sizes).tolist()
+    return [members[start:end] for start, end in zip([0, *ends], ends)]
+
+
+def _sensors(sensors: list[Any], pointer: str) -> list[dict[str, Any]]:
+    return [_object(_SENSOR, each, f"{pointer}/{index}") for index, each in enumerate(sensors)]
+
+
+def _array(dimensions: int, value: Any, pointer: str) -> Floats | list[Any]:
+    array = read_array(value, dimensions, pointer)
+    return array if array.size else array.tolist()
+
+
+def _indices(value: Any, pointer: str) -> Numbers:
+    if type(value) is np.ndarray and value.ndim == 1 and value.dtype.kind == "i":
+        return np.ascontiguousarray(value, np.int32 if value.itemsize <= 4 else np.int64)
+    numbers = read_array(value, 1, pointer)
+    refuse_where(numbers != np.floor(numbers), numbers, pointer, "is not a whole number")
+    return numbers if np.abs(numbers).max(initial=0) >= 2**53 else numbers.astype(np.int64)
+
+
+def _number(value: Any, pointer: str) -> float:
+    value = unboxed(value, pointer)
+    if not isinstance(value, Real) or isinstance(value, bool):
+        raise InvalidProblemError.at(pointer, f"must be one number, not {brief(value)}")
+    try:
+        return float(value)
+    except OverflowError:
+        raise InvalidProblemError.at(pointer, f"must be a finite number, not {brief(value)}") from None
+
+
+_read_layout, _read_count = choice(LAYOUTS), Interval(0, whole=True)
+_vector, _matrix, _matrices = (partial(_array, dimensions) for dimensions in (1, 2, 3))
+
+_EDGES: dict[str, _Writer] = {"tracks": _indices, "measurements": _indices, "weights": _vector}
+_GAUSSIAN: dict[str, _Writer] = {
+    "means": _matrix,
+    "covariances": _matrices,
+    "measurements": _matrix,
+    "detection_probability": _number,
+    "clutter_density": _number,
+    "detection_probabilities": _vector,
+    "clutter_densities": _vector,
+    "birth_density": _number,
+    "birth_densities": _vector,
+    "existence_probabilities": _vector,
+    "measurement_covariances": _matrices,
+    "gate_probability": _number,
+    "periods": _vector,
+    "track_classes": _indices,
+    "measurement_classes": _indices,
+}
+_HYPOTHESES: dict[str, _Writer] = _EDGES | {"measurements": _sets, "measurement_sensors": _indices}
+_SENSOR: dict[str, _Writer] = {name: _GAUSSIAN.get(name, _matrix) for name in Sensor.__annotations__}
+_SENSOR["jacobians"] = _matrices
+_MULTISENSOR: dict[str, _Writer] = {name: _GAUSSIAN.get(name, _sensors) for name in Multisensor.__annotations__}
+_PROBLEM: dict[str, _Writer] = {
+    "weights": _matrix,
+    "layout": _read_layout,
+    "edges": _edges,
+    "gaussian": partial(_object, _GAUSSIAN),
+    "hypotheses": _hypotheses,
+    "multisensor": partial(_object, _MULTISENSOR),
+    "miss_weights": _vector,
+    "clutter_weights": _vector,
+    "scale": choice(SCALES),
+    "track_count": _read_count,
+    "measurement_count": _read_count,
+    "track_ids": as_names,
+    "measurement_ids": as_names,
+    **READERS,
+}

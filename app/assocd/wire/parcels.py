@@ -1,0 +1,94 @@
+"""What a reader process does: bodies come in on standard input, and their problems go out ready to solve.
+
+A parser holds the interpreter for as long as it runs, and so do the collection and the freeing of the millions of
+objects that it makes. In a process of its own it delays nobody, and can be stopped at any moment. Only pickles that
+assocd made pass between the two processes.
+"""
+
+import gc
+import io
+import pickle
+import signal
+import sys
+from typing import Any, NamedTuple
+
+from assocd.core.budget import Budget
+from assocd.core.errors import AssocdError
+from assocd.inputs.reading import Fields
+from assocd.wire.arrays import compact
+from assocd.wire.decoding import read_request
+from assocd.wire.limits import RequestLimits
+
+_SMALL = 1 << 14  # bytes of a pickle whose lists are quicker left as they are
+
+
+class Parcel(NamedTuple):
+    """One problem, packed until its turn comes, so that a batch is never a million objects at once."""
+
+    data: bytes
+    buffers: list[Any]  # the memory of its arrays
+
+    @property
+    def is_small(self) -> bool:
+        return len(self.data) <= _SMALL
+
+    def open(self, budget: Budget) -> Fields | AssocdError:
+        if self.is_small:
+            return pickle.loads(self.data, buffers=self.buffers)  # type: ignore[no-any-return]
+        return pickle.load(_Pausing(self.data, budget), buffers=self.buffers)  # type: ignore[no-any-return]
+
+
+class _Pausing(io.BytesIO):
+    """Runs some Python for each 64 KiB of a pickle, which lets other threads have their turn."""
+
+    def __init__(self, data: bytes, budget: Budget) -> None:
+        super().__init__(data)
+        self._budget = budget
+
+    def read(self, size: int | None = -1) -> bytes:
+        self._budget.check()
+        gc.collect(1)  # a list that grows old while it is short is not walked again when it is long
+        return super().read(size)
+
+
+def read_parcels(body: bytes, batch: bool, limits: RequestLimits) -> list[Parcel]:
+    parcels = []
+    for problem in read_request(body, batch, limits, Budget(limits)):
+        if not (batch and (parcel := _pack(problem)).is_small):
+            try:
+                parcel = _pack(problem if isinstance(problem, AssocdError) else compact(problem, Budget(limits)))
+            except AssocdError as error:
+                parcel = _pack(error)
+        parcels.append(parcel)
+    return parcels
+
+
+def _pack(problem: Fields | AssocdError) -> Parcel:
+    stream = io.BytesIO()
+    buffers: list[pickle.PickleBuffer] = []
+    pickler = pickle.Pickler(stream, 5, buffer_callback=buffers.append)
+    pickler.fast = True  # no table of every object, which the other side would fill and free
+    pickler.dump(problem)
+    return Parcel(stream.getvalue(), [pickle.PickleBuffer(buffer.raw()) for buffer in buffers])
+
+
+def serve() -> None:
+    """Until standard input closes, which is also how a server's death is noticed."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)  # a server that drains still needs its readers
+    gc.freeze()
+    gc.disable()
+    with open(sys.stdin.fileno(), "rb") as source, open(sys.stdout.fileno(), "wb") as sink:
+        while source.peek(1):
+            pickle.dump(_outcome(*pickle.load(source)), sink, 5)
+            sink.flush()
+            gc.collect()
+
+
+def _outcome(body: bytes, batch: bool, limits: RequestLimits) -> list[Parcel] | Exception:
+    try:
+        return read_parcels(body, batch, limits)
+    except (AssocdError, MemoryError) as error:
+        return error
+    except Exception as error:
+        return RuntimeError(f"{type(error).__name__} in a reader")

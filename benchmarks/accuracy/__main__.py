@@ -1,0 +1,37 @@
+"""Largest errors, how often the estimate covers them, and what they cost. A missed target sets the exit status."""
+
+import argparse
+import sys
+from pathlib import Path
+
+import assocd
+from benchmarks.accuracy import tables
+from benchmarks.accuracy.kinds import KINDS, cases
+
+PARTS = {"default": tables.default, "targets": tables.targets, "large": tables.large, "ungated": tables.ungated}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
+    parser.add_argument(
+        "--only", nargs="+", choices=[*PARTS, "plot"], default=[*PARTS, "plot"], help="just these parts"
+    )
+    parser.add_argument("--scenes", type=int, default=20, help="of each kind")
+    parser.add_argument("--seed", type=int, default=5_000, help="of the first scene of each kind")
+    parser.add_argument("--plot", type=Path, default=Path("build/accuracy.png"), help="where the plot goes")
+    arguments = parser.parse_args()
+    assocd.warm_up()
+    found = {kind: cases(kind, arguments.scenes, arguments.seed) for kind in KINDS}
+    missed = False
+    for part in arguments.only:
+        if part == "plot":
+            from benchmarks.accuracy.plot import draw
+
+            draw(found, arguments.plot)
+        else:
+            missed |= not tables.report(part, PARTS[part](found, arguments.scenes))
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

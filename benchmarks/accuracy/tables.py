@@ -1,0 +1,149 @@
+"""The rows of the report. P is the time of the same scene at `target_error` 1."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import assocd
+from assocd.core.arrays import Floats
+from benchmarks import crowds, scenes
+from benchmarks.accuracy.kinds import Case, Kind, largest_error
+from benchmarks.speed.measure import duration, in_turn, timed
+
+MISSED = " **missed**"
+Found = dict[Kind, list[Case]]
+Rows = Iterator[list[str]]
+
+
+class Run(NamedTuple):
+    """By scene."""
+
+    errors: Floats
+    means: Floats
+    estimates: Floats
+    met: Floats
+    seconds: Floats
+
+    @property
+    def covered(self) -> str:
+        count = int(np.sum(self.errors <= self.estimates + 1e-12))
+        return mark(f"{count}", count >= 0.95 * self.errors.size)
+
+
+def mark(text: str, met: object) -> str:
+    return text if met else text + MISSED
+
+
+def report(title: str, rows: Rows) -> bool:
+    """Print a table whose first row is its heading. Returns whether every target was met."""
+    print(f"\n## {title}\n")
+    met = True
+    for index, cells in enumerate(rows):
+        print(f"| {' | '.join(cells)} |" + f"\n|{' --- |' * len(cells)}" * (index == 0), flush=True)
+        met &= not any(MISSED in cell for cell in cells)
+    return met
+
+
+def run(cases: list[Case], **options: Any) -> Run:
+    rows = []
+    for fields, truth in cases:
+        seconds, result = timed(partial(assocd.solve, **fields, **options), 0.01)
+        errors = largest_error(result, truth), scenes.paper_error(result, truth)
+        rows.append([*errors, result.error_estimate or 0, result.target_met or 0, seconds])
+    return Run(*np.array(rows, np.float64).T)
+
+
+def _name(kind: Kind) -> str:
+    return kind.name + " †" * (not kind.tuned)
+
+
+def default(found: Found, _count: int) -> Rows:
+    yield ["kind", "largest: `bp`", "patches", "default", "mean: patches", "default", "P", "time", "slowest"]
+    for kind, cases in found.items():
+        bp, patches, ours = run(cases, method="bp"), run(cases, target_error=1), run(cases)
+        close = np.mean(ours.errors <= 0.05) >= 0.95 and ours.errors.max() <= 0.08
+        ratios, most = ours.seconds / patches.seconds, 15 if kind.good_sensor else 1.5
+        means = round(patches.means.mean(), 4), round(ours.means.mean(), 4)
+        yield [
+            *(_name(kind), f"{bp.errors.max():.3f}", f"{patches.errors.max():.3f}"),
+            mark(f"{ours.errors.max():.3f}", close),
+            *(f"{means[0]:.4f}", mark(f"{means[1]:.4f}", means[1] <= means[0])),
+            duration(float(np.median(patches.seconds))),
+            *(mark(f"{np.median(ratios):.1f} P", np.median(ratios) <= most), f"{ratios.max():.1f} P"),
+        ]
+
+
+def targets(found: Found, count: int) -> Rows:
+    yield [f"covered, of {count}", "target 1", "default", "0.02", "0.005", "0.005: met", "largest", "time", "slowest"]
+    for kind, cases in found.items():
+        runs = [run(cases, target_error=target) for target in (1, None, 0.02, 0.005)]
+        fine, ratios = runs[-1], runs[-1].seconds / runs[0].seconds
+        yield [
+            *(_name(kind), *(each.covered for each in runs), mark(f"{fine.met.sum():.0f}", fine.met.all())),
+            *(f"{fine.errors.max():.4f}", f"{np.median(ratios):.0f} P", f"{ratios.max():.0f} P"),
+        ]
+
+
+def large(_found: Found, count: int) -> Rows:
+    """No exact answer is to be had, so the reference is a sample from another seed, to a third of the target."""
+    cases = []
+    for seed in range(max(count // 5, 1)):
+        weights = scenes.grid(32, 32, seed, scenes.CLEAN).dense()
+        limits = assocd.Limits(max_operations=10**11)
+        cases.append(
+            Case(
+                {"weights": weights}, assocd.solve(weights, method="sample", target_error=0.007, seed=1, limits=limits)
+            )
+        )
+    yield [f"clean 32 x 32, {len(cases)} scenes", "largest error", "largest estimate", "met", "covered", "time"]
+    patches = run(cases, target_error=1)
+    for name, target, most in (("patches", 1, 1), ("default", None, 15), ("`target_error` 0.02", 0.02, 200)):
+        ours = patches if target == 1 else run(cases, target_error=target)
+        ratio = float(np.median(ours.seconds / patches.seconds))
+        time = duration(float(np.median(ours.seconds))) if target == 1 else mark(f"{ratio:.0f} P", ratio <= most)
+        met = mark(f"{ours.met.sum():.0f}", target is None or ours.met.all())
+        yield [name, f"{ours.errors.max():.3f}", f"{ours.estimates.max():.3f}", met, ours.covered, time]
+
+
+def ungated(_found: Found, count: int) -> Rows:
+    """The reference is `exact` on a gate so wide that what lies outside it cannot show."""
+
+    def cloud(detection: float, gate: float, seed: int, floor: float = 0.0) -> crowds.Fields:
+        fields = crowds.cloud(np.random.default_rng(seed), 100, 55, 2, detection, gate=gate)
+        return fields | {"weights": np.maximum(fields["weights"], floor)}
+
+    def stand_ins(forbidden: float, seed: int) -> crowds.Fields:
+        fields = crowds.stand_ins(50, forbidden)
+        return fields | {"weights": fields["weights"] + np.random.default_rng(seed).normal(size=(100, 100))}
+
+    _Make = Callable[[int], crowds.Fields]
+    kinds: list[tuple[str, _Make, _Make, _Make]] = [
+        ("-1e5 for forbidden", partial(stand_ins, -1e5), partial(stand_ins, -math.inf), partial(stand_ins, -math.inf))
+    ]
+    for detection, name in ((0.95, ""), (1, ", all assigned")):
+        gated = partial(cloud, detection, 20)
+        kinds.append(("floor of 1e-30" + name, partial(gated, floor=1e-30), gated, gated))
+        kinds.append(("no gate" + name, partial(cloud, detection, math.inf), gated, partial(cloud, detection, 60)))
+    roomy = assocd.Limits(max_table_bytes=8 << 30)
+    yield ["100 tracks", "exact", "largest error", "largest bound", "largest estimate", "time", "against gated"]
+    for name, make, make_gated, make_wide in kinds:
+        rows = []
+        for seed in range(count):
+            given, plain = partial(assocd.solve, **make(seed)), partial(assocd.solve, **make_gated(seed))
+            result = given()
+            error = largest_error(result, assocd.solve(**make_wide(seed), method="exact", effort=10, limits=roomy))
+            bound = 1 if result.error_bound is None else result.error_bound
+            rows.append(
+                [result.exact, error, bound, result.error_estimate, *in_turn(given, plain, rounds=3, seconds=0.005)]
+            )
+        exact, errors, bounds, estimates, ours, theirs = np.array(rows, np.float64).T
+        ratio = float(np.median(ours / theirs))
+        yield [
+            *(name, f"{exact.sum():.0f} of {count}"),
+            mark(f"{errors.max():.0e}", np.all(errors <= np.clip(bounds, 1e-9, 1e-4))),
+            *("none" if bounds.max() == 1 else f"{bounds.max():.0e}", f"{estimates.max():.0e}"),
+            *(duration(float(np.median(ours))), mark(f"{ratio:.1f} times", ratio <= 3)),
+        ]

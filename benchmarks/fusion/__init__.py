@@ -1,0 +1,1 @@
+"""Several sensors: accuracy, speed and scaling. `python -m benchmarks.fusion`."""

@@ -1,0 +1,57 @@
+function answer = assocd_solve(url, request, key)
+  % Solve a request, given as a struct, on the assocd server at url. Needs curl.
+  %
+  % Octave 7.3's webwrite sends an empty body, and its jsonencode writes numbers up to 2.2e-16 as 0, so neither is used.
+  if nargin < 3
+    key = getenv("ASSOCD_API_KEY");
+  end
+  % curl reads its settings from standard input, which keeps the key out of the process list and the shell.
+  settings = {["url = " quoted([url "/v1/marginals"])]};
+  if !isempty(key)
+    settings{end + 1} = ["header = " quoted(["Authorization: Bearer " key])];
+  end
+  [body, reply] = deal(tempname(), tempname());
+  unwind_protect
+    file = fopen(body, "w");
+    fputs(file, encode(request));
+    fclose(file);
+    settings(end + (1:2)) = {["data-binary = " quoted(["@" body])], ["output = " quoted(reply)]};
+    curl = popen("curl --silent --show-error --config -", "w");
+    fprintf(curl, "%s\n", settings{:});
+    pclose(curl);
+    if !exist(reply, "file")
+      error("assocd:transport_error", "no answer from %s", url);
+    end
+    answer = jsondecode(fileread(reply));
+  unwind_protect_cleanup
+    [~] = unlink(body);
+    [~] = unlink(reply);
+  end_unwind_protect
+  if isfield(answer, "code")
+    error(["assocd:" answer.code], "%s", answer.detail);
+  end
+end
+
+function text = quoted(text)
+  text = ['"' regexprep(text, '(["\\])', '\\$1') '"'];
+end
+
+function text = encode(value)
+  % Every digit, infinities as they are, and each matrix as a list of rows, even where it has only one.
+  if isstruct(value)
+    entry = @(name) [jsonencode(name) ":" encode(value.(name))];
+    text = ["{" strjoin(cellfun(entry, fieldnames(value)', "UniformOutput", false), ",") "}"];
+  elseif !isnumeric(value)
+    text = jsonencode(value);
+  elseif isscalar(value)
+    text = sprintf("%.17g", value);
+  elseif isempty(value)
+    text = "[]";
+  else
+    pattern = "%.17g";
+    for count = fliplr(size(value))
+      pattern = ["[" repmat([pattern ","], 1, count - 1) pattern "]"];
+    end
+    text = sprintf(pattern, permute(full(value), ndims(value):-1:1));
+  end
+end

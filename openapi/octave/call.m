@@ -1,0 +1,43 @@
+% Call assocd from Octave: octave-cli call.m URL KEY
+addpath(fileparts(mfilename("fullpath")));
+[url, key] = argv(){:};
+solve = @(varargin) assocd_solve(url, struct(varargin{:}), key);
+near = @(found, expected) isequal(size(found), size(expected)) && all(abs(found - expected)(:) <= 1e-12 * expected(:));
+
+function check(what, passed)
+  if !passed
+    error("wrong: %s", what);
+  end
+  printf("ok: %s\n", what);
+end
+
+function failure = failure_of(call)
+  failure = struct("identifier", "", "message", "");
+  try
+    call();
+  catch failure
+  end
+end
+
+% The seven joint events weigh 1, 4, 1, 2, 3, 4 * 3 and 1 * 2, which is 25 in all.
+answer = solve("weights", [4 1; 2 3], "track_ids", {{"a", "b"}}, "measurement_ids", [7 9]);
+check("dense", answer.exact && near(answer.marginals, [16 3; 4 15] / 25));
+check("ids", isequal(answer.track_ids, {"a"; "b"}) && isequal(answer.measurement_ids, {"7"; "9"}));
+check("one row", near(solve("weights", [1 2], "clutter_weights", [1 2]).marginals, [1 1] / 3));
+check("one column", near(solve("weights", [1; 2]).marginals, [1; 2] / 4));
+check("no measurements", near(solve("weights", zeros(2, 0), "track_count", 2).miss_probabilities, [1; 1]));
+check("a weight of 1e-60", near(solve("weights", 1e-60).marginals, 1e-60));
+check("costs", near(solve("weights", [-log(3) Inf], "scale", "cost").marginals, [0.75 0]));
+
+[tracks, measurements, weights] = find(sparse([4 1; 2 3]));
+edges = struct("tracks", tracks - 1, "measurements", measurements - 1, "weights", weights);
+check("edges", near(solve("edges", edges, "track_count", 2, "measurement_count", 2).edges.probabilities, [16; 4; 3; 15] / 25));
+
+S = cat(3, [4 0; 0 1], eye(2), eye(2));
+scene = struct("means", [0 0; 90 0; 0 90], "covariances", permute(S, [3 1 2]), "measurements", [2 1], ...
+               "detection_probability", 0.9, "clutter_density", 0.01);
+pair = 0.9 * exp(-1) / (4 * pi);
+check("Gaussian", near(solve("gaussian", scene).edges.probabilities, pair / (pair + (1 - 0.9 * 0.9999) * 0.01)));
+
+check("error", startsWith(failure_of(@() solve("weights", [1 -1])).message, "/weights/0/1"));
+check("wrong key", strcmp(failure_of(@() assocd_solve(url, struct(), "wrong")).identifier, "assocd:unauthorized"));

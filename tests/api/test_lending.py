@@ -1,0 +1,69 @@
+"""A running job borrows the solver threads that are idle."""
+
+import asyncio
+import json
+import threading
+import time
+from types import SimpleNamespace
+
+import numpy as np
+
+import assocd
+from assocd.api.admission import Admission
+from assocd.api.metrics import Metrics
+from assocd.pipeline.jobs import Job
+from assocd.settings import Settings
+from assocd.wire.documents import encode_result
+
+
+def run(main):
+    admission = Admission(Settings(threads=2), Metrics())
+    try:
+        return asyncio.run(main(lambda job: asyncio.ensure_future(admission.run_pooled(job, asyncio.Event().wait))))
+    finally:
+        admission.close()
+
+
+def job_of(work):
+    return SimpleNamespace(run_in_chunks=lambda budget, _reader: work(budget), forget=lambda: None)
+
+
+def test_a_helper_comes_when_idle_and_leaves_for_another_job():
+    together, helping, arrived, finished = threading.Barrier(2, timeout=30), *(threading.Event() for _ in range(3))
+    meanwhile = set()
+
+    def first():
+        together.wait()
+        helping.set()
+        assert arrived.wait(30)  # so the second job starts while both threads are in a task
+
+    def later():
+        meanwhile.add(threading.current_thread())
+        time.sleep(0.002)
+
+    def long(budget):
+        budget.run([first] * 2 + [later] * 20)
+        budget.run([later] * 20)
+        finished.set()
+        return threading.current_thread()
+
+    async def main(start):
+        running = start(job_of(long))
+        assert await asyncio.to_thread(helping.wait, 30)
+        assert await start(job_of(lambda _: arrived.set() or finished.wait(30)))
+        assert meanwhile == {await running}
+        await start(job_of(lambda budget: budget.run([together.wait] * 2)))  # and it is lent again
+
+    run(main)
+
+
+def test_help_changes_no_byte(monkeypatch):
+    weights = np.random.default_rng(0).uniform(size=(30, 30)).tolist()
+    problem, lend, helpers = {"weights": weights, "method": "sample", "target_error": 0.005}, Admission.lend, []
+    monkeypatch.setattr(Admission, "lend", lambda *given: helpers.append(lend(*given)) or helpers[-1])
+
+    async def main(start):
+        return await start(Job(json.dumps(problem).encode(), False, Settings().limits))
+
+    assert b"".join(run(main)) == encode_result(assocd.solve(**problem))
+    assert any(helpers)

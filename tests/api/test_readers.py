@@ -1,0 +1,139 @@
+"""Large bodies are parsed in another process, which changes no answer, and which the server can stop."""
+
+import gzip
+import json
+import time
+from contextlib import closing, suppress
+
+import cbor2
+import httpx
+import numpy as np
+import psutil
+import pytest
+
+from assocd.api import readers
+from assocd.core.budget import Budget
+from assocd.core.errors import AssocdError
+from assocd.pipeline import jobs
+from assocd.pipeline.jobs import Job
+from assocd.wire import cbor, parcels
+from assocd.wire.limits import RequestLimits
+from tests.problems import FORMS, plain
+from tests.servers import ROUTE, RUNNING, SMALL, SMALL_MARGINALS, post, reply, running_server, sent, wait_for_gauge
+
+LIMITS = RequestLimits()
+PADDED = json.dumps(SMALL).encode().ljust(1 << 20)
+ODD = [
+    {"weights": [[1, 2], [3]]},
+    {"weights": [[1, -2]]},
+    {"weights": [[1, "2"]]},
+    {"weights": [[], []], "miss_weights": [[1], [2]]},
+    {"weights": [[10**30, "-Inf"]], "scale": ["LOG"]},
+    {"weights": [[1]], "track_ids": ["a", "b"]},
+    {"edges": {"tracks": [2], "measurements": [0], "weights": [1]}, "track_count": 2, "measurement_count": 1},
+    {"hypotheses": {"tracks": [0], "measurements": [[0, 0]], "weights": [1]}, "track_count": 1, "measurement_count": 1},
+    {"gaussian": {"means": [[0, 0]], "covariances": [[[1, 0], [0]]], "measurements": []}},
+    {"weigths": []},
+    [],
+]
+
+
+def outcome(body, batch=False, reader=None):
+    try:
+        return Job(body, batch, LIMITS).run(Budget(LIMITS), reader)
+    except AssocdError as error:
+        return type(error), error.detail, error.errors
+
+
+@pytest.fixture(scope="module")
+def reader():
+    processes = readers.Readers(LIMITS)
+    yield processes.read
+    processes.close()
+
+
+@pytest.mark.parametrize("encode", [lambda value: json.dumps(value).encode(), cbor2.dumps], ids=["json", "cbor"])
+def test_a_reader_changes_no_answer_and_no_error(monkeypatch, reader, encode):
+    problems = [*plain(FORMS).values(), *ODD, {"weights": np.eye(60).tolist(), "track_ids": list(map(str, range(60)))}]
+    requests = [(encode(problem), False) for problem in problems] + [(encode({"problems": problems}), True)]
+    requests.append((requests[0][0][:-3], False))
+    expected = [outcome(*request) for request in requests]
+    monkeypatch.setattr(jobs, "read_request", lambda *given: given[-1].spend(1e9))  # nothing is light
+    assert [outcome(*request, reader) for request in requests] == expected
+
+
+@pytest.mark.parametrize(
+    ("body", "batch", "heavy"),
+    [
+        (PADDED, False, True),
+        (gzip.compress(PADDED), False, True),
+        (json.dumps({"weights": [[["0"]]] * 20_000}).encode(), False, True),
+        (json.dumps({"problems": [{"a": 1}] * 1_000}).encode(), True, True),
+        (cbor2.dumps({"weights": [[0] * 500] * 500}), False, True),
+        (cbor2.dumps({"weights": [[1]], "track_ids": ["a" * 10**6]}), False, True),
+        (cbor.dumps({"weights": np.zeros((500, 500)), "scale": "LINEAR"}), False, True),
+        (cbor.dumps({"weights": np.zeros((500, 500))}), False, False),
+        (json.dumps(SMALL).encode(), False, False),
+    ],
+    ids=["long", "gzip", "lenient", "many", "plain cbor", "long text", "lenient cbor", "typed", "small"],
+)
+def test_only_light_bodies_are_parsed_in_the_server(body, batch, heavy):
+    asked = []
+    assert outcome(body, batch, lambda *given: asked.append(given)) == outcome(body, batch)
+    assert bool(asked) == heavy
+
+
+def test_a_parcel_holds_arrays_and_not_lists():
+    part = {"tracks": [0] * 9_000, "measurements": [[0, 1], []] * 4_500, "weights": [1] * 9_000}
+    (parcel,) = parcels.read_parcels(json.dumps({"problems": [{"hypotheses": part}]}).encode(), True, LIMITS)
+    assert len(parcel.data) < 1_000
+    assert parcel.open(Budget(LIMITS))["hypotheses"]["measurements"].sizes.tolist() == [2, 0] * 4_500
+
+
+@pytest.mark.parametrize("python", ["/no/such/python", "false"])
+def test_a_body_is_read_in_place_where_no_reader_can_start(monkeypatch, python):
+    monkeypatch.setattr(readers.sys, "executable", python)
+    with closing(readers.Readers(LIMITS)) as processes:
+        assert json.loads(outcome(PADDED, False, processes.read))["marginals"] == SMALL_MARGINALS
+
+
+@pytest.fixture(scope="module")
+def lone():
+    with running_server(threads=1, deadline_seconds=4) as server:
+        yield server
+
+
+def reader_of(server):
+    """Once it has shown that it works."""
+    assert httpx.post(server.url + ROUTE, content=PADDED, timeout=60).json()["marginals"] == SMALL_MARGINALS
+    (process,) = server.processes()[1:]
+    return process
+
+
+@pytest.mark.parametrize("end", ["hang-up", "deadline", "death"])
+def test_a_parse_that_never_ends_delays_nobody_and_is_stopped(lone, end):
+    process = reader_of(lone)
+    process.suspend()
+    with sent(lone, post(PADDED)) as connection:
+        wait_for_gauge(lone, RUNNING, 1)
+        assert httpx.post(lone.url + ROUTE, json=SMALL).json()["marginals"] == SMALL_MARGINALS
+        if end == "death":
+            process.kill()
+        if end != "hang-up":
+            assert reply(connection)[1]["code"] == {"deadline": "deadline_exceeded", "death": "too_costly"}[end]
+    wait_for_gauge(lone, RUNNING, 0)
+    assert not process.is_running()
+    assert reader_of(lone) != process
+
+
+def test_a_reader_that_died_while_idle_is_replaced_and_none_outlives_its_server(lone):  # last: it ends the server
+    (process := reader_of(lone)).kill()
+    lone.wait_for(lambda: process.status() == "zombie")
+    process = reader_of(lone)
+    lone.process.kill()
+    with suppress(psutil.NoSuchProcess):
+        for _ in range(600):
+            if process.status() == "zombie":
+                return
+            time.sleep(0.05)
+        pytest.fail("the reader still runs")
