@@ -67,18 +67,23 @@ def _label(
     for index in range(parents.size):
         parents[index], degrees[index] = index, 0
     count = nodes = pairs = 0
+    previous = root = -1
     for pair in range(weights.size):
         if weights[pair] > nothing:
-            track, measurement = tracks[pair], n + measurements[pair]
+            track, measurement = tracks[pair], unsigned(n + measurements[pair])
             # Measurements go in the order of their first pairs, which keeps a large cluster's messages close in memory.
             if degrees[measurement] == 0:
                 sequence[nodes] = measurement
                 nodes += 1
             pairs += 1
-            degrees[track] += 1
+            degrees[unsigned(track)] += 1
             degrees[measurement] += 1
-            first, second = find_root(parents, track), find_root(parents, measurement)
-            parents[max(first, second)] = min(first, second)
+            if track != previous:
+                previous, root = track, find_root(parents, track)
+            if parents[measurement] != root:
+                other = find_root(parents, signed(measurement))
+                root, joined = min(root, other), max(root, other)
+                parents[unsigned(joined)] = parents[measurement] = root
     for index in range(parents.size):
         if degrees[index] and index < n:
             sequence[nodes] = index

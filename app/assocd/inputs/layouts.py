@@ -4,6 +4,7 @@ import math
 from functools import partial
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from assocd.core.arrays import Floats, Integers, signed, unsigned
 from assocd.core.budget import Budget
@@ -19,7 +20,7 @@ from assocd.inputs.weights import Scale, count_positive, read_own_weights, read_
 from assocd.kernels.jit import kernel
 from assocd.kernels.wide import MAX_LOG
 
-_RUN = 16
+_RUN = 64
 _read_layout = choice(LAYOUTS)
 _SHAPES = {
     "pairs": "n x m",
@@ -134,18 +135,16 @@ def _list_pairs(
     for track in range(matrix.shape[0]):
         row = matrix[track]
         for start in range(first, first + width, _RUN):
-            # Most runs of a gated matrix are empty, which a vector loop sees at a glance.
-            end, found = min(start + _RUN, first + width), True
-            if end - start == _RUN:
-                found = False
-                for offset in range(_RUN):
-                    found |= row[unsigned(start + offset)] > nothing
-            for column in range(unsigned(start), unsigned(end if found else start)):
-                if row[column] > nothing:
-                    if count == weights.size:
-                        return count
-                    tracks[count], measurements[count], weights[count] = track, signed(column) - first, row[column]
-                    count += 1
+            # A vector loop marks a run's positive weights in the bits of one integer, so zeros cost no branch.
+            marks = 0
+            for offset in range(min(_RUN, first + width - start)):
+                marks |= signed(row[unsigned(start + offset)] > nothing) << offset
+            while marks:
+                if count == weights.size:
+                    return count
+                column, at = start + trailing_zeros(marks), unsigned(count)
+                tracks[at], measurements[at], weights[at] = track, column - first, row[unsigned(column)]
+                count, marks = count + 1, marks & (marks - 1)
     return count
 
 

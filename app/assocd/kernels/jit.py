@@ -7,7 +7,7 @@ import numba
 from numba.extending import register_jitable
 
 from assocd.kernels.cache import KernelCache, cache_folder, expected_compiles
-from assocd.kernels.linking import PartCompiler
+from assocd.kernels.linking import KernelCompiler, PartCompiler
 
 __all__ = ["PART_OPTIONS", "allocating_leaf", "cache_folder", "expected_compiles", "kernel", "leaf"]
 
@@ -18,7 +18,7 @@ PART_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": PartCom
 
 def kernel(function: _Function) -> _Function:
     """Compile on first call, cache, and release the GIL. Indices are not checked; division follows IEEE 754."""
-    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(**_OPTIONS, pipeline_class=KernelCompiler)(function)
     if not numba.config.DISABLE_JIT:
         dispatcher._cache = KernelCache(function)
     return cast(_Function, dispatcher)

@@ -1,8 +1,4 @@
-"""Compile the parts of kernels only as far as linking them needs.
-
-Numba optimises every function and makes machine code of it, and does both again in each caller, all the way up. Parts
-are never called from Python, so here that is left to the kernel that links them.
-"""
+"""Compile the parts of kernels only as far as linking them needs, and kernels so that they are quick to call."""
 
 from typing import Any
 
@@ -24,8 +20,30 @@ def _stand_in(library: Any, *_: Any) -> Any:
 
 
 class PartCompiler(compiler.Compiler):  # type: ignore[misc]
+    """Numba optimises every function and makes machine code of it, and does both again in each caller, all the way up.
+
+    Parts are never called from Python, so here that is left to the kernel that links them.
+    """
+
     def compile_extra(self, function: Any) -> Any:
         context = self.state.targetctx = self.state.targetctx.subtarget()
         context.get_executable = _stand_in
         self.state.library = _Library(context.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
+class KernelCompiler(compiler.Compiler):  # type: ignore[misc]
+    """Numba allocates a reference count for each array that it is handed, and then counts every slice and call.
+
+    The caller keeps those arrays alive, so a kernel borrows them. One that returns arrays does not: it may return them.
+    """
+
+    def compile_extra(self, function: Any) -> Any:
+        plain = self.state.targetctx
+
+        def wrap(library: Any, description: Any, *arguments: Any, **keywords: Any) -> None:
+            counted = plain.data_model_manager[description.restype].contains_nrt_meminfo()
+            plain.subtarget(enable_nrt=counted).create_cpython_wrapper(library, description, *arguments, **keywords)
+
+        self.state.targetctx = plain.subtarget(create_cpython_wrapper=wrap)
         return super().compile_extra(function)
