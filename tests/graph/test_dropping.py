@@ -113,3 +113,15 @@ def test_a_dense_matrix_whose_pairs_are_mostly_impossible_is_exact():
     result = assocd.solve(np.triu(np.ones((150, 150))), miss_weights=np.zeros(150))
     assert (result.exact, result.error_bound) == (True, 0)
     np.testing.assert_array_equal(result.marginals, np.eye(150))
+
+
+@pytest.mark.parametrize("own", [1e14, 1e20, 1e30])
+def test_a_dropped_pair_may_be_likelier_than_its_track_s_miss(own):
+    weights = np.full((40, 45), 100.0)
+    np.fill_diagonal(weights, own)
+    result = assocd.solve(weights)
+    assert_consistent(result, 1e-12)
+    # To first order in 1 / own, a track is missed or takes one of the five spare measurements.
+    within = result.error_bound + 1e-27
+    np.testing.assert_allclose(result.marginals[:, 40:], 100 / own, rtol=1e-9, atol=within)
+    np.testing.assert_allclose(result.miss_probabilities, 1 / own, rtol=1e-9, atol=within)

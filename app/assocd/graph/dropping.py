@@ -23,6 +23,7 @@ ROUNDING, SLACK = 2.0**-53, 1e-13
 # A pair's probability against its balanced share, and the pull of all dropped pairs against that of one node's.
 _SHARE_FACTOR, _REACH = 4.0, 4.0
 _WEIGHABLE = 1e3
+_UNSEEN = 1e-24  # a probability that shows in no sum, however many there are
 
 
 class Thinning:
@@ -244,14 +245,18 @@ def _revive(
     tracks: Integers, measurements: Integers, weights: Floats, pairs: Floats, miss: Floats, clutter: Floats
 ) -> float:
     """Give each pair marked negative its weight times its chance of finding both ends free, and bound their sum."""
+    solved_miss, solved_clutter = miss.copy(), clutter.copy()
     by_miss = by_clutter = by_both = 0.0
     for pair in range(pairs.size):
         if pairs[pair] < 0:
             weight, track, measurement = weights[pair], unsigned(tracks[pair]), unsigned(measurements[pair])
-            one, other = miss[track], clutter[measurement]
-            pairs[pair] = weight * one * other if weight > 1e-290 else 0.0
+            one, other = solved_miss[track], solved_clutter[measurement]
+            value = weight * one * other if weight > 1e-290 else 0.0
             if weight > 1e-30:
-                miss[track], clutter[measurement] = one - pairs[pair], other - pairs[pair]
                 by_miss, by_clutter = by_miss + weight * one, by_clutter + weight * other
-                by_both += weight * math.sqrt(one * other)
+                by_both += weight * math.sqrt(one) * math.sqrt(other)
+            if value > _UNSEEN:
+                value = min(value, miss[track] / 2, clutter[measurement] / 2)  # a heavy pair can ask for more
+                miss[track], clutter[measurement] = miss[track] - value, clutter[measurement] - value
+            pairs[pair] = value
     return 1.01 * min(by_miss, by_clutter, by_both) + 1e-30 * pairs.size
