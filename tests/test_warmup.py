@@ -66,7 +66,8 @@ from benchmarks import crowds
 warm_up(METHOD_NAME)
 before, rng = signatures(), np.random.default_rng(0)
 crowded = crowds.cloud(rng, 40, 13), crowds.cloud(rng, 40, 13, 2, 1)
-for scene in (*crowded, crowds.stand_ins(), {"weights": [[1e300] * 2] * 2}):
+ungated = crowds.cloud(rng, 100, 55, gate=np.inf)
+for scene in (*crowded, ungated, crowds.stand_ins(), {"weights": [[1e300] * 2] * 2}):
     try:
         assocd.solve(**scene, method=METHOD_NAME, effort=0.5)
     except (assocd.InvalidProblemError, assocd.TooCostlyError):

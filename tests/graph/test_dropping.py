@@ -5,6 +5,9 @@ import pytest
 from scipy.linalg import block_diag
 
 import assocd
+from assocd.core.budget import Budget
+from assocd.core.problem import Problem
+from assocd.graph.dropping import Thinning
 from assocd.solvers import auto
 from benchmarks import crowds
 from benchmarks.accuracy.kinds import largest_error
@@ -125,3 +128,20 @@ def test_a_dropped_pair_may_be_likelier_than_its_track_s_miss(own):
     within = result.error_bound + 1e-27
     np.testing.assert_allclose(result.marginals[:, 40:], 100 / own, rtol=1e-9, atol=within)
     np.testing.assert_allclose(result.miss_probabilities, 1 / own, rtol=1e-9, atol=within)
+
+
+def test_pairs_dropped_against_their_rivals_are_as_unlikely_as_allowed():
+    rng, more = np.random.default_rng(0), 0
+    for _ in range(300):
+        weights, miss, clutter = random_problem(rng, 4, 3, rng.choice([0, 0.2]))
+        if (expected := enumerate_marginals(weights, miss, clutter)) is None or not weights.any():
+            continue
+        tracks, measurements = map(np.ascontiguousarray, np.nonzero(weights))
+        problem = Problem(tracks, measurements, weights[tracks, measurements], miss, clutter, False)
+        for allowed in 10.0 ** np.arange(-9, -1, 0.25):
+            plain, sharp = (Thinning(problem, Budget(assocd.Limits())) for _ in range(2))
+            plain.drop_by_weight(allowed, None)
+            sharp.drop_by_weight(allowed, None, against_rivals=True)
+            assert np.delete(expected.pairs[tracks, measurements], sharp.kept).sum() <= allowed
+            more += sharp.kept.size < plain.kept.size
+    assert more >= 300

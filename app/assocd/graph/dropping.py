@@ -23,6 +23,8 @@ ROUNDING, SLACK = 2.0**-53, 1e-13
 # A pair's probability against its balanced share, and the pull of all dropped pairs against that of one node's.
 _SHARE_FACTOR, _REACH = 4.0, 4.0
 _WEIGHABLE = 1e3
+_ALL = np.empty(0, np.bool_)
+_LIGHT = 0.01  # a normalised weight that hardly changes its track's or its measurement's sum
 _UNSEEN = 1e-24  # a probability that shows in no sum, however many there are
 
 
@@ -39,9 +41,14 @@ class Thinning:
         self._by_weight = self._by_share = self._share_bound = 0.0
         self._dropped_shares = np.empty(0, np.int64)
 
-    def drop_by_weight(self, allowed: float, among: Flags | None) -> bool:
-        """Drop the lightest pairs, whose normalised weights sum to at most `allowed`. Returns whether any went."""
-        stay, total = self._all_but_smallest(self.weights, allowed, among)
+    def drop_by_weight(self, allowed: float, among: Flags | None, against_rivals: bool = False) -> bool:
+        """Drop the lightest pairs, whose probabilities provably sum to at most `allowed`. Returns whether any went."""
+        ceilings = self.weights
+        if against_rivals:
+            self._budget.spend(10_000 + 20 * self.kept.size)
+            ceilings = np.empty(self.weights.size)
+            _bound_by_rivals(self.problem[:], self.weights, self.kept, ceilings)
+        stay, total = self._all_but_smallest(ceilings, allowed, among)
         if stay.size == self.kept.size:
             return False
         self._by_weight += total
@@ -91,21 +98,19 @@ class Thinning:
         pairs[self.kept] = kept
         places, by_weight = self._dropped_shares, self._by_weight
         # Once the rest is solved, weights say more than shares did, unless they are huge.
-        unweighed = places[:0] if exact and self.weights[places].max(initial=0) < _WEIGHABLE else places
-        pairs[unweighed] = 0.0
+        weighed = not places.size or (exact and self.weights[places].max() < _WEIGHABLE)
+        if self._shares is not None and not weighed:
+            pairs[places] = np.minimum(np.exp(self._shares[0][places]), ROUNDING / places.size)
         sharper = _revive(self.original.tracks, self.original.measurements, self.weights, pairs, miss, clutter)
-        if self._shares is not None:
-            pairs[unweighed] = np.minimum(np.exp(self._shares[0][unweighed]), ROUNDING / max(places.size, 1))
         bound = min(2 * by_weight + self._share_bound, 1.0)
-        if exact and not unweighed.size:
+        if exact and weighed:
             bound = min(bound, 2 * sharper)
         return pairs, bound, min(bound, 2 * by_weight + max(self._by_share, min(self._share_bound, ROUNDING)))
 
     def _all_but_smallest(self, values: Floats, allowed: float, among: Flags | None) -> tuple[Integers, float]:
         self._budget.spend(20_000 + 10 * self.kept.size)
-        among = np.ones(self.kept.size, np.bool_) if among is None else among
         stay = np.empty(self.kept.size, np.int64)
-        count, total = _choose_smallest(values, self.kept, among, allowed, stay)
+        count, total = _choose_smallest(values, self.kept, _ALL if among is None else among, allowed, stay)
         return stay[:count], total
 
     def _drop_shares(self, drop: Flags, bound: float) -> None:
@@ -214,6 +219,26 @@ def _normalise(given: Any, normalised: Floats) -> None:
             normalised[pair] = math.inf if weight else 0.0
 
 
+@kernel
+def _bound_by_rivals(given: Any, weights: Floats, places: Integers, ceilings: Floats) -> None:
+    """Bound the probability of the problem's pairs, which are at `places`: a light one needs both its ends free."""
+    problem = Problem(*given)
+    tracks, measurements, n = problem.tracks, problem.measurements, problem.miss_weights.size
+    sums, claims = np.zeros(n + problem.clutter_weights.size), np.zeros(n + problem.clutter_weights.size)
+    for pair in range(places.size):
+        sums[tracks[pair]] += weights[places[pair]]
+        sums[n + measurements[pair]] += weights[places[pair]]
+    for pair in range(places.size):
+        weight, track, measurement = weights[places[pair]], tracks[pair], n + measurements[pair]
+        if weight < math.inf:  # the margins cover the cancellation
+            claims[track] += weight / (1 + (sums[measurement] * (1 + 1e-6) - weight))
+            claims[measurement] += weight / (1 + (sums[track] * (1 + 1e-6) - weight))
+    for pair in range(places.size):
+        weight = weights[places[pair]]
+        rivals = (1 + claims[tracks[pair]]) * (1 + claims[n + measurements[pair]]) * (1 - 2 * _LIGHT)
+        ceilings[places[pair]] = weight / rivals if weight < _LIGHT else weight
+
+
 @leaf
 def _octave(value: float) -> int:
     return int(np.float64(value).view(np.int64) >> 52) & 2047
@@ -224,10 +249,10 @@ def _choose_smallest(
     values: Floats, places: Integers, among: Flags, allowed: float, stay: Integers
 ) -> tuple[int, float]:
     """Leave out whole octaves of values while they sum to at most `allowed`. Returns how many stay, and that sum."""
-    sums, faint = np.zeros(2048), allowed / 1024 / max(places.size, 1)
+    sums, faint, everywhere = np.zeros(2048), allowed / 1024 / max(places.size, 1), among.size == 0
     for index in range(places.size):
         value = values[unsigned(places[index])]
-        if value >= faint and among[index]:
+        if value >= faint and (everywhere or among[index]):
             sums[_octave(value)] += value
     cut, total = _octave(faint), faint * places.size
     while total + sums[cut] <= allowed and cut < 1023:
@@ -236,7 +261,7 @@ def _choose_smallest(
     count = 0
     for index in range(places.size):
         stay[unsigned(count)] = index
-        count += not among[index] or _octave(values[unsigned(places[index])]) >= cut
+        count += not (everywhere or among[index]) or _octave(values[unsigned(places[index])]) >= cut
     return count, total
 
 

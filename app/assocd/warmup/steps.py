@@ -43,8 +43,10 @@ def _inputs(method: str) -> None:
 
 
 def _thinned(method: str) -> None:
-    """Too wide for exact until its stand-ins are dropped."""
+    """Too wide for exact until its stand-ins, or its light pairs, are dropped."""
     solve(np.where(np.eye(64), 1e300, 1.0), method=method)
+    if method == "auto":
+        solve(np.eye(64) + 1e-10 * np.tri(64) + 1e-30)
 
 
 def _patched(scale: float, target: float) -> None:

@@ -78,6 +78,12 @@ def needs_wide(max_weights: Floats, cluster: int, width: float) -> bool:
     return bool((width + 2) * math.log1p(heaviest) > 550)
 
 
+@leaf
+def is_too_dense(pairs: int, nodes: int, operations: float) -> bool:
+    """With k pairs for each node, some table has 2^k entries."""
+    return pairs > nodes * math.log2(2 + operations)
+
+
 @kernel
 def _plan(
     graph: Any,
@@ -126,8 +132,11 @@ def _search_orders(
     first, last = pair_range(clusters, cluster)
     pairs, best = last - first, figures[cluster]
     best["side"], best["cost"], best["cells"], best["width"] = TRACKS, math.inf, math.inf, math.inf
-    longer = int(node_count(clusters, cluster, MEASUREMENTS) > node_count(clusters, cluster, TRACKS))
-    for attempt in range(2 * _STARTS if ceiling > 0 else 0):
+    tracks, measurements = node_count(clusters, cluster, TRACKS), node_count(clusters, cluster, MEASUREMENTS)
+    if ceiling <= 0 or is_too_dense(pairs, tracks + measurements, ceiling):
+        return
+    longer = int(measurements > tracks)
+    for attempt in range(2 * _STARTS):
         # Stop once another attempt would cost about as much as it could save.
         if best["cost"] < (120.0 if hasty else 40.0) * pairs * (attempt + 1) or spend(meter, 30 * pairs):
             break

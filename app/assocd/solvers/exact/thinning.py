@@ -11,7 +11,7 @@ from assocd.core.problem import Problem
 from assocd.graph.dropping import ROUNDING, Thinning
 from assocd.graph.layout import Layout, any_required, lay_out
 from assocd.graph.splitting import split
-from assocd.solvers.exact.ordering import Allowance, Plan, plan_sweeps
+from assocd.solvers.exact.ordering import Allowance, Plan, is_too_dense, plan_sweeps
 
 # Above this normalised weight, a pair can be far from negligible by its own weight and yet stand no chance.
 _HEAVY = 1e9
@@ -45,13 +45,13 @@ def _plan(problem: Problem, allowance: Allowance, budget: Budget) -> tuple[Layou
 
 
 def _is_hopeless(problem: Problem, allowance: Allowance) -> bool:
-    """With k pairs for each node, some table has 2^k entries. Seeing so saves splitting a dense matrix for nothing."""
+    """Seeing so saves splitting a dense matrix for nothing."""
     pairs, nodes = problem.weights.size, problem.miss_weights.size + problem.clutter_weights.size
     # Weights of 0 can make most pairs impossible.
     if pairs < 16 * nodes or any_required(problem.miss_weights, problem.clutter_weights, problem.log_scale):
         return False
-    positive = np.count_nonzero(problem.weights > (-math.inf if problem.log_scale else 0.0))
-    return bool(positive > nodes * math.log2(2 + allowance.cluster + allowance.pair * positive))
+    positive = int(np.count_nonzero(problem.weights > (-math.inf if problem.log_scale else 0.0)))
+    return is_too_dense(positive, nodes, allowance.cluster + allowance.pair * positive)
 
 
 class _Steps:
@@ -72,7 +72,7 @@ class _Steps:
             yield thinning.drop_by_proof(self._open_pairs())
         if not loss:
             return
-        yield thinning.drop_by_weight(loss / 2, self._open_pairs())
+        yield thinning.drop_by_weight(loss / 2, self._open_pairs(), against_rivals=dropped)
         ungated = thinning.kept.size < 0.9 * thinning.weights.size
         if (heavy or ungated) and self._find_shares():
             if heavy:
