@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from assocd.core.arrays import Flags, Floats, Indices, Integers
 from assocd.core.budget import Budget
 from assocd.core.problem import HypothesisProblem, Problem
-from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
+from assocd.graph.clusters import TRACKS, Clusters
 from assocd.graph.dropping import ROUNDING
 from assocd.graph.groups import distinct, largest, log_sums, owners_of, sums
 from assocd.graph.splitting import split
@@ -56,13 +56,7 @@ def catalogue(problem: HypothesisProblem, budget: Budget) -> Catalogue:
     clusters = split(Problem(pair_tracks, pair_measurements, used, np.ones(n), optional.astype(np.float64), False))[0]
     budget.check()
 
-    # Two of two million hypotheses share a key by chance about once in ten million problems.
-    tags = np.random.default_rng(0).integers(0, 2**64, n + m, np.uint64)
-    held = np.add.reduceat(np.append(tags[n + problem.members], np.uint64(0)), problem.starts[:-1])
-    keys = held * (sizes > 0) + tags[problem.tracks]
-    tracks = int(clusters.bounds[TRACKS, -1])
-    nodes = np.full(n, tracks)
-    nodes[clusters.node_sources[:tracks]] = np.arange(tracks)
+    keys, tags = _keys(problem)
     alive = np.flatnonzero(live)
     chosen, merged = distinct(keys[alive].view(np.int64))
     chosen = alive[chosen]
@@ -70,21 +64,37 @@ def catalogue(problem: HypothesisProblem, budget: Budget) -> Catalogue:
     tops = largest(problem.tracks[chosen], totals, n)
     budget.check()
 
-    order = np.lexsort((chosen, nodes[problem.tracks[chosen]]))
-    firsts = np.searchsorted(nodes[problem.tracks[chosen[order]]], np.arange(tracks + 1))
-    order = order[: firsts[-1]]
+    order, firsts = _by_track_node(clusters, problem.tracks[chosen], chosen, n)
     ranks, places = np.full(chosen.size, -1), np.full(sizes.size, -1)
     ranks[order], chosen = np.arange(order.size), chosen[order]
     places[alive], faint[alive] = ranks[merged], np.exp(logs[alive] - totals[merged])
-    starts = np.concatenate([[0], np.cumsum(sizes[chosen])])
     numbers = np.zeros(codes.size, np.int32)
     numbers[clusters.pair_sources] = np.arange(clusters.pair_sources.size)
-    members = numbers[
-        member_pairs[np.arange(starts[-1]) + (problem.starts[chosen] - starts[:-1])[owners_of(sizes[chosen])]]
-    ]
-    sources = clusters.node_sources + n * (np.arange(clusters.optional.size) >= clusters.bounds[MEASUREMENTS, 0])
-    lists = Lists(firsts, starts, members, totals[order] - tops[problem.tracks[chosen]], keys[chosen], tags[sources])
+    starts = np.concatenate([[0], np.cumsum(sizes[chosen])])
+    positions = np.arange(starts[-1]) + (problem.starts[chosen] - starts[:-1])[owners_of(sizes[chosen])]
+    relative = totals[order] - tops[problem.tracks[chosen]]
+    lists = Lists(
+        firsts, starts, numbers[member_pairs[positions]], relative, keys[chosen], tags[clusters.problem_nodes(n)]
+    )
     return Catalogue((pair_tracks, pair_measurements), member_pairs, clusters, lists, tops, places, faint)
+
+
+def _keys(problem: HypothesisProblem) -> tuple[Keys, Keys]:
+    """Each hypothesis's key, and the tags. Two of two million share a key about once in ten million problems."""
+    n = problem.track_count
+    tags = np.random.default_rng(0).integers(0, 2**64, n + problem.clutter_weights.size, np.uint64)
+    held = np.add.reduceat(np.append(tags[n + problem.members], np.uint64(0)), problem.starts[:-1])
+    return held * (np.diff(problem.starts) > 0) + tags[problem.tracks], tags
+
+
+def _by_track_node(clusters: Clusters, tracks: Integers, chosen: Integers, n: int) -> tuple[Integers, Integers]:
+    """The order of `Lists` for those chosen hypotheses whose tracks are in a cluster, and its `firsts`."""
+    count = int(clusters.bounds[TRACKS, -1])
+    nodes = np.full(n, count)
+    nodes[clusters.node_sources[:count]] = np.arange(count)
+    order = np.lexsort((chosen, nodes[tracks]))
+    firsts = np.searchsorted(nodes[tracks[order]], np.arange(count + 1))
+    return order[: firsts[-1]], firsts
 
 
 def _sift(problem: HypothesisProblem, logs: Floats, sizes: Integers, releasable: Flags) -> tuple[Flags, Floats]:

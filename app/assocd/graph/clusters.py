@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from assocd.core.arrays import Flags, Floats, Indices, Number, Records, Wides, signed, unsigned
+from assocd.core.arrays import Flags, Floats, Indices, Number, Numbers, Records, Wides, signed, unsigned
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.wide import from_double, log_of
 
@@ -45,6 +45,16 @@ class Clusters(NamedTuple):
     def pair_counts(self) -> Indices:
         """The number of pairs in each cluster."""
         return np.asarray(np.diff(self.starts[self.bounds[TRACKS]]))
+
+    def problem_nodes(self, track_count: int) -> Indices:
+        """Each node's index among the problem's tracks and then its measurements."""
+        indices = self.node_sources.copy()
+        indices[self.bounds[MEASUREMENTS, 0] :] += track_count
+        return indices
+
+    def by_node(self, by_cluster: Numbers) -> Numbers:
+        """Each cluster's value at all of its nodes."""
+        return np.tile(by_cluster, 2).repeat(np.diff(self.bounds).ravel())
 
     def by_slot(self, by_pair: Floats) -> Floats:
         """Each pair's value at both of its slots."""

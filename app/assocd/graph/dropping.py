@@ -12,7 +12,7 @@ from assocd.core.arrays import Flags, Floats, Integers, unsigned
 from assocd.core.budget import Budget
 from assocd.core.problem import Problem
 from assocd.graph.assignment import FREE
-from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
+from assocd.graph.clusters import TRACKS, Clusters
 from assocd.graph.matching import balance, cheap_matching
 from assocd.graph.splitting import label_nodes
 from assocd.kernels.jit import kernel, leaf
@@ -182,7 +182,7 @@ def _log_shares(problem: Problem, clusters: Clusters, chosen: Integers, budget: 
     budget.spend(100_000 + 30 * logs.size)
     is_chosen = np.zeros(clusters.size, np.bool_)
     is_chosen[chosen] = True
-    inside = np.concatenate([is_chosen.repeat(sizes) for sizes in np.diff(clusters.bounds)])
+    inside = clusters.by_node(is_chosen)
     tracks = clusters.neighbours[clusters.twins[: logs.size]]
     logs = logs - factors[tracks] - factors[clusters.neighbours[: logs.size]]
 
@@ -195,7 +195,7 @@ def _log_shares(problem: Problem, clusters: Clusters, chosen: Integers, budget: 
     n = problem.miss_weights.size
     by_pair, by_node = np.full(problem.weights.size, math.inf), np.zeros(n + problem.clutter_weights.size)
     by_pair[clusters.pair_sources] = logs
-    by_node[clusters.node_sources + n * (np.arange(slack.size) >= clusters.bounds[MEASUREMENTS, 0])] = slack
+    by_node[clusters.problem_nodes(n)] = slack
     return by_pair, np.maximum(by_node, 0)
 
 

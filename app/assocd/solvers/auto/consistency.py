@@ -45,7 +45,7 @@ def reconcile(clusters: Clusters, beliefs: Beliefs, stage: int, budget: Budget) 
     # is consistent, gives the fitting somewhere to go.
     stuck = np.flatnonzero(left_over > _STUCK)
     if stuck.size and (best := cheap_matching(clusters, stuck, budget)):
-        is_stuck = np.tile(left_over > _STUCK, 2).repeat(np.diff(clusters.bounds).ravel())
+        is_stuck = clusters.by_node(left_over > _STUCK)
         pairs = best.mates[: clusters.bounds[TRACKS, -1]]
         beliefs.pairs[pairs[pairs != FREE]] += _SEED
         beliefs.left_out[is_stuck & (best.mates == FREE)] += _SEED
