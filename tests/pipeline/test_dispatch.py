@@ -1,3 +1,4 @@
+import gc
 import math
 import sys
 
@@ -18,11 +19,13 @@ ANY_METHOD = {"lmipda_detection_probability": 0.9, "mcmc_steps": 100}
 def python_calls(function):
     function()
     calls = []
+    gc.disable()  # a collection would add the calls of other tests' finalisers
     sys.setprofile(lambda *_: calls.append(None))
     try:
         function()
     finally:
         sys.setprofile(None)
+        gc.enable()
     return len(calls)
 
 
