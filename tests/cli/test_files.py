@@ -24,6 +24,7 @@ W = np.array([[2.5, 3.5], [1.25, 4.5]])
 WIDE = np.array([[2.5, 0, 3.5], [1.25, 4.5, 0]])
 TRIALS = 150
 PAIRS = "0,0,2.5\n0,1,3.5\n1,0,1.25\n1,1,4.5\n"
+NUMBERED = "".join(f"{index},{line}" for index, line in enumerate(PAIRS.splitlines(keepends=True)))
 
 
 def written(write, *arguments, **options):
@@ -171,7 +172,7 @@ def test_what_octave_saves(solve, tmp_path):
         "0.1:0.1:0.3": [[0.1, 0.2, 0.3]],
         "3:-1:1": [[3, 2, 1]],
         "int32([1 2 3; 4 5 6])": [[1, 2, 3], [4, 5, 6]],
-        "struct('weights', [1 2; 3 4], 'track_ids', {{'a', 'b'}}, 'measurement_ids', ['x1'; 'x2'])": [[1, 2], [3, 4]],
+        "struct('weights', [1 2; 3 4], 'track_ids', {{'a', 'b'}}, 'measurement_ids', ['Ø1'; 'xy2'])": [[1, 2], [3, 4]],
     }
     forms = "-text", "-v6", "-v7"
     script = "".join(f"v{index} = {value};" for index, value in enumerate(values))
@@ -181,7 +182,7 @@ def test_what_octave_saves(solve, tmp_path):
         for index, weights in enumerate(values.values()):
             answer, _ = solve(tmp_path / f"saved{form}", "--variable", f"v{index}")
             assert_solved(answer, weights)
-        assert answer["track_ids"] + answer["measurement_ids"] == ["a", "b", "x1", "x2"]
+        assert answer["track_ids"] + answer["measurement_ids"] == ["a", "b", "Ø1", "xy2"]
 
 
 @pytest.mark.parametrize(
@@ -189,6 +190,10 @@ def test_what_octave_saves(solve, tmp_path):
     [
         (PAIRS, ["--edges"], None),
         ("a,b,c\n" + PAIRS, ["--edges"], None),
+        (",u,v,weight\n" + NUMBERED, ["--edges"], None),
+        (",0,1,2\n" + NUMBERED, ["--edges"], None),
+        ("level_0,level_1,0\n" + PAIRS, [], None),
+        ("# track,measurement,weight\n" + PAIRS, ["--edges"], None),
         ("Scan 5\nTrack;Detection;Likelihood\n" + PAIRS.replace(",", ";").replace(".", ","), [], None),
         ("source,target,weight\n" + PAIRS, [], None),
         ("track_id,meas_id,psi\n" + PAIRS, [], ["0", "1"]),
@@ -215,7 +220,21 @@ def test_the_counts_of_a_list_of_pairs(solve, capsys):
 
 
 def test_a_matrix_that_looks_like_pairs(solve):
-    assert_solved(solve(PAIRS, "--no-edges")[0], np.loadtxt(io.StringIO(PAIRS), delimiter=","))
+    matrix = np.loadtxt(io.StringIO(PAIRS), delimiter=",")
+    assert_solved(solve(PAIRS, "--no-edges")[0], matrix)
+    assert_solved(solve("z0,z1,z2\n" + PAIRS)[0], matrix)
+
+
+def test_a_header_in_a_remark(solve):
+    assert_solved(solve("# track_id,z0,z1\n101,2.5,3.5\n205,1.25,4.5\n", "--labels")[0], W)
+    assert solve("# miss z0\n2 3\n", "--layout", "miss_first")[0]["marginals"] == [pytest.approx([0.4, 0.6])]
+    assert_solved(solve("# measurement weights\n2.5 3.5\n1.25 4.5\n")[0], W)
+
+
+def test_the_mend_for_pairs_whose_weights_have_another_name(solve):
+    content = npz(tracks=[0, 0], measurements=[0, 1], costs=[1, 2], track_count=1, measurement_count=2, scale="cost")
+    assert "--variable tracks=tracks" in solve(content)[1]
+    assert_solved(solve(content, "--variable", "costs", "--variable", "tracks=tracks")[0], np.exp([[-1, -2]]))
 
 
 def test_costs_in_a_sheet(solve):
@@ -224,7 +243,10 @@ def test_costs_in_a_sheet(solve):
 
 @pytest.mark.parametrize(
     "header",
-    ["mmsi,", "TrackID,", "Track #,", "icao24,", "object_id,", "uid,", "Unnamed: 0,id,", ",callsign,", "index,Name,"],
+    [
+        *("mmsi,", "TrackID,", "Track #,", "icao24,", "object_id,", "uid,", "Unnamed: 0,id,", ",callsign,"),
+        *("index,Name,", "track_uuid,", "id_track,", "tracklet,", "tail_number,", "serial,"),
+    ],
 )
 def test_ids_under_usual_names(solve, header):
     numbers = ["0,", "1,"] if header.count(",") > 1 else ["", ""]
@@ -243,6 +265,18 @@ def test_ids_that_passed_through_floats(solve):
         (PAIRS, [], "--edges or --no-edges"),
         ("a,p,2.5\nb,q,3.5\n", [], "--edges or --no-edges"),
         ("u,v,weight\n5,9,2.5\n", [], "--edges or --no-edges"),
+        *((f"{header}\n{PAIRS}", [], "--edges or --no-edges") for header in ("i,j,v", "src,dst,w", "track,z,w")),
+        *((f"{header}\n{NUMBERED}", [], "--edges or --no-edges") for header in (",u,v,w", ",0,1,2")),
+        ('"Var1","Var2","Freq"\n"A","A",2.5\n"B","A",3.5\n', [], "--edges or --no-edges"),
+        *(
+            (f"track,measurement,{name}\n{PAIRS}", [], "give --scale cost")
+            for name in ("nll", "neg_log_lik", "distance")
+        ),
+        ("# track,measurement,cost\n" + PAIRS, ["--edges"], "give --scale cost"),
+        ("# track_id,z0,z1\n1.01e+02,2.5,3.5\n2.05e+02,1.5,4.5\n", [], "line 1, column 1: 'track_id' in a remark"),
+        ("# miss z0 z1\n0.5 2.5 3.5\n", [], "give the file's --layout"),
+        ("track,measurement,weight\nA,p,2.5\nA,miss,0.1\n", [], "line 3, column 2: 'miss' would be a measurement"),
+        (mat(weights=W, miss_weights=sparse.csc_array([[1, 2]])), [], "save full(miss_weights)"),
         ("hull,z0,z1\n101,2.5,3.5\n", [], "--labels or --no-labels"),
         ("z0,z1,mmsi\n2.5,3.5,101\n", [], "move it to the front"),
         ("track,measurement\n0,1\n1,0\n", [], "no weights are left"),

@@ -63,14 +63,22 @@ class Row(NamedTuple):
         return next((index for index in range(len(self.texts), 0, -1) if self.texts[index - 1]), 0)
 
 
-def read_rows(body: bytes, encoding: str | None, separator: str | None, decimal: str | None) -> tuple[list[Row], str]:
-    """The rows, without comments and empty lines, and the separator that was used."""
+class Sheet(NamedTuple):
+    rows: list[Row]  # without comments and empty lines
+    separator: str
+    remark: Row  # the comment just above them, as cells; it has none if there is no such comment
+
+
+def read_rows(body: bytes, encoding: str | None, separator: str | None, decimal: str | None) -> Sheet:
     text = decode_text(body, encoding)
     if declared := _SEPARATOR_LINE.match(text):
         text, separator = text[declared.end() :], separator or declared[1]
-    text = _COMMENT.sub("", text)
-    separator = separator or _find_separator(text, decimal)
-    return list(_split(text, separator, strict=True)), separator
+    plain = _COMMENT.sub("", text)
+    separator = separator or _find_separator(plain, decimal)
+    rows = list(_split(plain, separator, strict=True))
+    line = rows[0].line - 1 if rows else 0
+    above = text.split("\n", line)[line - 1].partition(" ")[2] if line else ""
+    return Sheet(rows, separator, next(_split(above, separator, strict=False), Row(line, []))._replace(line=line))
 
 
 def decode_text(body: bytes, encoding: str | None) -> str:

@@ -11,10 +11,11 @@ from assocd.files.numerals import is_key, is_name, is_number
 
 MISS = re.compile(r"miss(ed|es)?([ _-]?(weights?|detections?))?", re.IGNORECASE)
 CLUTTER = re.compile(r"clutter([ _-]?weights?)?|false[ _-]?alarms?", re.IGNORECASE)
-_THING = r"(track|trk|target|tgt|object|obj|vessel|ship|aircraft|vehicle|meas|measurement|detection|row)s?"
+_THING = r"(track|tracklet|trk|target|tgt|object|obj|vessel|ship|aircraft|vehicle|meas|measurement|detection|row)s?"
 _KEY = r"(ids?|idx|index|no\.?|nr\.?|num|number|names?|labels?|key|#)"
 ID = re.compile(
-    rf"({_THING}[ _.-]?)?{_KEY}|{_THING}|mmsi|imo|icao(24)?|call[ _-]?sign|[gu]?uid|tid|\w+[ _.-]id|(?-i:\w*[a-z]I[dD])"
+    rf"({_THING}[ _.-]?)?{_KEY}|{_THING}|mmsi|imo|icao(24)?|call[ _-]?sign|[gu]?uid|tid|(?-i:\w*[a-z]I[dD])"
+    rf"|\w+[ _.-]([gu]?u)?id|id[ _.-]{_THING}|(tail|serial)[ _.-]?(no\.?|num|number)|serial"
     r"|unnamed: 0(\.\d)?|\.\.\.1|tracks? ?[\\/] ?meas\w*",
     re.IGNORECASE,
 )
@@ -82,6 +83,21 @@ def find_frame(rows: list[Row], header: bool | None, labels: bool | None, corner
         raise FileError(f"line {rows[0].line}: with --labels, no column of numbers is left")
     frame = Frame(rows, range(left + labels, right), labels, names, int(short), left)
     return _past_id_columns(frame) if names is not None and (labels or not stated) else frame
+
+
+def check_remark(remark: Row, frame: Frame, layout: str | None, labels: bool | None) -> None:
+    """NumPy's savetxt writes a header as a remark. Refuse one that says that a column is not what it is read as."""
+    if frame.header or remark.end != frame.columns.stop:
+        return
+    for cell in map(remark.cell, frame.columns):
+        if layout is None and (MISS.fullmatch(cell.text) or CLUTTER.fullmatch(cell.text)):
+            raise cell.fault("in a remark could name a column; give the file's --layout, or --no-header if it does not")
+        if (
+            labels is None
+            and ID.fullmatch(cell.text)
+            and all(is_key(row.cell(cell.column - 1).text) for row in frame.rows)
+        ):
+            raise cell.fault("in a remark could name a column of ids; give --labels or --no-labels")
 
 
 def _past_id_columns(frame: Frame) -> Frame:

@@ -134,7 +134,7 @@ class _Reader(NamedTuple):
         if kind in _NUMERIC:
             return self._numbers(next(parts)).reshape(shape, order="F")
         if kind == _CHAR:
-            return self._text(next(parts), shape[0]) if math.prod(shape) else ""
+            return self._text(next(parts), shape) if math.prod(shape) else ""
         if kind not in (_CELL, _STRUCT) or depth >= DEEPEST:
             raise FileError("is a string, a table or another object; save plain arrays, with char or cellstr for text")
         if kind == _CELL:
@@ -149,8 +149,10 @@ class _Reader(NamedTuple):
         fields = (names[start : start + width].partition(b"\0")[0] for start in range(0, len(names), width))
         return {name.decode("latin-1"): self.value(next(parts), depth + 1) for name in fields}
 
-    def _text(self, element: _Element, rows: int) -> str | list[str]:
-        encoding = _TEXTS[element.kind]
+    def _text(self, element: _Element, shape: tuple[int, ...]) -> str | list[str]:
+        encoding, rows = _TEXTS[element.kind], shape[0]
+        if len(element.data) == math.prod(shape):  # Octave's columns are bytes, so a letter may take several
+            return _lines([bytes(element.data[row::rows]).decode(encoding) for row in range(rows)])
         if encoding in ("utf-16", "utf-32"):
             encoding += "-le" if self.order == "<" else "-be"
         text = str(element.data, encoding)

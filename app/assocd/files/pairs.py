@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 from assocd.core.errors import brief
 from assocd.files.cells import Cell, Row
 from assocd.files.content import FileError
-from assocd.files.margins import MISS, ROW_NUMBERS
+from assocd.files.margins import CLUTTER, MISS, ROW_NUMBERS
 from assocd.files.numerals import is_key, is_name, is_number, read_whole
 
 _SUFFIX = r"s?([ _.-]?(ids?|idx|index|indices|no\.?|num|number|name|label))?"
 _COLUMNS = {
-    "tracks": re.compile(rf"(track|trk|target|tgt|object|row|source|from|i){_SUFFIX}", re.IGNORECASE),
+    "tracks": re.compile(rf"(track|trk|target|tgt|object|row|source|from|i){_SUFFIX}|level_0", re.IGNORECASE),
     "measurements": re.compile(
-        rf"(measurement|meas|detection|det|plot|observation|obs|report|col|column|to|j){_SUFFIX}", re.IGNORECASE
+        rf"(measurement|meas|detection|det|plot|observation|obs|report|col|column|to|j){_SUFFIX}|level_1", re.IGNORECASE
     ),
     "weights": re.compile(
         r"(log|ln)?[ _.-]?(weight|w|likelihood|lik|cost|score|value|prob|probability)s?|probabilities", re.IGNORECASE
@@ -44,6 +44,8 @@ def find_pairs(rows: list[Row], stated: bool, header: bool | None, doubt: bool) 
     start = next((index for index, row in enumerate(rows) if row.end > 2 and is_number(row.texts[row.end - 1])), 0)
     above, data = rows[:start], rows[start + bool(header and not start) :]
     left = min((row.start for row in data), default=0)
+    if _has_row_numbers(rows, left):
+        above, data, left = rows[:1], rows[1:], left + 1
     three = bool(data) and max(row.end for row in data) == left + 3
     if stated:
         if not three:
@@ -55,6 +57,13 @@ def find_pairs(rows: list[Row], stated: bool, header: bool | None, doubt: bool) 
             "on each row; give --edges or --no-edges"
         )
     return None
+
+
+def _has_row_numbers(rows: list[Row], left: int) -> bool:
+    """Whether the first of four columns is the index that pandas and R write."""
+    if len(rows) < 2 or rows[0].end != left + 4 or not ROW_NUMBERS.fullmatch(rows[0].cell(left).text):
+        return False
+    return all(row.cell(left).text.isdigit() for row in rows[1:_SAMPLE])
 
 
 def _under_header(header: Row, rows: list[Row]) -> PairTable | None:
@@ -100,7 +109,11 @@ def _look_like_pairs(header: list[Row], rows: list[Row], left: int) -> bool:
     if not any(map(is_number, third)):
         return False
     if header and header[0].end == left + 3:
-        return bool(_COLUMNS["weights"].fullmatch(header[0].texts[-1])) and len(header[0].texts[-1]) > 1
+        names = header[0].texts[left : left + 3]
+        if _COLUMNS["weights"].fullmatch(names[2]) and len(names[2]) > 1:
+            return True
+        if _heads_matrix(names):
+            return False
     if all(map(is_name, second)):
         return True
     tracks, measurements = (list(map(read_whole, texts)) for texts in (first, second))
@@ -115,6 +128,12 @@ def _look_like_pairs(header: list[Row], rows: list[Row], left: int) -> bool:
     return counted and len(rows) >= 4
 
 
+def _heads_matrix(names: list[str]) -> bool:
+    """By an empty corner, a column of misses, or a series such as z0 and z1."""
+    second, third = (name.rstrip("0123456789") for name in names[1:])
+    return bool(ROW_NUMBERS.fullmatch(names[0]) or any(map(MISS.fullmatch, names)) or (second and second == third))
+
+
 def read_side(
     table: PairTable, side: int, labels: bool | None, count: int | None
 ) -> tuple[list[int], dict[str, Any], str]:
@@ -126,6 +145,8 @@ def read_side(
             raise cell.fault(f"should hold a {noun}; fill it in")
         if not is_key(cell.text) and not labels:
             raise cell.fault(f"is neither the index of a {noun} nor a name; give --labels if it is an id")
+        if MISS.fullmatch(cell.text) or CLUTTER.fullmatch(cell.text):
+            raise cell.fault(f"would be a {noun}; for misses and clutter, write a matrix or JSON")
     numbers = [number for cell in cells if (number := read_whole(cell.text)) is not None]
     whole = len(numbers) == len(cells)
     if labels is None:

@@ -12,7 +12,7 @@ from assocd.core.arrays import Floats
 from assocd.core.errors import brief
 from assocd.files.cells import Cell, Row, read_rows
 from assocd.files.content import FileError
-from assocd.files.margins import CLUTTER, MISS, Frame, find_frame
+from assocd.files.margins import CLUTTER, MISS, Frame, check_remark, find_frame
 from assocd.files.numerals import read_number
 from assocd.files.pairs import PairTable, find_pairs, read_side
 from assocd.files.variables import check_scale
@@ -50,14 +50,18 @@ def read_sheet(
     counts: tuple[int | None, int | None] = (None, None),
 ) -> Source:
     """`layout`, `scale` and the numbers of tracks and measurements are None unless the user has said."""
-    rows, separator = read_rows(body, dialect.encoding, dialect.separator, dialect.decimal)
+    rows, separator, remark = read_rows(body, dialect.encoding, dialect.separator, dialect.decimal)
     if dialect.edges is not False:
         doubt = layout is None and dialect.labels is None
         if table := find_pairs(rows, bool(dialect.edges), dialect.header, doubt):
+            if not table.names[2] and remark.end == table.columns[2] + 1:
+                check_scale(remark.texts[remark.end - 1], scale)
             return _read_pairs(table, dialect, separator, scale, counts)
     unused_corner = layout == "jpda_events"
     frame = find_frame(rows, dialect.header, dialect.labels, unused_corner or dialect.empty_as_zero)
     _check_shape(rows, frame, dialect.empty_as_zero)
+    if dialect.header is None:
+        check_remark(remark, frame, layout, dialect.labels)
     ids = _find_ids(frame, layout or "pairs")
 
     def place(pointer: str) -> str | None:

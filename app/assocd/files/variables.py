@@ -13,13 +13,19 @@ from assocd.files.content import FileError
 from assocd.files.values import Variables
 from assocd.inputs.arguments import FORMS, Arguments, Gaussian
 from assocd.inputs.reading import Fields
+from assocd.inputs.sparse import is_sparse
 
 _REQUEST = ("weights", *Arguments.__annotations__)
 _EDGES = ("tracks", "measurements", "weights")
 _SCENE = tuple(Gaussian.__annotations__)
 _FIELDS = tuple(dict.fromkeys(_REQUEST + _EDGES + _SCENE))
 _FORMS = {*FORMS, "means"}
-_SCALE_NAMES = {"cost": re.compile(r"cost", re.IGNORECASE), "log": re.compile(r"^(log|ln_|llr?$)", re.IGNORECASE)}
+_SCALE_NAMES = {
+    "cost": re.compile(
+        r"cost|distance|mahal|penalt|neg\w*[ _.-]?(log|ll)|(^|[ _.-])(nll|nis|dist|loss)s?\d?($|[ _.-])", re.IGNORECASE
+    ),
+    "log": re.compile(r"^(log|ln_|llr?$)", re.IGNORECASE),
+}
 
 
 def choose_fields(variables: Variables, chosen: Sequence[str], scale: str | None) -> tuple[Fields, list[str]]:
@@ -65,9 +71,10 @@ def _names(variables: Variables, chosen: Sequence[str]) -> dict[str, str]:
     if not names and len(variables) == 1:
         return {"weights": next(iter(variables))}
     if not names.keys() & _FORMS:
+        listed = ", and for a list of pairs add --variable tracks=tracks" * ({"tracks", "measurements"} <= names.keys())
         raise FileError(
             f"holds {_listed(variables)}, and none is named weights; pick the weights with --variable NAME, and any "
-            "other field as in --variable miss_weights=NAME"
+            f"other field as in --variable miss_weights=NAME{listed}"
         )
     # What belongs to another form than the one in use is passed over.
     form = next(name for name in (*picked, *FORMS, "means") if name in _FORMS & names.keys())
@@ -111,6 +118,8 @@ def _tidy(given: Mapping[str, Any]) -> Fields:
     for name, value in given.items():
         if type(value) is dict:
             value = _tidy(value)
+        elif name != "weights" and is_sparse(value):
+            raise FileError(f"{name} is sparse, which only weights may be; save full({name})")
         elif name.endswith("_ids") and isinstance(value, str):
             value = [value]
         elif name.endswith("_ids") and isinstance(value, np.ndarray) and value.size in (0, 1, *value.shape):
