@@ -79,3 +79,15 @@ def test_each_worker_gets_its_own_answers_on_its_own_connection(server, caller):
 
 def test_closing_reaches_later_children_but_not_the_parent(server):
     assert "has been closed" in run(CALLERS["Client"] + CLOSING, server)
+
+
+def test_an_async_client_outlives_its_event_loop(server):
+    code = """
+import asyncio, gc, psutil
+from assocd.client import AsyncClient
+client = AsyncClient(sys.argv[1], retries=0)
+answers = [asyncio.run(client.solve([[3]])).marginals[0, 0] for _ in range(20)]
+gc.collect()
+print(set(map(float, answers)), len(psutil.Process().net_connections("tcp")))
+"""
+    assert run(code, server).split() == ["{0.75}", "1"]

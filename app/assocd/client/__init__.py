@@ -3,6 +3,7 @@
 import asyncio
 import os
 import time
+from asyncio import AbstractEventLoop, get_running_loop
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from time import monotonic
@@ -38,6 +39,7 @@ _JSON_SECONDS = 60.0  # after a server has refused CBOR; by then it may have bee
 _ANY_ANSWER = RequestLimits(max_body_values=1 << 62)
 _Http = TypeVar("_Http", httpx.Client, httpx.AsyncClient)
 _Value = TypeVar("_Value")
+_Owner = tuple[int, AbstractEventLoop | None]  # connections work only in the process and loop that made them
 
 
 class _Base(Generic[_Http]):
@@ -72,16 +74,22 @@ class _Base(Generic[_Http]):
         self._json_until = 0.0
         self._settings: dict[str, Any] = {"verify": tls_context(ca_file, cert_file, key_file)}
         self._settings |= connection_settings(address, api_key, timeout)
-        self._pools: dict[int, _Http] = {os.getpid(): self._connect(**self._settings)}
+        self._pools: dict[_Owner, _Http] = {self._owner(): self._connect(**self._settings)}
+
+    def _owner(self) -> _Owner:
+        return os.getpid(), None
 
     @property
     def _http(self) -> _Http:
-        """This process's connections. Those inherited through a fork are the parent's, to use and to close."""
-        process = os.getpid()
-        if process not in self._pools:
-            inherited = list(self._pools.values())[-1]
-            self._pools.setdefault(process, inherited if inherited.is_closed else self._connect(**self._settings))
-        return self._pools[process]
+        """The caller's connections. Those inherited through a fork are the parent's, to use and to close."""
+        owner = self._owner()
+        if owner not in self._pools:
+            latest = list(self._pools.values())[-1]
+            self._pools.setdefault(owner, latest if latest.is_closed else self._connect(**self._settings))
+            for process, loop in list(self._pools):
+                if process == owner[0] and loop and loop.is_closed():
+                    self._pools.pop((process, loop), None)
+        return self._pools[owner]
 
     def _prefers_cbor(self, document: dict[str, Any]) -> bool:
         problems = len(document.get("problems", [document]))
@@ -162,9 +170,15 @@ class Client(_Base[httpx.Client]):
 
 
 class AsyncClient(_Base[httpx.AsyncClient]):
-    """`Client` for asyncio. Tasks of one event loop may share it."""
+    """`Client` for asyncio. Tasks may share it, and each event loop has connections of its own."""
 
     _connect = httpx.AsyncClient
+
+    def _owner(self) -> _Owner:
+        try:
+            return os.getpid(), get_running_loop()
+        except RuntimeError:
+            return super()._owner()
 
     async def solve(self, weights: Any = None, **arguments: Unpack[Arguments]) -> Result:
         """As `Client.solve`."""
