@@ -13,7 +13,7 @@ function answer = assocd_solve(url, request, key)
   [body, reply] = deal(tempname(), tempname());
   unwind_protect
     file = fopen(body, "w");
-    fputs(file, encode(request));
+    fputs(file, encode(with_counts(request)));
     fclose(file);
     settings(end + (1:2)) = {["data-binary = " quoted(["@" body])], ["output = " quoted(reply)]};
     curl = popen("curl --silent --show-error --config -", "w");
@@ -32,13 +32,34 @@ function answer = assocd_solve(url, request, key)
   end
 end
 
+function request = with_counts(request)
+  % JSON keeps neither the shape of an empty matrix, nor which entries of a sparse one are stored.
+  if !isfield(request, "weights") || !isnumeric(request.weights)
+    return;
+  end
+  given = @(name, words) isfield(request, name) && any(strcmp(request.(name), words));
+  if issparse(request.weights) && given("scale", {"log", "cost"})
+    error("assocd:invalid_problem", "on this scale 0 is a pair; send sparse weights as edges, from find(weights)");
+  end
+  [height, width] = size(request.weights);
+  if height && !width && !isfield(request, "track_count")
+    request.track_count = height;
+  elseif width && !height && !isfield(request, "measurement_count")
+    request.measurement_count = width - given("layout", {"miss_first", "miss_last"});
+  end
+end
+
 function text = quoted(text)
   text = ['"' regexprep(text, '(["\\])', '\\$1') '"'];
 end
 
 function text = encode(value)
   % Every digit, infinities as they are, and each matrix as a list of rows, even where it has only one.
-  if isstruct(value)
+  if isstruct(value) && !isscalar(value)
+    text = encode(num2cell(value));
+  elseif iscell(value)
+    text = ["[" strjoin(cellfun(@encode_cell, value(:)', "UniformOutput", false), ",") "]"];
+  elseif isstruct(value)
     entry = @(name) [jsonencode(name) ":" encode(value.(name))];
     text = ["{" strjoin(cellfun(entry, fieldnames(value)', "UniformOutput", false), ",") "}"];
   elseif !isnumeric(value)
@@ -53,5 +74,14 @@ function text = encode(value)
       pattern = ["[" repmat([pattern ","], 1, count - 1) pattern "]"];
     end
     text = sprintf(pattern, permute(full(value), ndims(value):-1:1));
+  end
+end
+
+function text = encode_cell(value)
+  % Within a cell array, a row or a column is a flat list.
+  if isnumeric(value) && isvector(value) && numel(value) > 1
+    text = ["[" sprintf("%.17g,", full(value))(1:end - 1) "]"];
+  else
+    text = encode(value);
   end
 end

@@ -25,7 +25,10 @@ check("dense", answer.exact && near(answer.marginals, [16 3; 4 15] / 25));
 check("ids", isequal(answer.track_ids, {"a"; "b"}) && isequal(answer.measurement_ids, {"7"; "9"}));
 check("one row", near(solve("weights", [1 2], "clutter_weights", [1 2]).marginals, [1 1] / 3));
 check("one column", near(solve("weights", [1; 2]).marginals, [1; 2] / 4));
-check("no measurements", near(solve("weights", zeros(2, 0), "track_count", 2).miss_probabilities, [1; 1]));
+check("no measurements", near(solve("weights", zeros(2, 0)).miss_probabilities, [1; 1]));
+check("no tracks", near(solve("weights", zeros(0, 3), "layout", "miss_last").clutter_probabilities, [1; 1]));
+check("rows in cells", near(solve("weights", {{[1e-20 2e-20], [0 3e-20]}}).marginals, [1 2; 0 3] * 1e-20));
+check("sparse costs", endsWith(failure_of(@() solve("weights", speye(2), "scale", "cost")).message, "find(weights)"));
 check("a weight of 1e-60", near(solve("weights", 1e-60).marginals, 1e-60));
 check("costs", near(solve("weights", [-log(3) Inf], "scale", "cost").marginals, [0.75 0]));
 
@@ -38,6 +41,18 @@ scene = struct("means", [0 0; 90 0; 0 90], "covariances", permute(S, [3 1 2]), "
                "detection_probability", 0.9, "clutter_density", 0.01);
 pair = 0.9 * exp(-1) / (4 * pi);
 check("Gaussian", near(solve("gaussian", scene).edges.probabilities, pair / (pair + (1 - 0.9 * 0.9999) * 0.01)));
+
+% The second sensor is blind, so its measurement is clutter.
+sensor = struct("measurements", [0 0], "noise_covariance", 1e16 * eye(2), "measurement_matrix", eye(2), ...
+                "detection_probability", {0.5, 0}, "clutter_density", 1e-17, "gate_probability", 1);
+pair = 0.5 / (4e16 * pi);
+for sensors = {sensor, num2cell(sensor)}
+  fused = solve("multisensor", struct("means", [0 0], "covariances", 1e16 * eye(2), "sensors", sensors));
+  check("two sensors", near(fused.clutter_probabilities, [0.5e-17 / (0.5e-17 + pair); 1]));
+end
+
+lists = struct("tracks", [0 0], "measurements", {{[0 1], 1}}, "weights", [2 1]);
+check("hypotheses", near(solve("hypotheses", lists, "miss_weights", 1, "measurement_count", 2).miss_probabilities, 0.25));
 
 check("error", startsWith(failure_of(@() solve("weights", [1 -1])).message, "/weights/0/1"));
 check("wrong key", strcmp(failure_of(@() assocd_solve(url, struct(), "wrong")).identifier, "assocd:unauthorized"));

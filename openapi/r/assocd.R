@@ -1,5 +1,10 @@
 # Solve a request, given as a named list, on the assocd server at `url`. Needs httr and jsonlite.
 assocd_solve <- function(url, request, key = Sys.getenv("ASSOCD_API_KEY")) {
+  weights <- request[["weights"]]
+  if (is.matrix(weights) && !nrow(weights) && ncol(weights) && is.null(request[["measurement_count"]])) {
+    # JSON cannot say how wide a matrix of no rows is.
+    request$measurement_count <- ncol(weights) - any(request[["layout"]] %in% c("miss_first", "miss_last"))
+  }
   # httr's encode = "json" drops empty fields. jsonlite keeps four decimals by default, and 15 digits with NA.
   body <- jsonlite::toJSON(request, digits = NA, auto_unbox = TRUE, null = "null", na = "string")
   authorization <- if (nzchar(key)) httr::add_headers(Authorization = paste("Bearer", key))

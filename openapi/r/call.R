@@ -10,6 +10,7 @@ answer <- solve(weights = rbind(c(4, 1), c(2, 3)), track_ids = c("a", "b"))
 check("dense", answer$exact && near(answer$marginals, rbind(c(16, 3), c(4, 15)) / 25))
 check("one row", near(solve(weights = rbind(c(1, 2)), miss_weights = 3)$marginals, c(1, 2) / 6))
 check("no measurements", near(solve(weights = matrix(0, 2, 0))$miss_probabilities, c(1, 1)))
+check("no tracks", near(solve(weights = matrix(0, 0, 2))$clutter_probabilities, c(1, 1)))
 check("small weights", near(solve(weights = rbind(c(1e-60, 1e-4 / 3)))$marginals, c(1e-60, 1e-4 / 3) / (1 + 1e-4 / 3)))
 check("costs", near(solve(weights = rbind(c(-log(3), Inf)), scale = "cost")$marginals, c(0.75, 0)))
 
