@@ -87,6 +87,7 @@ def refusal(solve, *first, **arguments):
         lambda rows: StateVectors([StateVector(row) for row in rows]),
         lambda rows: StateVectors(rows.T),
         lambda rows: StateVectors([StateVector(row) for row in rows]).T,
+        lambda rows: StateVectors(np.ascontiguousarray(rows.T.repeat(2, axis=0)))[::2],
         lambda rows: pd.DataFrame(rows).convert_dtypes(),
         lambda rows: [Tensor(row) for row in rows],
         lambda rows: [[Tensor(entry) for entry in row] for row in rows],
@@ -106,6 +107,23 @@ def test_one_track_and_one_measurement_without_lists(solve, http, hold):
     np.testing.assert_allclose(solve(gaussian=given).edges.probabilities, expected, atol=1e-12)
     answer = http.post("/v1/marginals", content=json.dumps({"gaussian": given}, default=np.ndarray.tolist)).json()
     np.testing.assert_allclose(answer["edges"]["probabilities"], expected, atol=1e-12)
+
+
+def test_a_slice_of_transposed_state_vectors(solve):
+    states = StateVectors([StateVector([x, 9, y, 9]) for x, y in MEANS])
+    np.testing.assert_allclose(
+        solve(gaussian=scene(states.T[:, ::2])).edges.probabilities, expected_pairs(), atol=1e-12
+    )
+
+
+@pytest.mark.parametrize("hold", [list, np.vstack])
+def test_one_measurement_and_no_tracks(solve, hold):
+    result = solve(gaussian=scene(np.empty((0, 2)), np.empty((0, 2, 2)), hold(POINTS[0]), birth_density=0.03))
+    assert result.birth_probabilities == pytest.approx([0.75])
+
+
+def test_a_word_as_numpy_loads_it(solve):
+    assert solve([[-math.log(3)]], scale=np.array("cost")).miss_probabilities == pytest.approx([0.25])
 
 
 @pytest.mark.parametrize("variances", [[1, 2], [[1], [2]], [[[1]], [[2]]]])

@@ -91,6 +91,8 @@ def choice(names: Iterable[str]) -> Callable[[Any, str], str]:
     """A reader for one of some names."""
 
     def read(value: Any, pointer: str) -> str:
+        if type(value) is not str:
+            value = unboxed(value, pointer)
         if isinstance(value, str) and value in names:
             return value
         raise InvalidProblemError.at(pointer, not_known(value, names))

@@ -72,6 +72,11 @@ def shape_scene(scene: Fields, fields: Fields) -> Fields:
 def scene_dimensions(shapes: Mapping[str, Shape], scene: Fields, fields: Fields) -> int | None:
     """d, from whatever fixes it. `shapes` are those of the points and covariances, as they were given."""
     given = {name: shape for name, shape in shapes.items() if math.prod(shape)}
+    for name in ("means", "covariances"):
+        # With no tracks, an empty array can still say that a column or a flat list is one point.
+        shape = shapes.get(name, ())
+        if len(shape) > 1 and not shape[0] and given.get("measurements") in (shape[1:2], (shape[1], 1)):
+            return shape[1]
     for points, spreads in zip(POINTS, COVARIANCES):
         shape = given.get(points, ())
         if len(shape) > 2 or (len(shape) == 2 and shape[1] > 1):
@@ -126,16 +131,19 @@ def _are_variances(shape: Shape) -> bool:
     return len(shape) < 2 or shape[1] == 1
 
 
+def _is_transposed(view: Any, base: Any) -> bool:
+    if min(view.shape) > 1 and base.ndim == 2:  # a slice keeps the order of the strides
+        return bool((abs(view.strides[0]) > abs(view.strides[1])) != (abs(base.strides[0]) > abs(base.strides[1])))
+    return bool(base.strides != view.strides == base.strides[::-1] or base.shape != view.shape == base.shape[::-1])
+
+
 def _as_rows(value: Any, size: int | None, pointer: str) -> Floats:
     """Stone Soup holds points in columns. A transposed view keeps its type, so is told by its strides."""
     points = as_doubles(value, 2, pointer)
     module = sys.modules.get("stonesoup.types.array")
     if module is None or not isinstance(value, kinds := (module.StateVectors, module.StateVector)) or points.ndim != 2:
         return points
-    base = value.base
-    if isinstance(base, kinds) and (
-        base.strides != value.strides == base.strides[::-1] or base.shape != value.shape == base.shape[::-1]
-    ):
+    if isinstance(value.base, kinds) and _is_transposed(value, value.base):
         return points
     if points.size and size not in (None, len(points)):
         raise InvalidProblemError.at(
