@@ -256,3 +256,5 @@ def test_a_nan_detection_is_named_with_its_track(url):
     hypothesiser.include_all = True
     with pytest.raises(assocd.InvalidProblemError, match=rf"track {tracks[0].id}.*the detection \[1.5, nan\].*drop"):
         AssocdJPDA(hypothesiser, url).associate(tracks[:1], {*detections, broken}, NOW)
+    with pytest.raises(assocd.InvalidProblemError, match=r"a track, at .*the detection \[1.5, nan\]"):
+        AssocdJPDA(hypothesiser, url).associate([tracks[0].state], {*detections, broken}, NOW)

@@ -77,7 +77,7 @@ def _not_finite(track: Any, row: Row, detections: list[Any]) -> InvalidProblemEr
         mend = "check the track's state and covariance, the measurement model and the clutter density"
     culprit = next(iter(broken + suspects), None)
     what = "a miss" if culprit is None else f"the detection {numbers(culprit)} of {culprit.timestamp}"
+    name = f"track {track.id}" if hasattr(track, "id") else "a track"  # it may be a bare state
     return InvalidProblemError(
-        f"the hypothesiser gave track {track.id}, at {numbers(track)}, a probability that is NaN or infinite for "
-        f"{what}; {mend}"
+        f"the hypothesiser gave {name}, at {numbers(track)}, a probability that is NaN or infinite for {what}; {mend}"
     )
