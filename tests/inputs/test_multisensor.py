@@ -220,3 +220,50 @@ def test_fields_that_matlab_leaves_empty_are_absent(http):
     scene = {"means": [[0]], "covariances": [[[1]]], "sensors": [sensor]}
     answer = http.post("/v1/marginals", json={"multisensor": scene}).json()
     assert answer["posterior_means"] == assocd.solve(multisensor=scene).posterior_means.tolist() == [[0.5]]
+
+
+def oblique(variance, directions):
+    """One track in the plane, and a sensor along each direction, with clutter to match a first sight of it."""
+    model = {"detection_probability": 0.9, "gate_probability": 1, "noise_covariance": 1}
+    densities = [0.01 / math.sqrt(variance)] * (len(directions) - 1) + [0.01]
+    sensors = [
+        assocd.Sensor(measurements=[[3.0 * index]], measurement_matrix=[row], clutter_density=density, **model)
+        for index, (row, density) in enumerate(zip(directions, densities))
+    ]
+    return assocd.solve(assocd.Multisensor([[0, 0]], [variance * np.eye(2)], sensors)).edges.probabilities
+
+
+@pytest.mark.parametrize(
+    ("slanted", "upright"),
+    [([[0.6, 0.8]] * 2, [[1, 0]] * 2), ([[0.6, 0.8], [-0.8, 0.6], [0.6, 0.8]], [[1, 0], [0, 1], [1, 0]])],
+)
+def test_a_diffuse_prior_is_right_or_refused(slanted, upright):
+    np.testing.assert_allclose(oblique(1e11, slanted), oblique(1e11, upright), atol=1e-4)
+    for variance in (1e14, 1e17, 1e20):
+        np.testing.assert_allclose(oblique(variance, upright), oblique(1e11, upright), atol=1e-4)
+        with pytest.raises(assocd.InvalidProblemError, match="lost in rounding"):
+            oblique(variance, slanted)
+
+
+def test_a_prior_that_drifted_below_singular_gives_no_negative_variance():
+    prior = 1e6 * np.array([[1, 1 + 5e-6], [1 + 5e-6, 1]])
+    sensor = bearing(1, measurement_matrix=[[1, 0]], noise_covariance=1, periods=None)
+    result = assocd.solve(assocd.Multisensor([[0, 0]], [prior], [sensor]))
+    np.testing.assert_allclose(result.posterior_covariances[0], np.ones((2, 2)), atol=1e-5)
+
+
+@pytest.mark.parametrize(("existence", "detection"), [(1, 0), (0, 0.9)])
+def test_branches_of_weight_zero_do_not_multiply(existence, detection):
+    sensor = bearing(0, measurements=[0] * 8, detection_probability=detection, clutter_density=1)
+    scene = assocd.Multisensor([0], [1], [sensor] * 7, [existence])
+    result = assocd.solve(scene, limits=assocd.Limits(max_hypotheses=100))
+    assert (result.miss_probabilities.tolist(), result.edges.probabilities.tolist()) == ([1], [0] * 56)
+
+
+def test_no_tracks_in_very_many_dimensions():
+    def solve(size):
+        return assocd.solve(assocd.Multisensor(np.empty((0, size)), np.empty((0, size, size)), []))
+
+    assert solve(2_000).posterior_covariances.shape == (0, 2_000, 2_000)
+    with pytest.raises(assocd.TooCostlyError, match="fewer dimensions"):
+        solve(100_000)

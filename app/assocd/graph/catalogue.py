@@ -101,7 +101,7 @@ def _sift(problem: HypothesisProblem, logs: Floats, sizes: Integers, releasable:
     """Which hypotheses matter, and the weight of the rest against their track's miss.
 
     That ratio bounds the probability of one whose measurements may all be clutter, since the track can always let go.
-    It is judged against the lightest miss, so that a track's posterior given that it exists loses nothing.
+    It is judged against the lightest miss, so that a track that can exist and be missed keeps its posterior.
     """
     empty = sizes == 0
     misses = log_sums(problem.tracks[empty], logs[empty], problem.track_count)[problem.tracks]

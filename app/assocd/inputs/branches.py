@@ -19,6 +19,7 @@ from assocd.inputs.gating import Geometry, gate_of, gated_pairs, wrap
 from assocd.inputs.hypotheses import MEMBERS_A_HYPOTHESIS
 
 _TIGHTEN = "lower gate_probability, give tighter covariances, or send fewer sensors or scans at a time"
+_RESOLVED = 1e-12  # the least variance beside a magnitude: it then keeps about four digits
 _CELLS = 1 << 18  # of the temporary arrays in one pass
 
 
@@ -41,9 +42,11 @@ class Scan(NamedTuple):
 class Branches:
     """`tracks`, `logs`, `means` and `spreads` are by branch; the last says which of `covariances` is its own."""
 
-    def __init__(self, means: Floats, covariances: Floats, budget: Budget) -> None:
+    def __init__(self, means: Floats, covariances: Floats, logs: Floats, budget: Budget) -> None:
         self.tracks = self.spreads = self._owners = np.arange(len(means))
-        self.logs, self.means, self.covariances = np.zeros(len(means)), means, covariances
+        self.logs, self.means, self.covariances = logs, means, covariances
+        # For each covariance, the size of the terms that have cancelled in it, and so of its rounding errors.
+        self._magnitudes = _rounded(np.eye(means.shape[1]), covariances)
         # What the tracks would be without any measurement.
         self.prior_means, self.prior_covariances = means, covariances
         self._steps: list[tuple[Integers, Integers]] = []  # each branch's parent, and its measurement or -1
@@ -62,19 +65,23 @@ class Branches:
         expected = self._expect(scan)
         if not (np.isfinite(expected).all() and np.isfinite(innovations).all()):
             raise InvalidProblemError.at(scan.pointer, "its predictions overflow; rescale the units")
-        if not (definite := are_definite(innovations)).all():
+        unsure = _RESOLVED * jacobians @ self._magnitudes @ jacobians.mT
+        if not (definite := are_definite(innovations - _symmetric(unsure))).all():
             raise InvalidProblemError.at(
                 f"{scan.pointer}/noise_covariance",
-                f"plus the prediction of track {self._owners[definite.argmin()]} is singular or indefinite; give noise "
-                "on every axis, of at least 1e-12 of the track's own variance",
+                f"plus the prediction of track {self._owners[definite.argmin()]} is singular, or lost in rounding; "
+                f"give every sensor noise on every axis, of at least {10 * _RESOLVED:g} of the track's prior variance",
             )
 
         miss = (1 - scan.detection) + scan.detection * (1 - scan.gate_probability)
         missed = np.flatnonzero(miss[self.tracks] > 0)
         points = wrap(scan.points, scan.periods)
+        # Nothing grows from weight 0, but each track lists the pairs in its own gate, as `gaussian` does.
+        alive = (self.logs > -math.inf) & (scan.detection[self.tracks] > 0)
+        growing = np.flatnonzero(alive | (self.spreads == self.tracks))
         geometry = Geometry(
-            expected,
-            innovations[self.spreads],
+            expected[growing],
+            innovations[self.spreads[growing]],
             points,
             np.empty((0, d, d)),
             scan.periods,
@@ -82,11 +89,13 @@ class Branches:
             True,
         )
         parents, seen, logs = self._gate(geometry, missed.size, scan.pointer)
+        parents = growing[parents]
 
         updated, spreads = np.unique(self.spreads[parents], return_inverse=True)
         gains = np.linalg.solve(innovations[updated], cross[updated].mT).mT
         rest = np.eye(size) - gains @ jacobians[updated]
         covariances = _symmetric(rest @ self.covariances[updated] @ rest.mT + gains @ scan.noise @ gains.mT)
+        magnitudes = rest @ self._magnitudes[updated] @ rest.mT + _rounded(rest, self.covariances[updated])
         means = self.means[parents]
         for part in self._parts(parents.size, size * d):
             offsets = wrap(points[seen[part]] - expected[parents[part]], scan.periods)
@@ -97,6 +106,7 @@ class Branches:
         self.means = np.concatenate([self.means[missed], means])
         self.spreads = np.concatenate([self.spreads[missed], len(self.covariances) + spreads])
         self.covariances = np.concatenate([self.covariances, covariances])
+        self._magnitudes = np.concatenate([self._magnitudes, magnitudes])
         self._owners = np.concatenate([self._owners, self._owners[updated]])
         parents = np.concatenate([missed, parents])
         self.tracks = self.tracks[parents]
@@ -116,6 +126,8 @@ class Branches:
         n, size = self.prior_means.shape
         totals = sums(self.tracks, shares, n)
         likely = np.flatnonzero(shares)
+        if not likely.size:
+            return self.prior_means.copy(), self.prior_covariances.copy()
         tracks = self.tracks[likely]
         shares = shares[likely] / totals[tracks]
         # About the prior mean, so that positions far from 0 lose no precision.
@@ -136,6 +148,7 @@ class Branches:
     def _predict(self, scan: Scan) -> None:
         if (matrix := scan.transition) is not None:
             self.means, self.prior_means = self.means @ matrix.T, self.prior_means @ matrix.T
+            self._magnitudes = matrix @ self._magnitudes @ matrix.T + _rounded(matrix, self.covariances)
             self.covariances = _symmetric(matrix @ self.covariances @ matrix.T)
         if scan.process_noise is not None:
             self.covariances = self.covariances + scan.process_noise
@@ -157,7 +170,7 @@ class Branches:
         budget, (size, d) = self._budget, (self.means.shape[1], geometry.periods.size)
         limits, steps = budget.limits, len(self._steps) + 1
         by_count = budget.left("max_hypotheses") * MEMBERS_A_HYPOTHESIS // max(steps, MEMBERS_A_HYPOTHESIS)
-        by_memory = (limits.max_table_bytes - 6 * self.covariances.nbytes) // (8 * (2 * size + d + d * d + 2 * steps))
+        by_memory = (limits.max_table_bytes - 10 * self.covariances.nbytes) // (8 * (2 * size + d + d * d + 2 * steps))
         most = min(by_count, by_memory)
         try:
             if most < missed:
@@ -177,6 +190,12 @@ class Branches:
         for first in range(0, count, step):
             self._budget.spend(min(step, count) * (50 + 5 * cells))
             yield slice(first, first + step)
+
+
+def _rounded(matrix: Floats, covariances: Floats) -> Floats:
+    """Diagonal matrices of the size of the terms in `matrix @ covariances @ matrix.T`."""
+    variances = np.abs(covariances.diagonal(axis1=1, axis2=2))[..., None]
+    return np.asarray((matrix * matrix) @ variances * np.eye(covariances.shape[1]))
 
 
 def _symmetric(matrices: Floats) -> Floats:

@@ -12,6 +12,7 @@ from assocd.kernels.jit import kernel, leaf
 # Both are relative to the standard deviations. A filter in single precision drifts from symmetry step by step.
 _DRIFT, _ROUNDING = 1e-3, 1e-5
 _DEFINITE, _SINGULAR, _INDEFINITE, _ASYMMETRIC = range(4)
+_AT_ONCE = 1_000
 _IF_DRIFTED = (
     "if a filter's rounding has made it drift, raise its smallest eigenvalues to a little above 0, and update in "
     "Joseph form or in double precision"
@@ -29,10 +30,25 @@ _FAULTS = {
 
 
 def read_covariances(matrices: Floats, pointer: str, budget: Budget, singular_allowed: bool = False) -> Floats:
-    """The matrices made exactly symmetric."""
+    """The matrices made exactly symmetric, and semidefinite where rounding had left them just short of that."""
     symmetric, verdicts = _verdicts(matrices, np.zeros(matrices.shape[1]), pointer, budget)
     _refuse(verdicts, _SINGULAR if singular_allowed else _DEFINITE, pointer)
+    if singular_allowed:
+        singular = np.flatnonzero(verdicts)
+        for first in range(0, singular.size, _AT_ONCE):
+            part = singular[first : first + _AT_ONCE]
+            budget.spend(50_000 + 100 * part.size * matrices.shape[1] ** 3)
+            symmetric[part] = _without_negative_part(symmetric[part])
     return symmetric
+
+
+def _without_negative_part(matrices: Floats) -> Floats:
+    """By the eigenvalues of the correlations, so that units do not matter."""
+    deviations = np.sqrt(np.abs(matrices.diagonal(axis1=1, axis2=2)))
+    scales = deviations[:, :, None] * deviations[:, None, :]
+    values, vectors = np.linalg.eigh(np.divide(matrices, scales, out=np.zeros_like(matrices), where=scales > 0))
+    negative = vectors * np.where(values < -1e-14, values, 0)[:, None, :] @ vectors.mT
+    return np.asarray(matrices - scales * (negative + negative.mT) / 2)
 
 
 def read_summands(matrices: Floats, others: Floats, pointer: str, other: str, budget: Budget) -> tuple[Floats, bool]:
@@ -68,7 +84,7 @@ def sum_fault(pointer: str, other: str) -> InvalidProblemError:
 
 def _verdicts(matrices: Floats, floor: Floats, pointer: str, budget: Budget) -> tuple[Floats, Integers]:
     count, size, _ = matrices.shape
-    budget.afford(count * size**3, "factoring the covariances", "use fewer dimensions", pointer)
+    budget.afford(max(count, 1) * size**3, "factoring the covariances", "use fewer dimensions", pointer)
     budget.spend(count * size**3)
     return _judge(matrices, floor)
 

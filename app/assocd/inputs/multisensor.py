@@ -39,13 +39,13 @@ def read_multisensor(fields: Fields, budget: Budget) -> Reading:
     existence = read_each(scene, "/multisensor", "existence_probabilities", n, 1) if has_existence else np.ones(n)
     scans = [_read_scan(each, f"/multisensor/sensors/{k}", n, size, budget) for k, each in enumerate(scene["sensors"])]
 
-    branches = Branches(finite(scene["means"], "/multisensor/means"), spreads, budget)
     with np.errstate(all="ignore"):
+        branches = Branches(finite(scene["means"], "/multisensor/means"), spreads, np.log(existence), budget)
         for scan in scans if n else ():
             branches.grow(scan)
         # That a track does not exist is one more empty hypothesis.
         doubtful = np.flatnonzero(existence < 1)
-        logs = np.concatenate([branches.logs + np.log(existence)[branches.tracks], np.log1p(-existence[doubtful])])
+        logs = np.concatenate([branches.logs, np.log1p(-existence[doubtful])])
         clutter = np.log(np.concatenate([np.empty(0), *(scan.clutter for scan in scans)]))
     logs[logs < -MAX_LOG] = -math.inf
     budget.claim("max_hypotheses", branches.logs.size, "multisensor")
