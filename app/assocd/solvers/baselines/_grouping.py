@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from assocd.core.arrays import Floats
+from assocd.core.arrays import Floats, Numbers
 from assocd.core.budget import Budget
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
 from assocd.graph.groups import owners_of
@@ -53,13 +53,20 @@ class Grouping:
 
     def _sum(self, padded: Floats) -> tuple[Floats, Floats, Floats]:
         """Each node's largest log, the terms relative to it, and their sums."""
-        top = np.maximum.reduceat(padded, self._starts, axis=-1)
+        top = reduce_runs(np.maximum, padded, self._starts)
         terms = np.exp(padded - self._spread(top))
-        return top, terms, np.add.reduceat(terms, self._starts, axis=-1)
+        return top, terms, reduce_runs(np.add, terms, self._starts)
 
     def _spread(self, by_node: Floats) -> Floats:
         self._budget.check()
         return by_node.take(self._nodes, axis=-1)
+
+
+def reduce_runs(operation: np.ufunc, values: Floats, starts: Numbers) -> Floats:
+    """`reduceat` along the last axis, a row at a time: on a matrix of few rows NumPy keeps hold of the interpreter."""
+    if values.ndim == 1:
+        return operation.reduceat(values, starts)
+    return np.array([operation.reduceat(row, starts) for row in values])
 
 
 def groupings(clusters: Clusters, budget: Budget) -> tuple[Grouping, Grouping]:

@@ -11,7 +11,7 @@ from assocd.core.arrays import Floats, Indices
 from assocd.core.budget import Budget
 from assocd.core.options import Options
 from assocd.graph.clusters import TRACKS, Beliefs, Clusters
-from assocd.solvers.baselines._grouping import Grouping, groupings
+from assocd.solvers.baselines._grouping import Grouping, groupings, reduce_runs
 from assocd.solvers.bp.contraction import ROUNDOFF, deviation_at, distance_after_step
 
 
@@ -38,7 +38,7 @@ def solve(clusters: Clusters, options: Options, budget: Budget, beliefs: Beliefs
     degrees = graph.tracks.max_degrees + graph.measurements.max_degrees
 
     def largest(values: Floats) -> Floats:
-        return np.maximum.reduceat(values, firsts, axis=-1)
+        return reduce_runs(np.maximum, values, firsts)
 
     def rounding_at(nu: Floats) -> Floats:
         return ROUNDOFF * (64 + 8 * degrees + 16 * largest(np.abs(graph.psi) + np.abs(nu).max(axis=0)))
@@ -49,7 +49,7 @@ def solve(clusters: Clusters, options: Options, budget: Budget, beliefs: Beliefs
     rounding = rounding_at(nu)
     reachable = deviation_at(distance_after_step(4 * rounding, rounding, *clusters.max_weights), rounding)
     signs = np.array([[0.0]] if reachable.max() <= options.tolerance else [[0.0], [-1.0], [1.0]])
-    nu = np.repeat(nu, len(signs), axis=0)
+    nu = np.zeros((len(signs), graph.psi.size))
 
     iterations, deviation = np.zeros(clusters.size), np.ones(clusters.size)
     running = np.ones(clusters.size, np.bool_)
