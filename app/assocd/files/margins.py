@@ -10,7 +10,7 @@ from assocd.files.content import KINDS, FileError
 from assocd.files.numerals import is_key, is_name, is_number
 
 MISS = re.compile(r"miss(ed|es)?([ _-]?(weights?|detections?))?", re.IGNORECASE)
-CLUTTER = re.compile(r"clutter([ _-]?weights?)?|false[ _-]?alarms?", re.IGNORECASE)
+_CLUTTER = re.compile(r"clutter([ _-]?weights?)?|false[ _-]?alarms?", re.IGNORECASE)
 _THING = r"(track|tracklet|trk|target|tgt|object|obj|vessel|ship|aircraft|vehicle|meas|measurement|detection|row)s?"
 _KEY = r"(ids?|idx|index|no\.?|nr\.?|num|number|names?|labels?|key|#)"
 ID = re.compile(
@@ -32,6 +32,10 @@ class Frame(NamedTuple):
     header: Row | None
     header_shift: int = 0  # R leaves out the corner, which moves each name one column to the left
     label_column: int = 0
+
+
+def is_miss_or_clutter(name: str) -> bool:
+    return bool(MISS.fullmatch(name) or _CLUTTER.fullmatch(name))
 
 
 def find_frame(rows: list[Row], header: bool | None, labels: bool | None, corner_is_weight: bool) -> Frame:
@@ -90,7 +94,7 @@ def check_remark(remark: Row, frame: Frame, layout: str | None, labels: bool | N
     if frame.header or remark.end != frame.columns.stop:
         return
     for cell in map(remark.cell, frame.columns):
-        if layout is None and (MISS.fullmatch(cell.text) or CLUTTER.fullmatch(cell.text)):
+        if layout is None and is_miss_or_clutter(cell.text):
             raise cell.fault("in a remark could name a column; give the file's --layout, or --no-header if it does not")
         if (
             labels is None
@@ -147,7 +151,7 @@ def _heads(rows: list[Row], left: int, labels: bool | None, corner_is_weight: bo
     corner, *names = rows[0].texts[left : rows[0].end] or [""]
     column = [row.cell(left).text for row in rows[1:]]
     named = all(map(is_name, column))
-    if any(MISS.fullmatch(name) or CLUTTER.fullmatch(name) for name in names):
+    if any(map(is_miss_or_clutter, names)):
         return True
     if ID.fullmatch(corner) and (named or _are_whole(names)):
         return True
@@ -193,7 +197,7 @@ def _is_odd_name(names: Row, left: int) -> bool:
     first, *others = names.texts[left : names.end]
     stems = {name.rstrip("0123456789") for name in others if not MISS.fullmatch(name)}
     series = len(stems) == 1 and not stems & {*others} and first.rstrip("0123456789") not in stems
-    return series and not (MISS.fullmatch(first) or CLUTTER.fullmatch(first))
+    return series and not is_miss_or_clutter(first)
 
 
 def _has_corner(names: Row, left: int) -> bool:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from assocd.core.errors import brief
 from assocd.files.cells import Cell, Row
 from assocd.files.content import FileError
-from assocd.files.margins import CLUTTER, MISS, ROW_NUMBERS
+from assocd.files.margins import MISS, ROW_NUMBERS, is_miss_or_clutter
 from assocd.files.numerals import is_key, is_name, is_number, read_whole
 
 _SUFFIX = r"s?([ _.-]?(ids?|idx|index|indices|no\.?|num|number|name|label))?"
@@ -33,7 +33,7 @@ class PairTable(NamedTuple):
         return [row.cell(self.columns[side]) for row in self.rows]
 
 
-def find_pairs(rows: list[Row], stated: bool, header: bool | None, doubt: bool) -> PairTable | None:
+def find_pairs(rows: list[Row], remark: Row, stated: bool, header: bool | None, doubt: bool) -> PairTable | None:
     """None if this is a matrix. `stated`: the user says it is not. `doubt`: nothing says that it is."""
     rows = [row for row in rows if row.end]
     for index, row in enumerate(rows[:_SAMPLE] if header is not False else ()):
@@ -50,7 +50,10 @@ def find_pairs(rows: list[Row], stated: bool, header: bool | None, doubt: bool) 
     if stated:
         if not three:
             raise FileError("with --edges, needs three columns: track, measurement and weight; name them in a header")
-        return PairTable(data, (left, left + 1, left + 2), ("", "", above[-1].cell(left + 2).text if above else ""))
+        name = above[-1].cell(left + 2).text if above else ""
+        if not name and remark.end == left + 3:  # NumPy's savetxt writes a header as a remark
+            name = remark.cell(left + 2).text
+        return PairTable(data, (left, left + 1, left + 2), ("", "", name))
     if doubt and three and _look_like_pairs(above[-1:], data[:_SAMPLE], left):
         raise FileError(
             f"line {data[0].line}: starts three columns that could be a matrix, or a track, a measurement and a weight "
@@ -145,7 +148,7 @@ def read_side(
             raise cell.fault(f"should hold a {noun}; fill it in")
         if not is_key(cell.text) and not labels:
             raise cell.fault(f"is neither the index of a {noun} nor a name; give --labels if it is an id")
-        if MISS.fullmatch(cell.text) or CLUTTER.fullmatch(cell.text):
+        if is_miss_or_clutter(cell.text):
             raise cell.fault(f"would be a {noun}; for misses and clutter, write a matrix or JSON")
     numbers = [number for cell in cells if (number := read_whole(cell.text)) is not None]
     whole = len(numbers) == len(cells)

@@ -12,7 +12,7 @@ from assocd.core.arrays import Floats
 from assocd.core.errors import brief
 from assocd.files.cells import Cell, Row, read_rows
 from assocd.files.content import FileError
-from assocd.files.margins import CLUTTER, MISS, Frame, check_remark, find_frame
+from assocd.files.margins import Frame, check_remark, find_frame, is_miss_or_clutter
 from assocd.files.numerals import read_number
 from assocd.files.pairs import PairTable, find_pairs, read_side
 from assocd.files.variables import check_scale
@@ -53,9 +53,7 @@ def read_sheet(
     rows, separator, remark = read_rows(body, dialect.encoding, dialect.separator, dialect.decimal)
     if dialect.edges is not False:
         doubt = layout is None and dialect.labels is None
-        if table := find_pairs(rows, bool(dialect.edges), dialect.header, doubt):
-            if not table.names[2] and remark.end == table.columns[2] + 1:
-                check_scale(remark.texts[remark.end - 1], scale)
+        if table := find_pairs(rows, remark, bool(dialect.edges), dialect.header, doubt):
             return _read_pairs(table, dialect, separator, scale, counts)
     unused_corner = layout == "jpda_events"
     frame = find_frame(rows, dialect.header, dialect.labels, unused_corner or dialect.empty_as_zero)
@@ -143,7 +141,7 @@ def _find_ids(frame: Frame, layout: str) -> dict[str, list[Cell]]:
             cell.check_decoded()
             if not cell.text:
                 raise cell.fault(f"should hold the id of a {noun}; fill it in")
-            if MISS.fullmatch(cell.text) or CLUTTER.fullmatch(cell.text):
+            if is_miss_or_clutter(cell.text):
                 raise cell.fault(f"would be a {noun} in layout {layout}; give the file's --layout, or rename it")
             if _TOTAL.fullmatch(cell.text):
                 raise cell.fault(f"would be a {noun}; delete the totals, or rename it")
