@@ -24,7 +24,7 @@ class Blend:
         self._patches = self._values()
         tracks = clusters.bounds[TRACKS, -1]
         self._tracks = np.concatenate([owners_of(np.diff(clusters.starts[: tracks + 1])), np.arange(tracks)])
-        by_node = owners_of(np.diff(clusters.bounds).ravel()) % clusters.size
+        by_node = clusters.by_node(np.arange(clusters.size))
         self._owners = np.concatenate([by_node[self._tracks[: beliefs.pairs.size]], by_node])
 
     def mix(self, chosen: Integers) -> Floats:
