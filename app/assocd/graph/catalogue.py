@@ -1,115 +1,229 @@
 """Lists of hypotheses, made ready for the solvers: repeats merged, weights normalised, and tracks in clusters."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from assocd.core.arrays import Flags, Floats, Indices, Integers
+from assocd.core.arrays import Flags, Floats, Indices, Integers, signed, unsigned
 from assocd.core.budget import Budget
 from assocd.core.problem import HypothesisProblem, Problem
-from assocd.graph.clusters import TRACKS, Clusters
+from assocd.graph.clusters import TRACKS, Clusters, degree
 from assocd.graph.dropping import ROUNDING
-from assocd.graph.groups import distinct, largest, log_sums, owners_of, sums
+from assocd.graph.groups import members_of
 from assocd.graph.splitting import split
-
-Keys = NDArray[np.uint64]
+from assocd.kernels.draws import scramble
+from assocd.kernels.jit import kernel, leaf
 
 
 class Lists(NamedTuple):
-    """The distinct hypotheses of the tracks that are in a cluster, numbered as in `Clusters`, for kernels."""
+    """The hypotheses of the tracks that are in a cluster, numbered as in `Clusters`, for kernels.
+
+    In a joint cluster they leave out each measurement that may be clutter and that no other track has: it rules
+    nothing out.
+    """
 
     firsts: Integers  # (tracks + 1,): track node t has hypotheses firsts[t] up to firsts[t + 1]
     starts: Integers  # hypothesis h has members starts[h] up to starts[h + 1]
     members: Indices  # a member is a pair
+    nodes: Indices  # each member's measurement
     logs: Floats  # over the clutter weights that are not 0, and over the track's heaviest
-    keys: Keys  # the sum of the `tags` of its track and its measurements, which stands for it in a hash table
-    tags: Keys  # (N,)
 
 
 class Catalogue(NamedTuple):
     pairs: tuple[Integers, Integers]  # every track and measurement that some hypothesis joins, in that order
     member_pairs: Integers  # for each member of the problem, its place among those
     clusters: Clusters  # of the pairs that matter; only the graph is of use, not its weights
+    is_joint: Flags  # (C,): some hypothesis holds several measurements
     lists: Lists
     tops: Floats  # (n,): the log weight that each track's `lists.logs` are over
     places: Integers  # for each hypothesis of the problem, that of `lists` which stands for it, or -1
     shares: Floats  # its share of that one's probability; without one, its probability if its track has no pair
 
 
-def catalogue(problem: HypothesisProblem, budget: Budget) -> Catalogue:
-    n, m, sizes = problem.track_count, problem.clutter_weights.size, np.diff(problem.starts)
-    budget.spend(400_000 + 150 * (sizes.size + problem.members.size) + 50 * (n + m))
-    owners = owners_of(sizes)
-    codes = problem.tracks[owners] * m + problem.members
-    firsts, member_pairs = distinct(codes)
-    codes = codes[firsts]
-    pair_tracks, pair_measurements = np.divmod(codes, max(m, 1))
-    budget.claim("max_pairs", codes.size, "hypotheses")
+class _Given(NamedTuple):
+    """The problem's hypotheses, by track."""
+
+    order: Integers
+    firsts: Integers  # track t has order[firsts[t]:firsts[t + 1]]
+    starts: Integers
+    member_pairs: Integers
+    logs: Floats  # over the clutter weights that are not 0; minus infinity for one that does not matter
+    shares: Floats
+
+
+@leaf
+def members(lists: Lists, hypothesis: int) -> range:
+    """Unsigned, which spares each use as an index the test for wrap-around."""
+    return range(unsigned(lists.starts[unsigned(hypothesis)]), unsigned(lists.starts[unsigned(hypothesis + 1)]))
+
+
+@leaf
+def is_private(clusters: Clusters, node: int) -> bool:
+    """Whether the lists of a joint cluster leave this measurement out."""
+    return bool(clusters.optional[node]) and degree(clusters, node) == 1
+
+
+def catalogue(problem: HypothesisProblem, budget: Budget, every: bool = False) -> Catalogue:
+    """With `every`, each hypothesis of positive weight stays by itself, however faint it is."""
+    n, m, count = problem.track_count, problem.clutter_weights.size, problem.weights.size
+    budget.spend(200_000 + 30 * (count + problem.members.size) + 50 * (n + m))
+    slots = np.empty(problem.members.size, np.int64)
+    given = _Given(*members_of(problem.tracks, n), problem.starts, slots, np.empty(count), np.zeros(count))
+    codes, longest = np.empty_like(slots), np.zeros(slots.size, np.int32)
+    faintest = -math.inf if every else math.log(ROUNDING / max(count, 1))
+    pairs = _find_pairs(given[:], problem.members, problem.weights, problem.clutter_weights, faintest, codes, longest)
+    if not every:
+        budget.claim("max_pairs", pairs, "hypotheses")
+    by_code, ranks = codes[:pairs].argsort(), np.empty(pairs, np.int64)
+    ranks[by_code], longest = np.arange(pairs), longest[by_code].astype(np.float64)
+    pair_tracks, pair_measurements = np.divmod(codes[by_code], max(m, 1))
     budget.check()
 
-    optional = problem.clutter_weights > -math.inf
-    logs = problem.weights - sums(owners, np.where(optional, problem.clutter_weights, 0)[problem.members], sizes.size)
-    live, faint = _sift(problem, logs, sizes, sums(owners, ~optional[problem.members], sizes.size) == 0)
-    used = sums(member_pairs, live[owners], codes.size)
-    clusters = split(Problem(pair_tracks, pair_measurements, used, np.ones(n), optional.astype(np.float64), False))[0]
+    optional = (problem.clutter_weights > -math.inf).astype(np.float64)
+    clusters = split(Problem(pair_tracks, pair_measurements, longest, np.ones(n), optional, False))[0]
+    tracks, sources = int(clusters.bounds[TRACKS, -1]), clusters.pair_sources
+    is_joint = np.maximum.reduceat(longest[sources], clusters.starts[clusters.bounds[TRACKS, :-1]]) > 1
+    nodes = clusters.neighbours[: sources.size]
+    private = (np.diff(clusters.starts) == 1)[nodes] & clusters.optional[nodes]
+    private &= (is_joint | every).repeat(clusters.pair_counts())
+    numbers = np.full(pairs, -1, np.int32)
+    numbers[by_code[sources]] = np.where(private, -1, np.arange(sources.size))
     budget.check()
 
-    keys, tags = _keys(problem)
-    alive = np.flatnonzero(live)
-    chosen, merged = distinct(keys[alive].view(np.int64))
-    chosen = alive[chosen]
-    totals = log_sums(merged, logs[alive], chosen.size)
-    tops = largest(problem.tracks[chosen], totals, n)
-    budget.check()
-
-    order, firsts = _by_track_node(clusters, problem.tracks[chosen], chosen, n)
-    ranks, places = np.full(chosen.size, -1), np.full(sizes.size, -1)
-    ranks[order], chosen = np.arange(order.size), chosen[order]
-    places[alive], faint[alive] = ranks[merged], np.exp(logs[alive] - totals[merged])
-    numbers = np.zeros(codes.size, np.int32)
-    numbers[clusters.pair_sources] = np.arange(clusters.pair_sources.size)
-    starts = np.concatenate([[0], np.cumsum(sizes[chosen])])
-    positions = np.arange(starts[-1]) + (problem.starts[chosen] - starts[:-1])[owners_of(sizes[chosen])]
-    relative = totals[order] - tops[problem.tracks[chosen]]
+    alone = np.ones(n, np.bool_)
+    alone[clusters.node_sources[:tracks]] = False
+    sequence = np.concatenate([clusters.node_sources[:tracks], np.flatnonzero(alone)])
     lists = Lists(
-        firsts, starts, numbers[member_pairs[positions]], relative, keys[chosen], tags[clusters.problem_nodes(n)]
+        np.zeros(tracks + 1, np.int64),
+        np.zeros(count + 1, np.int64),
+        *np.empty((2, slots.size), np.int32),
+        np.empty(count),
     )
-    return Catalogue((pair_tracks, pair_measurements), member_pairs, clusters, lists, tops, places, faint)
+    tops, places = np.empty(n), np.full(count, -1)
+    _merge(given[:], sequence, numbers, nodes, every, lists[:], tops, places)
+    kept = lists.firsts[-1]
+    held = lists.starts[kept]
+    lists = Lists(lists.firsts, lists.starts[: kept + 1], lists.members[:held], lists.nodes[:held], lists.logs[:kept])
+    return Catalogue(
+        (pair_tracks, pair_measurements), ranks[slots], clusters, is_joint, lists, tops, places, given.shares
+    )
 
 
-def _keys(problem: HypothesisProblem) -> tuple[Keys, Keys]:
-    """Each hypothesis's key, and the tags. Two of two million share a key about once in ten million problems."""
-    n = problem.track_count
-    tags = np.random.default_rng(0).integers(0, 2**64, n + problem.clutter_weights.size, np.uint64)
-    held = np.add.reduceat(np.append(tags[n + problem.members], np.uint64(0)), problem.starts[:-1])
-    return held * (np.diff(problem.starts) > 0) + tags[problem.tracks], tags
+@kernel
+def _find_pairs(
+    arrays: Any,
+    measurements: Integers,
+    weights: Floats,
+    clutter: Floats,
+    faintest: float,
+    codes: Integers,
+    longest: Indices,
+) -> int:
+    """Number the pairs as they are met, and fill `logs`. Returns their number.
 
+    A pair's code is track * m + measurement, and `longest` is the size of its largest hypothesis that matters.
 
-def _by_track_node(clusters: Clusters, tracks: Integers, chosen: Integers, n: int) -> tuple[Integers, Integers]:
-    """The order of `Lists` for those chosen hypotheses whose tracks are in a cluster, and its `firsts`."""
-    count = int(clusters.bounds[TRACKS, -1])
-    nodes = np.full(n, count)
-    nodes[clusters.node_sources[:count]] = np.arange(count)
-    order = np.lexsort((chosen, nodes[tracks]))
-    firsts = np.searchsorted(nodes[tracks[order]], np.arange(count + 1))
-    return order[: firsts[-1]], firsts
-
-
-def _sift(problem: HypothesisProblem, logs: Floats, sizes: Integers, releasable: Flags) -> tuple[Flags, Floats]:
-    """Which hypotheses matter, and the weight of the rest against their track's miss.
-
-    That ratio bounds the probability of one whose measurements may all be clutter, since the track can always let go.
-    It is judged against the lightest miss, so that a track that can exist and be missed keeps its posterior.
+    A hypothesis whose measurements may all be clutter can always give way to its track's miss, so their ratio bounds its
+    probability. Below `faintest` it does not matter, and keeps that ratio as its share. It is judged against the
+    lightest miss, so that a track that can exist and be missed keeps its posterior.
     """
-    empty = sizes == 0
-    misses = log_sums(problem.tracks[empty], logs[empty], problem.track_count)[problem.tracks]
-    possible = empty & (logs > -math.inf)
-    lightest = np.minimum(
-        -largest(problem.tracks[possible], -logs[possible], problem.track_count)[problem.tracks], misses
-    )
-    faint = releasable & ~empty & (logs < lightest + math.log(ROUNDING / max(sizes.size, 1)))
-    ratios = np.zeros(sizes.size)
-    ratios[faint] = np.exp(logs[faint] - misses[faint])
-    return (logs > -math.inf) & ~faint, ratios
+    order, firsts, starts, member_pairs, logs, shares = arrays
+    latest, count = np.full(clutter.size, -1), 0
+    for track in range(firsts.size - 1):
+        first, lightest, heaviest, misses = count, math.inf, -math.inf, 0.0
+        for hypothesis in order[firsts[track] : firsts[track + 1]]:
+            log = weights[hypothesis]
+            if starts[hypothesis] == starts[hypothesis + 1] and log > -math.inf:
+                top = max(heaviest, log)
+                misses = misses * math.exp(heaviest - top) + math.exp(log - top)
+                lightest, heaviest = min(lightest, log), top
+        for hypothesis in order[firsts[track] : firsts[track + 1]]:
+            low, high = unsigned(starts[hypothesis]), unsigned(starts[hypothesis + 1])
+            divisor, releasable = 0.0, misses > 0 and high > low
+            for member in range(low, high):
+                measurement = unsigned(measurements[member])
+                if latest[measurement] < first:
+                    latest[measurement], codes[count] = count, track * clutter.size + measurements[member]
+                    count += 1
+                member_pairs[member] = latest[measurement]
+                if clutter[measurement] > -math.inf:
+                    divisor += clutter[measurement]
+                else:
+                    releasable = False
+            log = weights[hypothesis] - divisor
+            if releasable and log < lightest + faintest:
+                shares[hypothesis], log = math.exp(log - heaviest) / misses, -math.inf
+            logs[hypothesis] = log
+            for member in range(low, high if log > -math.inf else low):
+                pair = unsigned(member_pairs[member])
+                longest[pair] = max(longest[pair], signed(high - low))
+    return count
+
+
+@kernel
+def _merge(
+    arrays: Any,
+    sequence: Integers,
+    numbers: Indices,
+    nodes: Indices,
+    every: bool,
+    blank: Any,
+    tops: Floats,
+    places: Integers,
+) -> None:
+    """Write the lists, with one entry for each set of the pairs that have `numbers`. Tracks in no cluster come last.
+
+    A set is known by a sum of 64-bit hashes. Two of a track's two million agree about once in ten million problems.
+    """
+    given, lists = _Given(*arrays), Lists(*blank)
+    longest = 0
+    for track in sequence:
+        longest = max(longest, given.firsts[track + 1] - given.firsts[track])
+    table, keys, sums = np.empty(8 * longest + 4, np.int32), np.empty(longest, np.uint64), np.empty(longest)
+    for index, track in enumerate(sequence):
+        own = given.order[given.firsts[track] : given.firsts[track + 1]]
+        first, count, mask = lists.firsts[min(index, lists.firsts.size - 1)], 0, 3
+        while mask < 3 * own.size:
+            mask = 2 * mask + 1
+        for place in range(mask + 1):
+            table[place] = -1
+        for hypothesis in own:
+            log = given.logs[hypothesis]
+            if log == -math.inf:
+                continue
+            key, end = scramble(np.uint64(-1 - hypothesis * every)), lists.starts[first + count]
+            for member in range(unsigned(given.starts[hypothesis]), unsigned(given.starts[hypothesis + 1])):
+                pair = numbers[unsigned(given.member_pairs[member])]
+                if pair >= 0:
+                    lists.members[unsigned(end)], lists.nodes[unsigned(end)] = pair, nodes[unsigned(pair)]
+                    key, end = key + scramble(np.uint64(pair + 1)), end + 1
+            place = signed(key) & mask
+            while table[place] >= 0 and keys[table[place]] != key:
+                place = (place + 1) & mask
+            if table[place] < 0:
+                table[place], keys[count], sums[count] = count, key, 0.0
+                lists.starts[first + count + 1], lists.logs[first + count] = end, log
+                count += 1
+            places[hypothesis] = entry = first + table[place]
+            lists.logs[entry] = max(lists.logs[entry], log)
+        for hypothesis in own:
+            entry = places[hypothesis]
+            if entry >= 0:
+                below = given.logs[hypothesis] - lists.logs[entry]
+                given.shares[hypothesis] = math.exp(below) if below else 1.0
+                sums[entry - first] += given.shares[hypothesis]
+        top, clustered = -math.inf, index + 1 < lists.firsts.size
+        for entry in range(first, first + count):
+            lists.logs[entry] += math.log(sums[entry - first]) if sums[entry - first] > 1 else 0.0
+            top = max(top, lists.logs[entry])
+        for entry in range(first, first + count):
+            lists.logs[entry] -= top
+        for hypothesis in own:
+            entry = places[hypothesis]
+            if entry >= 0:
+                given.shares[hypothesis] /= sums[entry - first]
+                places[hypothesis] = entry if clustered else -1
+        tops[track] = top
+        if clustered:
+            lists.firsts[index + 1] = first + count

@@ -15,10 +15,11 @@ def owners_of(sizes: Numbers) -> Integers:
     return owners
 
 
-def distinct(keys: Integers) -> tuple[Integers, Integers]:
-    """Where each distinct key first stands, in the order of the keys; and each key's number among them."""
-    firsts, numbers = np.empty(keys.size, np.int64), np.empty(keys.size, np.int64)
-    return firsts[: _number(keys, np.argsort(keys), firsts, numbers)], numbers
+def members_of(groups: Integers, count: int) -> tuple[Integers, Integers]:
+    """The values' places, group after group and otherwise in their order; and where each group starts among those."""
+    order, starts = np.empty(groups.size, np.int64), np.zeros(count + 1, np.int64)
+    _sort(groups, order, starts)
+    return order, starts
 
 
 def sums(groups: Numbers, values: Numbers, count: int) -> Floats:
@@ -50,10 +51,11 @@ def _fill_owners(sizes: Integers, owners: Integers) -> None:
 
 
 @kernel
-def _number(keys: Integers, order: Integers, firsts: Integers, numbers: Integers) -> int:
-    count = 0
-    for place in order:
-        if count == 0 or keys[place] != keys[firsts[count - 1]]:
-            firsts[count], count = place, count + 1
-        firsts[count - 1], numbers[place] = min(firsts[count - 1], place), count - 1
-    return count
+def _sort(groups: Integers, order: Integers, starts: Integers) -> None:
+    for group in groups:
+        starts[group] += 1
+    for group in range(1, starts.size):
+        starts[group] += starts[group - 1]
+    for place in range(groups.size - 1, -1, -1):
+        starts[groups[place]] -= 1
+        order[starts[groups[place]]] = place

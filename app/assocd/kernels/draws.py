@@ -1,5 +1,7 @@
 """Random numbers for kernels: SplitMix64, whose whole state is one integer."""
 
+import math
+
 import numpy as np
 
 from assocd.core.arrays import signed
@@ -27,3 +29,15 @@ def draw_below(state: np.uint64, count: int) -> tuple[np.uint64, int, int]:
     bits = scramble(state)
     below = ((bits >> np.uint64(32)) * np.uint64(count)) >> np.uint64(32)
     return state, signed(below), signed(bits & np.uint64(0x7FFFFFFF))
+
+
+@leaf
+def draw_log(state: np.uint64) -> tuple[np.uint64, float]:
+    """The next state, and the log of a uniform number to within 1e-6, without a call or a branch."""
+    state, uniform = draw(state)
+    bits = np.float64(uniform).view(np.int64)
+    twos = (bits - 0x3FE6A09E667F3BCD) >> 52  # which leaves a factor between the roots of 1/2 and of 2
+    factor = np.int64(bits - (twos << 52)).view(np.float64)
+    ratio = (factor - 1) / (factor + 1)
+    square = ratio * ratio
+    return state, float(twos * math.log(2) + ratio * (2 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7)))))

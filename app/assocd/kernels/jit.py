@@ -9,7 +9,7 @@ from numba.extending import register_jitable
 from assocd.kernels.cache import KernelCache, cache_folder, expected_compiles
 from assocd.kernels.linking import KernelCompiler, PartCompiler
 
-__all__ = ["PART_OPTIONS", "allocating_leaf", "cache_folder", "expected_compiles", "kernel", "leaf"]
+__all__ = ["PART_OPTIONS", "allocating_leaf", "cache_folder", "expected_compiles", "inner_leaf", "kernel", "leaf"]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -27,6 +27,11 @@ def kernel(function: _Function) -> _Function:
 def leaf(function: _Function) -> _Function:
     """A part of kernels. It allocates nothing, so is spared reference counting; from Python it runs as plain Python."""
     return cast(_Function, register_jitable(**PART_OPTIONS, _nrt=False)(function))
+
+
+def inner_leaf(function: _Function) -> _Function:
+    """A leaf that is always inlined: a call would pass seven words for each array, which in a hot loop costs most."""
+    return cast(_Function, register_jitable(**PART_OPTIONS, _nrt=False, forceinline=True)(function))
 
 
 def allocating_leaf(function: _Function) -> _Function:

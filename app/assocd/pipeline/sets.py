@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from assocd.core.arrays import Flags, Floats, Integers
+from assocd.core.arrays import Floats, Integers
 from assocd.core.budget import Budget
 from assocd.core.errors import MAX_FAULTS, Fault, InfeasibleError, InvalidProblemError
 from assocd.core.methods import ESTIMATING
@@ -13,7 +13,8 @@ from assocd.core.problem import HypothesisProblem, Problem
 from assocd.core.result import Cluster, EdgeProbabilities, Result
 from assocd.graph.catalogue import Catalogue, catalogue
 from assocd.graph.clusters import TRACKS
-from assocd.graph.groups import owners_of, sums
+from assocd.graph.groups import sums
+from assocd.kernels.jit import kernel
 from assocd.pipeline.dispatch import solve_problem
 from assocd.solvers.hypotheses import Solution, solve_lists
 
@@ -32,15 +33,10 @@ def solve_hypotheses(problem: HypothesisProblem, options: Options, budget: Budge
     """The probability of each of the problem's hypotheses, and a result that holds everything else."""
     found = catalogue(problem, budget)
     _refuse_unserved(problem, found)
-    clusters, lists = found.clusters, found.lists
-    budget.spend(300_000 + 60 * (problem.members.size + problem.tracks.size))
-    sizes, ends = np.diff(lists.starts), lists.firsts[clusters.bounds[TRACKS]]
-    is_joint = np.maximum.reduceat(sizes, ends[:-1]) > 1 if clusters.size else np.zeros(0, np.bool_)
-
-    probabilities, result = _solve_pairs(problem, found, is_joint, options, budget)
-    if is_joint.any():
-        chosen = np.flatnonzero(is_joint)
-        solution = solve_lists(clusters, lists, chosen, problem.sensors, options, budget)
+    budget.spend(200_000 + 10 * (problem.members.size + problem.tracks.size))
+    probabilities, result = _solve_pairs(problem, found, options, budget)
+    if (chosen := np.flatnonzero(found.is_joint)).size:
+        solution = solve_lists(found.clusters, found.lists, chosen, problem.sensors, options, budget)
         probabilities += solution.probabilities
         _add_joint(result, found, chosen, solution, options, budget)
     return _finish(problem, found, probabilities, result), result
@@ -63,10 +59,10 @@ def _refuse_unserved(problem: HypothesisProblem, found: Catalogue) -> None:
 
 
 def _solve_pairs(
-    problem: HypothesisProblem, found: Catalogue, is_joint: Flags, options: Options, budget: Budget
+    problem: HypothesisProblem, found: Catalogue, options: Options, budget: Budget
 ) -> tuple[Floats, Result]:
     """Solve all but the joint clusters, whose nodes count as alone and of weight 1. Probabilities are by `Lists`."""
-    clusters, lists = found.clusters, found.lists
+    clusters, lists, is_joint = found.clusters, found.lists, found.is_joint
     tracks, measurements = np.diff(clusters.bounds)
     sources = clusters.node_sources[: tracks.sum()].astype(np.int64)
     owners, counts = sources.repeat(np.diff(lists.firsts)), np.diff(lists.firsts[clusters.bounds[TRACKS]])
@@ -78,7 +74,7 @@ def _solve_pairs(
     miss[owners[empties]] = lists.logs[empties]
     clutter = np.where(problem.clutter_weights > -math.inf, 0.0, -math.inf)
     clutter[clusters.node_sources[sources.size :][is_joint.repeat(measurements)]] = 0
-    partners = clusters.node_sources[clusters.neighbours[lists.members[lists.starts[pairs]]]].astype(np.int64)
+    partners = clusters.node_sources[lists.nodes[lists.starts[pairs]]].astype(np.int64)
     solved, result = solve_problem(
         Problem(owners[pairs], partners, lists.logs[pairs], miss, clutter, True), options, budget
     )
@@ -118,24 +114,22 @@ def _add_joint(
 
 def _finish(problem: HypothesisProblem, found: Catalogue, listed: Floats, result: Result) -> Floats:
     """Go back to the problem's own hypotheses, and sum them in every way that the answer has."""
-    n, sizes = problem.track_count, np.diff(problem.starts)
+    n, empty = problem.track_count, problem.starts[1:] == problem.starts[:-1]
     probabilities = found.shares * np.append(listed, 1.0)[found.places]
-    empty = sizes == 0
     result.miss_probabilities = _sums(problem.tracks[empty], probabilities[empty], n)
     faint = (found.places < 0) & ~empty
     probabilities[faint] *= result.miss_probabilities[problem.tracks[faint]]
 
-    owners = owners_of(sizes)
-    held = probabilities[owners]
-    result.edges = EdgeProbabilities(*found.pairs, _sums(found.member_pairs, held, found.pairs[0].size))
-    used = _sums(found.pairs[1], result.edges.probabilities, problem.clutter_weights.size)
+    pairs, seen = np.zeros(found.pairs[0].size), np.zeros((n, problem.sensor_count))
+    sensors = np.empty(0, np.int64) if problem.sensors is None else problem.sensors
+    _sum_members(
+        problem.tracks, problem.starts, problem.members, found.member_pairs, sensors, probabilities, pairs, seen
+    )
+    result.edges = EdgeProbabilities(*found.pairs, np.minimum(pairs, 1.0))
+    used = _sums(found.pairs[1], pairs, problem.clutter_weights.size)
     result.clutter_probabilities = np.where(problem.clutter_weights > -math.inf, 1 - used, 0)
     if problem.sensors is not None:
-        count = problem.sensor_count
-        cells = np.sort(owners * count + problem.sensors[problem.members], kind="stable")
-        hypotheses, sensors = np.divmod(cells[np.diff(cells, prepend=-1) > 0], max(count, 1))
-        seen = _sums(problem.tracks[hypotheses] * count + sensors, probabilities[hypotheses], n * count)
-        result.sensor_miss_probabilities = np.maximum(1 - seen.reshape(n, count), result.miss_probabilities[:, None])
+        result.sensor_miss_probabilities = np.maximum(1 - seen, result.miss_probabilities[:, None])
     if not result.exact:
         result.log_partition = None
     return np.asarray(probabilities)
@@ -143,3 +137,25 @@ def _finish(problem: HypothesisProblem, found: Catalogue, listed: Floats, result
 
 def _sums(groups: Integers, probabilities: Floats, count: int) -> Floats:
     return np.minimum(sums(groups, probabilities, count), 1.0)
+
+
+@kernel
+def _sum_members(
+    tracks: Integers,
+    starts: Integers,
+    members: Integers,
+    member_pairs: Integers,
+    sensors: Integers,
+    probabilities: Floats,
+    pairs: Floats,
+    seen: Floats,
+) -> None:
+    """Add each hypothesis to its pairs, and once to each sensor that sees its track."""
+    latest = np.full(seen.shape[1] if tracks.size else 0, -1)
+    for hypothesis, probability in enumerate(probabilities):
+        for member in range(starts[hypothesis], starts[hypothesis + 1] if probability else 0):
+            pairs[member_pairs[member]] += probability
+            sensor = sensors[members[member]] if sensors.size else -1
+            if sensor >= 0 and latest[sensor] != hypothesis:
+                latest[sensor] = hypothesis
+                seen[tracks[hypothesis], sensor] += probability

@@ -1,115 +1,161 @@
-"""Set up the chains on some clusters of hypotheses."""
+"""Set up the worm's chains on some clusters of hypotheses, and sum up what they have visited."""
 
+import math
 from functools import partial
+from typing import Any
 
 import numpy as np
-from scipy.special import gammaln
+from numpy.typing import NDArray
 
-from assocd.core.arrays import Flags, Floats, Integers
+from assocd.core.arrays import Flags, Floats, Indices, Integers
 from assocd.core.budget import Budget
-from assocd.graph.catalogue import Lists
-from assocd.graph.clusters import TRACKS, Clusters
+from assocd.graph.catalogue import Lists, members
+from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
 from assocd.graph.groups import owners_of
-from assocd.solvers.hypotheses import walking
-from assocd.solvers.hypotheses.shifts import make_offers
-from assocd.solvers.hypotheses.slots import Slots
-from assocd.solvers.hypotheses.starts import find_start
-from assocd.solvers.hypotheses.swaps import fill_table
-from assocd.solvers.sample.chains import CHAINS, Chains, seeds
+from assocd.kernels.jit import kernel
+from assocd.solvers.hypotheses import worm
+from assocd.solvers.sample.chains import CHAINS, Chains, moments, seeds
 
-# A slot takes this many of the worm's steps for a track to settle: its proposals are blind.
-_STEPS_A_SLOT = 2
-_PRICES = 0.0, 1e3
+_MOST_PARTS = 8
+_SETTLING = 0.2  # a track settles in this many of the steps that `Chains` reckons with, for each part
+_STRIDE = 0.6
 _ALWAYS = 0.998
+_APART = 0.7
 
 
 class Sampling:
-    """`sensors` has one for each measurement of the problem. `started` says where a joint event was found at all."""
+    """`sensors` has one for each measurement of the problem. `starts` has an event for each chain, and is moved on."""
 
     def __init__(
-        self, clusters: Clusters, lists: Lists, chosen: Integers, sensors: Integers | None, seed: int, budget: Budget
+        self,
+        clusters: Clusters,
+        lists: Lists,
+        chosen: Integers,
+        sensors: Integers | None,
+        prices: Floats,
+        starts: Indices,
+        seed: int,
+        budget: Budget,
     ) -> None:
-        budget.spend(500_000 + 100 * (lists.members.size + lists.logs.size))
-        self._clusters, self._lists, self._budget = clusters, lists, budget
-        self._seeds = seeds(seed).reshape(-1, 1)
-        self._choices = np.zeros((CHAINS, clusters.bounds[TRACKS, -1]), np.int32)
-        found = np.zeros((CHAINS, chosen.size), np.bool_)
-        start = partial(find_start, clusters[:], lists[:], chosen)
-        own = zip(np.resize(_PRICES, CHAINS).tolist(), self._choices, self._seeds, found)
-        budget.run([partial(start, *each, budget.meter) for each in own])
-        self.started: Flags = found.sum(axis=0) > 0
-        self._apart: Flags = found.sum(axis=0)[self.started] >= CHAINS // 2
-        for chain, index in zip(*np.nonzero(~found & self.started)):
-            tracks = slice(*clusters.bounds[TRACKS, chosen[index] : chosen[index] + 2])
-            self._choices[chain, tracks] = self._choices[found[:, index].argmax(), tracks]
-
-        self._chosen = chosen[self.started]
-        self._slots = _slots(clusters, lists, sensors, budget)
-        make_offers(clusters[:], lists[:], self._chosen, self._slots.offers, budget.meter)
+        self._clusters, self._lists, self._chosen, self._budget = clusters, lists, chosen, budget
+        count = lists.logs.size
+        budget.spend(200_000 + 20 * (lists.members.size + count))
+        affordable = budget.limits.max_table_bytes // (count * (worm.VIEW.itemsize + 12)) - 1
+        parts = _parts(clusters, lists, sensors) % min(max(affordable, 1), _MOST_PARTS)
+        kinds = int(parts.max()) + 2 if parts.any() else 1
+        self._tables = worm.Tables(
+            np.empty_like(lists.nodes), np.empty((kinds, count), worm.VIEW), np.empty((kinds, count, 3), np.int32)
+        )[:]
+        worm.build_tables(clusters[:], lists[:], chosen, parts, prices, self._tables, budget.meter)
         budget.check()
-        self._longest = max(np.diff(lists.firsts).max(), np.diff(clusters.bounds[TRACKS]).max()) + 1
-        self._visits = np.zeros((CHAINS, lists.logs.size), np.uint32)
-        self._counts, self._taken = np.zeros((2, CHAINS, self._chosen.size), np.int64)
-        self.sizes = float(_STEPS_A_SLOT * self._slots.width) * np.diff(clusters.bounds[TRACKS])[self._chosen]
+        self._choices, self._seeds = starts, seeds(seed).reshape(-1, 1)
+        self._visits = np.zeros((CHAINS, count), np.uint32)
+        self._rounds, self._taken = np.zeros((2, CHAINS, chosen.size), np.int64)
+        self.sizes = _SETTLING * kinds * np.diff(clusters.bounds[TRACKS])[chosen]
 
     def chains(self, probabilities: Floats) -> Chains:
         """Each measure of their spread also writes the hypotheses' `probabilities`."""
-        return Chains(self._advance, partial(self._measure, probabilities), self._taken, self.sizes, self._budget)
+        measure = partial(self._measure, probabilities)
+        return Chains(self._advance, measure, self._taken, self.sizes, self._budget, _STRIDE)
 
     def are_locked(self, probabilities: Floats) -> Flags:
         """The clusters in which some track never let go of a contested measurement, and has no hypothesis that would.
 
-        Truncated lists do that. Several tracks must then change at once, which no step does, and all chains can agree
+        Truncated lists do that. Several tracks must then change at once, which no walk does, and all chains can agree
         on an answer that is wrong.
         """
         clusters, lists = self._clusters, self._lists
-        self._budget.spend(200_000 + 100 * lists.members.size)
+        self._budget.spend(100_000 + 20 * lists.members.size)
         pairs, owners = clusters.weights.size, owners_of(np.diff(lists.starts))
-        seen = np.flatnonzero(probabilities[owners])
-        members, shares = lists.members[seen], probabilities[owners[seen]]
-        nodes = clusters.neighbours[members]
-        keys, without = np.sort(lists.keys), lists.keys[owners[seen]] - lists.tags[nodes]
-        can_let_go = (keys.take(keys.searchsorted(without), mode="clip") == without) & clusters.optional[nodes]
-        held, free = (np.bincount(members, each, pairs) for each in (shares, shares * can_let_go))
-        locked = (held > _ALWAYS) & (free < 0.5) & (np.diff(clusters.starts)[clusters.neighbours[:pairs]] > 1)
+        shares = probabilities[owners]
+        locked = np.bincount(lists.members, shares, pairs) > _ALWAYS
+        locked &= np.diff(clusters.starts)[clusters.neighbours[:pairs]] > 1
+        if (held := np.flatnonzero(locked[lists.members] & (shares > 0))).size:
+            self._budget.spend(80 * lists.members.size)
+            tags = np.random.default_rng(0).integers(0, 2**64, clusters.optional.size, np.uint64)
+            sums = np.concatenate([np.zeros(1, np.uint64), np.cumsum(tags[lists.nodes])])
+            keys = np.diff(sums[lists.starts]) + tags[owners_of(np.diff(lists.firsts))]
+            without, keys = keys[owners[held]] - tags[lists.nodes[held]], np.sort(keys)
+            can_let_go = keys.take(keys.searchsorted(without), mode="clip") == without
+            can_let_go &= clusters.optional[lists.nodes[held]]
+            locked &= np.bincount(lists.members[held], shares[held] * can_let_go, pairs) < 0.5
         tracks = clusters.bounds[TRACKS]
         found = np.logical_or.reduceat(locked, clusters.starts[tracks[:-1]]) & (np.diff(tracks) > 2)
         return np.asarray(found[self._chosen])
 
     def _advance(self, chain: int, steps: Integers, counted: bool) -> None:
-        nodes, choices = self._clusters.optional.size, self._choices[chain]
-        own = (
-            choices,
-            np.empty(choices.size * self._slots.width, np.int32),
-            np.full(nodes, -1, np.int32),
-            np.empty((2, self._longest), np.int32),
-            np.zeros(nodes, np.int32),
-        )
-        shared = self._clusters[:], self._lists[:], self._slots[:], self._chosen
-        counts = self._seeds[chain], self._visits[chain], self._counts[chain], self._taken[chain]
-        walking.advance(*shared, steps, counted, own, *counts, self._budget.meter)
+        own = self._choices[chain], self._seeds[chain], self._visits[chain], self._rounds[chain], self._taken[chain]
+        worm.advance(self._clusters.bounds, self._tables, self._chosen, steps, counted, *own, self._budget.meter)
 
     def _measure(self, probabilities: Floats) -> Floats:
-        self._budget.spend(5 * self._visits.size)
-        shared = self._clusters[:], self._lists[:], self._chosen
-        return np.where(self._apart, walking.summarise(*shared, self._visits, self._counts, probabilities), 1.0)
+        self._budget.spend(self._visits.size)
+        return _summarise(self._clusters[:], self._lists[:], self._chosen, self._visits, self._rounds, probabilities)
 
 
-def _slots(clusters: Clusters, lists: Lists, sensors: Integers | None, budget: Budget) -> Slots:
-    tracks, pairs, sizes = int(clusters.bounds[TRACKS, -1]), clusters.weights.size, np.diff(lists.starts)
-    table = np.full(4 << lists.keys.size.bit_length(), -1, np.int32)
-    fill_table(lists.keys, table)
-    measurements, offers = clusters.neighbours[:pairs], np.empty((2, lists.logs.size))
-    if sensors is not None:
-        present, numbers = np.unique(sensors[clusters.node_sources[tracks:]], return_inverse=True)
-        by_node = np.concatenate([np.zeros(tracks, np.int64), numbers])
-        held = np.sort(owners_of(sizes) * present.size + by_node[measurements[lists.members]])
-        if np.diff(held).all():  # no hypothesis has two of one sensor
-            rows = clusters.neighbours[clusters.twins[:pairs]].astype(np.int64) * present.size + by_node[measurements]
-            order = np.argsort(rows, kind="stable")
-            firsts = np.searchsorted(rows[order], np.arange(tracks * present.size + 1))
-            return Slots(present.size, by_node.astype(np.int32), firsts, measurements[order], lists.logs, table, offers)
-    width = int(sizes.max())
-    budget.afford(100.0 * tracks * width, "sampling hypotheses of so many measurements", "split the problem")
-    logs = lists.logs + gammaln(width - sizes + 1)
-    return Slots(width, np.empty(0, np.int32), clusters.starts.astype(np.int64), measurements, logs, table, offers)
+def _parts(clusters: Clusters, lists: Lists, sensors: Integers | None) -> Indices:
+    """A number for each node. Any would keep the worm exact; those that no hypothesis holds twice make it quick."""
+    parts, tracks = np.zeros(clusters.optional.size, np.int32), clusters.bounds[TRACKS, -1]
+    if sensors is None:
+        _colour(lists[:], np.argsort(clusters.node_sources[tracks:], kind="stable") + tracks, parts)
+    else:
+        parts[tracks:] = np.unique(sensors[clusters.node_sources[tracks:]], return_inverse=True)[1]
+    return parts
+
+
+@kernel
+def _colour(listed: Any, nodes: Integers, parts: Indices) -> None:
+    """Give each measurement in turn the lowest number that none of its hypotheses has yet: in effect, its sensor."""
+    lists = Lists(*listed)
+    latest, earlier = np.full(parts.size, -1), np.empty((lists.nodes.size, 2), np.int32)
+    for hypothesis in range(lists.logs.size):
+        for member in members(lists, hypothesis):
+            earlier[member, 0], earlier[member, 1] = latest[lists.nodes[member]], hypothesis
+            latest[lists.nodes[member]] = member
+    taken = np.full(lists.logs.size, 0)
+    for node in nodes:
+        member, bits, part = latest[node], 0, 0
+        while member >= 0:
+            member, bits = earlier[member, 0], bits | taken[earlier[member, 1]]
+        while part < _MOST_PARTS and bits >> part & 1:
+            part += 1
+        member, parts[node] = latest[node], part if part < _MOST_PARTS else node
+        while member >= 0:
+            taken[earlier[member, 1]] |= 1 << part
+            member = earlier[member, 0]
+
+
+@kernel
+def _summarise(
+    graph: Any, listed: Any, chosen: Integers, visits: NDArray[np.uint32], rounds: Integers, probabilities: Floats
+) -> Floats:
+    """Write each hypothesis's mean. Returns each cluster's largest standard error, of those and of their sums."""
+    clusters, lists = Clusters(*graph), Lists(*listed)
+    pairs = clusters.weights.size
+    sums, values = np.zeros((pairs + clusters.optional.size, CHAINS)), np.empty(CHAINS)
+    largest = np.empty(chosen.size)
+    for index, cluster in enumerate(chosen):
+        worst, low, high = 0.0, clusters.bounds[TRACKS, cluster], clusters.bounds[TRACKS, cluster + 1]
+        for hypothesis in range(lists.firsts[low], lists.firsts[high]):
+            seen, probabilities[hypothesis] = np.uint32(0), 0.0
+            for chain in range(CHAINS):
+                seen |= visits[chain, hypothesis]
+            if not seen:
+                continue
+            for chain in range(CHAINS):
+                values[chain] = visits[chain, hypothesis] / max(rounds[chain, index], 1)
+            probabilities[hypothesis], variance = moments(values)
+            worst = max(worst, variance)
+            for member in members(lists, hypothesis):
+                for chain in range(CHAINS):
+                    sums[lists.members[member], chain] += values[chain]
+        for pair in range(clusters.starts[low], clusters.starts[high]):
+            mean, variance = moments(sums[pair])
+            worst = max(worst, variance)
+            for chain in range(CHAINS):
+                sums[pairs + clusters.neighbours[pair], chain] += sums[pair, chain]
+                # A chain that is somewhere else altogether shows that they do not mix, but not how far off they are.
+                worst = 1.0 if abs(sums[pair, chain] - mean) > _APART else worst
+        for node in range(clusters.bounds[MEASUREMENTS, cluster], clusters.bounds[MEASUREMENTS, cluster + 1]):
+            worst = max(worst, moments(sums[pairs + node])[1])
+        largest[index] = math.sqrt(worst)
+    return largest

@@ -1,23 +1,49 @@
-"""Find some joint event for a chain to start from, which without misses or clutter is a search of its own."""
+"""Find a joint event for a chain to start from where no beam reached one, as can happen without misses or clutter."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from assocd.core.arrays import Flags, Floats, Indices, Integers, signed
+from assocd.core.budget import Budget
 from assocd.graph.catalogue import Lists
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
 from assocd.kernels.draws import draw, draw_below
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
+from assocd.solvers.sample.chains import CHAINS, seeds
 
+NO_START = -1
 _PASSES = 400
+_PRICES = 0.0, 1e3
+
+
+def complete_starts(
+    clusters: Clusters, lists: Lists, chosen: Integers, starts: Indices, seed: int, budget: Budget
+) -> Flags:
+    """Give each chain an event in each chosen cluster, if any is found. Returns where half have one of their own."""
+    firsts = clusters.bounds[TRACKS, chosen]
+    found = starts[:, firsts] != NO_START
+    lacking = found.sum(axis=0) < CHAINS // 2
+    if lacking.any():
+        events, reached = starts.copy(), np.zeros((CHAINS, lacking.sum()), np.bool_)
+        search = partial(_find_start, clusters[:], lists[:], chosen[lacking])
+        own = zip(np.resize(_PRICES, CHAINS).tolist(), events, seeds(seed).reshape(-1, 1), reached)
+        budget.run([partial(search, *each, budget.meter) for each in own])
+        found[:, lacking] = reached
+    else:
+        events = starts
+    for chain, index in zip(*np.nonzero((~found | lacking) & found.any(axis=0))):
+        tracks = slice(*clusters.bounds[TRACKS, chosen[index] : chosen[index] + 2])
+        starts[chain, tracks] = events[chain if found[chain, index] else found[:, index].argmax(), tracks]
+    return np.asarray(found.sum(axis=0) >= CHAINS // 2)
 
 
 @kernel
-def find_start(
+def _find_start(
     graph: Any,
     listed: Any,
     chosen: Integers,
@@ -61,7 +87,7 @@ def find_start(
 def _is_at_fault(clusters: Clusters, lists: Lists, track: int, choices: Indices, users: Indices) -> bool:
     wrong = False
     for member in range(lists.starts[choices[track]], lists.starts[choices[track] + 1]):
-        wrong |= users[clusters.neighbours[lists.members[member]]] > 1
+        wrong |= users[lists.nodes[member]] > 1
     for pair in range(clusters.starts[track], clusters.starts[track + 1]):
         wrong |= users[clusters.neighbours[pair]] == 0 and not clusters.optional[clusters.neighbours[pair]]
     return wrong
@@ -73,12 +99,12 @@ def _choose(
 ) -> np.uint64:
     if choices[track] >= 0:
         for member in range(lists.starts[choices[track]], lists.starts[choices[track] + 1]):
-            users[clusters.neighbours[lists.members[member]]] -= 1
+            users[lists.nodes[member]] -= 1
     best = -math.inf
     for hypothesis in range(lists.firsts[track], lists.firsts[track + 1]):
         score = lists.logs[hypothesis]
         for member in range(lists.starts[hypothesis], lists.starts[hypothesis + 1]):
-            node = clusters.neighbours[lists.members[member]]
+            node = lists.nodes[member]
             score += -prices[node] if users[node] else 0.0 if clusters.optional[node] else prices[node]
         if score + 8 > best:
             state, uniform = draw(state)
@@ -86,5 +112,5 @@ def _choose(
             if score > best:
                 best, choices[track] = score, hypothesis
     for member in range(lists.starts[choices[track]], lists.starts[choices[track] + 1]):
-        users[clusters.neighbours[lists.members[member]]] += 1
+        users[lists.nodes[member]] += 1
     return state

@@ -1,342 +1,396 @@
-"""The exact sweep for hypotheses: tracks in turn, over the sets of used measurements that later tracks could use.
+"""The sweep: tracks in turn, over the states that their hypotheses lead to. Forward for weights, back for probabilities.
 
-Only the sets that occur are kept, in a hash table, so the cost is counted as the sweep goes. A set is some words of
-bits. Hypotheses that differ only in measurements which no other track has form one *group*, and move together.
+A *move* is one hypothesis taken from one state. With all moves the sweep is exact. A *beam* has at most `width` moves
+for each track: those that weigh more than a threshold, and a draw from the rest in which each weighs the threshold.
+That leaves every sum unbiased. Weights are held over what later tracks lose by the state, so that they compare fairly.
 """
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from assocd.core.arrays import Floats, Indices, Integers, Wides, signed, unsigned
+from assocd.core.arrays import Floats, Indices, Integers, Records, Wides, signed, unsigned
 from assocd.core.budget import Budget
-from assocd.graph.catalogue import Keys, Lists
-from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters, degree
-from assocd.kernels.jit import allocating_leaf, kernel, leaf
+from assocd.graph.catalogue import Lists, members
+from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters, slots_of
+from assocd.kernels.draws import draw
+from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
-from assocd.kernels.wide import ONE, ZERO, add, divide, log_of, multiply, narrow, wide_exp
+from assocd.kernels.wide import ONE, ZERO, add, divide, greater, log_of, multiply, narrow, wide_exp, widen
+from assocd.solvers.hypotheses.route import Route
+from assocd.solvers.hypotheses.states import Layer, Words, fits, flag, follow, lowest_bit, mark, next_fit, rehash
 
-_TRY, _MOVE = 2, 20  # operations to test a group against a set, and to follow it there and back
-_BYTES = 44  # for each move that there is room for
+SWEPT = np.dtype(
+    [
+        ("width", np.float64),  # given: infinite for an exact sweep
+        ("allowance", np.float64),  # given: operations
+        ("log_partition", np.float64),  # NaN if the sweep was given up; minus infinity if it reached no event
+        ("variance", np.float64),  # of the partition function, over its square
+        ("operations", np.float64),
+        ("cut", np.bool_),
+        ("cramped", np.bool_),
+    ],
+    align=True,
+)
+
+MOVE = 20  # operations to follow a move there and back
+_TRY, _HYPOTHESIS = 2, 20  # to test a word of a hypothesis against a state, and to make a hypothesis ready
+_VISIT = 8  # to see whether a state has a move above a new threshold
+_PATIENCE = 150  # for each move of the width, after which the threshold stays where it is
+_BYTES = 48  # for each move that there is room for
 _FIRST_ROOM, _GROWTH = 1 << 14, 12
-_MAX_WORDS = 64
 _NO_ROOM, _NO_TIME = -1, -2
-_CLOSING, _REQUIRED, _TAKEN = range(3)
+_SOURCE, _TARGET, _RANK = range(3)
+_FIRST, _DRAWN, _STATES = range(3)
+_NEAR = widen(0.5)  # a threshold that would fall by less has settled
+_NO_SEED, _NO_EVENTS = np.uint64(0), np.empty((0, 0), np.int32)
 
 
 class _Space(NamedTuple):
-    """Room for some moves, and half as many sets."""
-
-    words: Keys  # (2, room): the sets before and after a track
-    values: Wides  # (2, sets): forward and backward
-    exits: Indices  # set s has moves exits[s] up to exits[s + 1]
-    moves: Indices  # (room, 2): the group, and the set that it leads to
+    moves: Indices  # (room, 3)
+    shares: Floats  # by move: its part of its target's weight
+    chances: NDArray[np.float32]  # by move, of being drawn
+    steps: Integers  # (tracks + 1, 3), by position: its first move, its first drawn one, and the states before it
+    words: Words  # (2, ...)
+    weights: Wides  # (2, states), before and after a track
+    masses: Floats  # (2, states): likewise the probabilities
+    cursors: Indices  # by state: the rank of its best move that is not yet taken
     table: Indices
 
 
-class _Work(NamedTuple):
-    waiting: Indices  # (N,): a measurement's tracks that are still to go
-    bits: Indices  # (N,): an open measurement's bit
-    groups: Indices  # (H,): by the number of one of the track's hypotheses; -1 if it can never be used
-    weights: Wides  # (H,): by group
-    reach: Wides  # (H,): by group, the weight of all events that use it, over its own
+class _Track(NamedTuple):
+    """The one that is being taken in."""
+
+    count: int  # of its hypotheses
+    weights: Wides  # by rank
+    tails: Wides  # by rank: the sum of the weights from there on
+    before: Wides  # by state
+    after: Wides
 
 
-def sweep_lists(
+def sweep(
     clusters: Clusters,
     lists: Lists,
-    order: Indices,
+    route: Route,
     chosen: Integers,
-    allowances: Floats,
-    total: float,
+    widths: Floats | float,
+    allowances: Floats | float,
     probabilities: Floats,
     budget: Budget,
-) -> tuple[Floats, float]:
-    """Each chosen cluster's log partition function, NaN if it costs too much; and the operations used."""
-    logs, spent, room = np.full(chosen.size, math.nan), 0.0, _FIRST_ROOM
-    most = min(budget.limits.max_table_bytes // _BYTES, 2**30)
-    pending = np.arange(chosen.size)
+    *,
+    total: float = math.inf,
+    foresight: float = 0.0,
+    seed: np.uint64 = _NO_SEED,
+    events: Indices = _NO_EVENTS,
+) -> Records:
+    """A record of SWEPT for each chosen cluster. Those that reach an event write `probabilities`, and draw `events`.
+
+    An exact sweep is given up once its states, at `foresight` operations for each hypothesis still to come, would pass
+    its allowance.
+    """
+    swept = np.zeros(chosen.size, SWEPT)
+    swept["width"], swept["allowance"] = widths, allowances
+    pending, most = np.arange(chosen.size), min(budget.limits.max_table_bytes // _BYTES, 2**30)
+    room, states = _FIRST_ROOM, _FIRST_ROOM // 3
+    if (widest := swept["width"].max(initial=0)) < math.inf:
+        tracks = np.diff(clusters.bounds[TRACKS])[chosen]
+        room, states = int((tracks * (1.1 * swept["width"] + 50)).max(initial=0)), int(1.3 * widest + 100)
+    words = int(route.words[chosen].max(initial=1))
     while pending.size:
-        room = max(min(room, most), 4 * _MAX_WORDS)
-        sets = room // 2
+        room, states = max(min(room, most), 64), max(min(states, most // 3), 16)
         space = _Space(
-            np.empty((2, room), np.uint64),
-            np.empty((2, sets), np.complex128),
-            np.empty(sets + 1, np.int32),
-            np.empty((room, 2), np.int32),
-            np.empty(2 * room, np.int32),
+            np.empty((room, 3), np.int32),
+            np.empty(room),
+            np.empty(room, np.float32),
+            np.empty((lists.firsts.size, 3), np.int64),
+            np.empty((2, max(min(states * words, most), 2 * words)), np.uint64),
+            np.empty((2, states), np.complex128),
+            np.empty((2, states)),
+            np.empty(states, np.int32),
+            np.empty(4 * states, np.int32),
         )
-        found, cramped = np.full(pending.size, math.nan), np.zeros(pending.size, np.bool_)
-        given = order, chosen[pending], allowances[pending], total - spent
-        spent += _sweep(clusters[:], lists[:], *given, space[:], probabilities, found, cramped, budget.meter)
+        found, given = swept[pending], (clusters[:], lists[:], route[:], chosen[pending], space[:])
+        total -= _sweep(*given, total, foresight, seed, found, probabilities, events, budget.meter)
         budget.check()
-        logs[pending] = found
-        pending, room = pending[cramped & (room < most)], _GROWTH * room
-    return logs, spent
+        swept[pending] = found
+        pending = pending[found["cramped"] & (room < most)]
+        room, states = _GROWTH * room, _GROWTH * states
+    return swept
 
 
 @kernel
 def _sweep(
     graph: Any,
     listed: Any,
-    order: Indices,
+    way: Any,
     chosen: Integers,
-    allowances: Floats,
-    total: float,
     room: Any,
+    total: float,
+    foresight: float,
+    seed: np.uint64,
+    swept: Records,
     probabilities: Floats,
-    logs: Floats,
-    cramped: Any,
+    events: Indices,
     meter: Integers,
 ) -> float:
-    clusters, lists, space = Clusters(*graph), Lists(*listed), _Space(*room)
-    nodes, count = clusters.optional.size, lists.logs.size
-    work = _Work(
-        np.empty(nodes, np.int32),
-        np.empty(nodes, np.int32),
-        np.empty(count, np.int32),
-        np.empty(count, np.complex128),
-        np.empty(count, np.complex128),
-    )
-    spent = 0.0
-    for index in range(chosen.size):
-        allowance = min(allowances[index], total - spent)
-        sets, cost = _forward(clusters, lists, chosen[index], order, allowance, space, work, meter)
-        spent += cost
-        cramped[index] = sets == _NO_ROOM
-        if sets == 0:
-            logs[index] = -math.inf
-        elif sets > 0:
-            logs[index] = _backward(clusters, lists, chosen[index], sets, space, work, probabilities)
-        if spend(meter, 100):
-            break
+    """Returns the operations."""
+    clusters, lists, route, space = Clusters(*graph), Lists(*listed), Route(*way), _Space(*room)
+    size = cells = longest = 0
+    for cluster in chosen:
+        size = max(size, route.words[cluster])
+        for track in range(clusters.bounds[TRACKS, cluster], clusters.bounds[TRACKS, cluster + 1]):
+            count = lists.firsts[track + 1] - lists.firsts[track]
+            longest, cells = max(longest, count), max(cells, count * route.words[cluster])
+    masks = np.empty(min(cells, max(space.shares.size, 1 << 24)), np.uint64)
+    marks, own = np.empty((3, size), np.uint64), np.empty((2, longest + 1), np.complex128)
+    factors, changes = np.empty(route.bits.size, np.complex128), np.empty(64 * size, np.complex128)
+
+    state, spent = np.array([seed]), 0.0
+    for index, cluster in enumerate(chosen):
+        record, size = swept[index], signed(route.words[cluster])
+        low, high = signed(clusters.bounds[TRACKS, cluster]), signed(clusters.bounds[TRACKS, cluster + 1])
+        allowance, cost, states = min(record["allowance"], total - spent), 0.0, signed(1)
+        for node in range(clusters.bounds[MEASUREMENTS, cluster], clusters.bounds[MEASUREMENTS, cluster + 1]):
+            factors[node] = ONE
+        for word in range(size):
+            space.words[low & 1, word] = 0
+        space.weights[low & 1, 0], space.steps[low, _FIRST], record["cut"] = ONE, 0, False
+        to_come, scale = lists.firsts[high] - lists.firsts[low], ONE
+        for position in range(low, high):
+            node, side = signed(route.order[position]), position & 1
+            count = lists.firsts[node + 1] - lists.firsts[node]
+            cost, to_come = cost + (_HYPOTHESIS + size) * count, to_come - count
+            if record["width"] == math.inf:
+                cost += float(_TRY * size) * count * states
+            if cost > allowance or spend(meter, _HYPOTHESIS * count):
+                states = _NO_TIME
+            elif count * size > masks.size:
+                states = _NO_ROOM
+            else:
+                layer = Layer(size, space.words[side], space.words[1 - side], masks, marks[0], marks[1], space.table)
+                track = _Track(count, own[0], own[1], space.weights[side, :states], space.weights[1 - side])
+                mark(clusters, lists, route, node, layer)
+                scale = multiply(scale, _weigh(clusters, lists, route, node, layer, track, factors, changes, marks[2]))
+                rest = allowance - cost
+                most = rest / MOVE / max(foresight * (high - position) / 8, 1.0), rest / (foresight * to_come + 1)
+                space.steps[position, _STATES] = states
+                states, cut, tries = _step(layer, track, space, position, record["width"], *most, state, meter)
+                record["cut"] |= cut
+                cost += (MOVE + size - 1) * (space.steps[position + 1, _FIRST] - space.steps[position, _FIRST]) + tries
+            if states <= 0:
+                break
+        record["cramped"], record["operations"] = states == _NO_ROOM, min(cost, allowance)
+        record["log_partition"] = -math.inf if states == 0 else math.nan
+        if states > 0:
+            record["log_partition"] = log_of(multiply(scale, space.weights[high & 1, 0]))
+            record["variance"] = _go_back(lists, route, low, high, space, probabilities)
+            for event in events:
+                _draw_event(lists, route, low, high, space, event, state)
+        spent += record["operations"]
     return spent
 
 
 @leaf
-def _count_words(clusters: Clusters, cluster: int, order: Indices, waiting: Indices) -> int:
-    """Enough for the most measurements that are open at once. Leaves `waiting` at each one's degree."""
-    width = widest = 0
-    low, high = clusters.bounds[MEASUREMENTS, cluster], clusters.bounds[MEASUREMENTS, cluster + 1]
-    for node in range(low, high):
-        waiting[node] = 0
-    for position in range(clusters.bounds[TRACKS, cluster], clusters.bounds[TRACKS, cluster + 1]):
-        closed = 0
-        for pair in range(clusters.starts[order[position]], clusters.starts[order[position] + 1]):
-            node = signed(clusters.neighbours[pair])
-            waiting[node] += 1
-            if degree(clusters, node) > 1:
-                width, closed = width + (waiting[node] == 1), closed + (waiting[node] == degree(clusters, node))
-        widest, width = max(widest, width), width - closed
-    return max((widest + 63) >> 6, 1)
-
-
-@leaf
-def _bit(number: int) -> np.uint64:
-    return np.uint64(1) << np.uint64(number & 63)
-
-
-@leaf
-def _open(clusters: Clusters, track: int, marks: Keys, work: _Work) -> int:
-    """Give bits to the track's new measurements, and mark those that close. Returns how many only it can cover."""
-    for word in range(marks.shape[1]):
-        marks[_TAKEN, word] &= ~marks[_CLOSING, word]
-        marks[_CLOSING, word] = marks[_REQUIRED, word] = 0
-    bound = free = 0
-    for pair in range(clusters.starts[track], clusters.starts[track + 1]):
-        node = signed(clusters.neighbours[pair])
-        if degree(clusters, node) == 1:
-            work.bits[node], bound = -1, bound + (not clusters.optional[node])
-            continue
-        if work.waiting[node] == degree(clusters, node):
-            while marks[_TAKEN, free >> 6] & _bit(free):
-                free += 1
-            work.bits[node] = free
-            marks[_TAKEN, free >> 6] |= _bit(free)
-        work.waiting[node] -= 1
-        if work.waiting[node] == 0:
-            bit = signed(work.bits[node])
-            marks[_CLOSING, bit >> 6] |= _bit(bit)
-            if not clusters.optional[node]:
-                marks[_REQUIRED, bit >> 6] |= _bit(bit)
-    return bound
-
-
-@leaf
-def _find(words: Keys, index: int, size: int, table: Indices, mask: int) -> int:
-    """The number of the set that equals set `index`, which is entered in the table if it is new."""
-    code = np.uint64(0)
-    for word in range(size):
-        code = (code ^ (code >> np.uint64(29)) ^ words[unsigned(index * size + word)]) * np.uint64(0x9E3779B97F4A7C15)
-    place = signed(((code ^ (code >> np.uint64(32))) * np.uint64(0xBF58476D1CE4E5B9)) >> np.uint64(33)) & mask
-    while table[unsigned(place)] >= 0:
-        other, word = signed(table[unsigned(place)]), 0
-        while word < size and words[unsigned(other * size + word)] == words[unsigned(index * size + word)]:
-            word += 1
-        if word == size:
-            return other
-        place = (place + 1) & mask
-    table[unsigned(place)] = index
-    return index
-
-
-@leaf
-def _reset(words: Keys, count: int, size: int, table: Indices, least: int) -> int:
-    """Make a table of at least `least` places that holds the first `count` sets. Returns its mask."""
-    places = 8
-    while places < least and 2 * places <= table.size:
-        places *= 2
-    for place in range(places):
-        table[place] = -1
-    for index in range(count):
-        _find(words, index, size, table, places - 1)
-    return places - 1
-
-
-@leaf
-def _group(
-    clusters: Clusters, lists: Lists, track: int, bound: int, masks: Keys, size: int, table: Indices, work: _Work
-) -> int:
-    """Write the track's groups' bits to `masks`, and sum their weights. Returns their number."""
-    first, last = lists.firsts[track], lists.firsts[track + 1]
-    mask, count = _reset(masks, signed(0), size, table, 2 * (last - first)), signed(0)
-    for hypothesis in range(first, last):
-        for word in range(size):
-            masks[count * size + word] = 0
-        covered = 0
-        for member in range(lists.starts[hypothesis], lists.starts[hypothesis + 1]):
-            node = clusters.neighbours[lists.members[member]]
-            bit = signed(work.bits[node])
-            if bit >= 0:
-                masks[count * size + (bit >> 6)] |= _bit(bit)
-            else:
-                covered += not clusters.optional[node]
-        work.groups[hypothesis] = -1
-        if covered == bound and lists.logs[hypothesis] > -1e12:
-            group = first + _find(masks, count, size, table, mask)
-            if group == first + count:
-                work.weights[group], work.reach[group], count = ZERO, ZERO, count + 1
-            work.groups[hypothesis] = group
-            work.weights[group] = add(work.weights[group], wide_exp(lists.logs[hypothesis]))
-    return count
-
-
-@allocating_leaf
-def _forward(
+def _weigh(
     clusters: Clusters,
     lists: Lists,
-    cluster: int,
-    order: Indices,
-    allowance: float,
-    space: _Space,
-    work: _Work,
-    meter: Integers,
-) -> tuple[int, float]:
-    """Returns the number of sets in all, which is 0 if there is no event, or _NO_ROOM or _NO_TIME; and the cost."""
-    size = _count_words(clusters, cluster, order, work.waiting)
-    low, high = clusters.bounds[TRACKS, cluster], clusters.bounds[TRACKS, cluster + 1]
-    longest = 0
-    for track in range(low, high):
-        longest = max(longest, lists.firsts[track + 1] - lists.firsts[track])
-    if size > _MAX_WORDS:
-        return _NO_TIME, 0.0
-    if 4 * longest > space.table.size:
-        return _NO_ROOM, 0.0
-    marks, masks = np.zeros((3, size), np.uint64), np.empty(longest * size, np.uint64)
-    for word in range(size):
-        space.words[low & 1, word] = 0
-    space.values[0, 0], space.exits[0] = ONE, 0
-    first, last, cost, rate = signed(0), signed(1), 0.0, 0.0
-    for position in range(low, high):
-        track = signed(order[position])
-        groups = _group(clusters, lists, track, _open(clusters, track, marks, work), masks, size, space.table, work)
-        cost += 20.0 * (lists.firsts[track + 1] - lists.firsts[track]) + float(_TRY * size) * groups * (last - first)
-        moves = space.exits[first]
-        most = moves + min((allowance - cost) / _MOVE, 2.0**31)
-        # The share of tries that succeed changes slowly, so a step that is far too long need not be begun.
-        if cost + _MOVE * rate / 3 * groups * (last - first) > allowance:
-            return _NO_TIME, min(cost, allowance / 2)
-        words = space.words[position & 1], space.words[1 - (position & 1)]
-        weights = work.weights[lists.firsts[track] : lists.firsts[track] + groups]
-        count = _step(*words, first, last, masks, weights, lists.firsts[track], marks, most, space, meter)
-        if count <= 0:
-            return count, allowance if count == _NO_TIME else cost
-        cost += _MOVE * (space.exits[last] - moves)
-        rate = (space.exits[last] - moves) / (groups * (last - first)) if last - first > 100 else 0.0
-        first, last = last, last + count
-    return last, cost
+    route: Route,
+    node: int,
+    layer: Layer,
+    track: _Track,
+    factors: Wides,
+    changes: Wides,
+    changed: Words,
+) -> complex:
+    """Weigh the track's hypotheses, and the states again, by what the tracks after it lose by each measurement.
+
+    Returns what is divided out of all moves. Wide numbers are several times quicker while they stay near 1.
+    """
+    for word in range(layer.size):
+        changed[word] = 0
+    for pair in slots_of(clusters, node):
+        other, factor = clusters.neighbours[pair], wide_exp(-route.values[pair])
+        bit = signed(route.bits[other])
+        if factor != factors[other] and bit >= 0:
+            changes[bit], factors[other] = divide(factor, factors[other]), factor
+            changed[bit >> 6] |= flag(bit)
+    states = total = ZERO
+    for state in range(track.before.size):
+        weight = track.before[state]
+        for word in range(layer.size):
+            bits = layer.before[unsigned(state * layer.size + word)] & changed[word]
+            while bits:
+                weight = multiply(weight, changes[unsigned(64 * word + lowest_bit(bits))])
+                bits &= bits - np.uint64(1)
+        track.before[state], states = weight, add(states, weight)
+    for rank in range(track.count):
+        hypothesis = signed(route.ranks[lists.firsts[node] + rank])
+        weight = wide_exp(lists.logs[hypothesis])
+        for member in members(lists, hypothesis):
+            weight = multiply(weight, factors[unsigned(lists.nodes[member])])
+        track.weights[rank], total = weight, add(total, weight)
+    total, track.weights[track.count], track.tails[track.count] = multiply(total, states), ZERO, ZERO
+    inverse = divide(ONE, total)
+    for rank in range(track.count - 1, -1, -1):
+        track.weights[rank] = multiply(track.weights[rank], inverse)
+        track.tails[rank] = add(track.weights[rank], track.tails[rank + 1])
+    return complex(total)
 
 
 @leaf
 def _step(
-    before: Keys,
-    after: Keys,
-    first: int,
-    last: int,
-    masks: Keys,
-    weights: Wides,
-    offset: int,
-    marks: Keys,
-    most: float,
+    layer: Layer,
+    track: _Track,
     space: _Space,
+    position: int,
+    width: float,
+    most_moves: float,
+    most_states: float,
+    seed: Words,
     meter: Integers,
-) -> int:
-    """Take in one track, from the sets `first` up to `last`. Returns the number of sets that follow them."""
-    size, forward, table = marks.shape[1], space.values[0], space.table
-    room = min(forward.size - last, after.size // size - 1)
-    count, move = signed(0), signed(space.exits[first])
-    mask = _reset(after, count, size, table, 4 * (last - first))
-    for source in range(last - first):
-        if move > most or spend(meter, 4 * weights.size):
-            return _NO_TIME
-        if move + weights.size > space.moves.shape[0] or count + weights.size > room:
-            return _NO_ROOM
-        head = before[source * size]
-        for group in range(weights.size):
-            if head & masks[unsigned(group * size)]:
-                continue
-            wrong = np.uint64(0)
-            for word in range(size):
-                used, taken = before[unsigned(source * size + word)], masks[unsigned(group * size + word)]
-                wrong |= (used & taken) | (marks[_REQUIRED, word] & ~(used | taken))
-                after[unsigned(count * size + word)] = (used | taken) & ~marks[_CLOSING, word]
-            if wrong:
-                continue
-            target = _find(after, count, size, table, mask)
-            weight = multiply(forward[first + source], weights[group])
-            if target < count:
-                forward[unsigned(last + target)] = add(forward[unsigned(last + target)], weight)
-            else:
-                forward[unsigned(last + target)], count = weight, count + 1
-                if 2 * count > mask:
-                    mask = _reset(after, count, size, table, 4 * mask)
-            space.moves[unsigned(move), 0], space.moves[unsigned(move), 1] = offset + group, last + target
-            move += 1
-        space.exits[first + source + 1] = move
-    return count
+) -> tuple[int, bool, int]:
+    """Take in one track. Returns the states after it, _NO_ROOM or _NO_TIME; whether it was cut; and further operations."""
+    first = signed(space.steps[position, _FIRST])
+    last = signed(min(float(space.shares.size), first + most_moves))
+    for source in range(track.before.size):
+        space.cursors[source] = 0
+    # The threshold falls to where the moves above it, and the weight below it in its own units, come to the width.
+    threshold = ZERO if float(track.before.size) * track.count <= width else complex(1.0, math.inf)
+    move, cost = first, 0
+    while True:
+        move, rest, tries = _take_heavy(layer, track, space, threshold, move, last, meter)
+        cost += tries if width < math.inf else 0
+        lower = divide(rest, widen(max(width - (move - first), 1.0))) if rest.real else threshold
+        if not rest.real or greater(lower, multiply(threshold, _NEAR)):
+            break
+        if cost > _PATIENCE * width and threshold.imag < math.inf:
+            break
+        threshold = lower
+    space.steps[position, _DRAWN] = drawn = move
+    if rest.real and move < last:
+        move, tries = _draw_light(layer, track, space, threshold, move, last, seed)
+        cost += tries
+    space.steps[position + 1, _FIRST] = move
+    if move == last or spend(meter, MOVE * (move - first)):
+        return _NO_ROOM if move == space.shares.size else _NO_TIME, False, cost
+
+    room = min(track.after.size, layer.after.size // layer.size) - 1
+    count, mask = signed(0), rehash(layer, signed(0), min(3 * (move - first), max(8 * track.before.size, 8192)))
+    for at in range(unsigned(first), unsigned(move)):
+        if count >= room or count > most_states:
+            return _NO_ROOM if count >= room else _NO_TIME, False, cost
+        source, rank = signed(space.moves[at, _SOURCE]), signed(space.moves[at, _RANK])
+        space.moves[at, _TARGET] = target = follow(layer, source, rank, count, mask)
+        gain = threshold if signed(at) >= drawn else _gain(track, source, rank)
+        if target < count:
+            track.after[unsigned(target)] = add(track.after[unsigned(target)], gain)
+        else:
+            track.after[unsigned(target)], count = gain, count + 1
+            if 3 * count > mask and 2 * mask + 2 <= layer.table.size:
+                mask = rehash(layer, count, 4 * mask)
+    for at in range(unsigned(first), unsigned(move)):
+        gain = _gain(track, signed(space.moves[at, _SOURCE]), signed(space.moves[at, _RANK]))
+        if signed(at) >= drawn:
+            space.chances[at], gain = narrow(divide(gain, threshold)), threshold
+        space.shares[at] = narrow(divide(gain, track.after[unsigned(space.moves[at, _TARGET])]))
+    return count, rest.real > 0, cost
 
 
 @leaf
-def _backward(
-    clusters: Clusters, lists: Lists, cluster: int, sets: int, space: _Space, work: _Work, probabilities: Floats
-) -> float:
-    """Write the hypotheses' probabilities. Returns the log partition function. The last set is the only final one."""
-    forward, backward = space.values[0], space.values[1]
-    backward[sets - 1] = ONE
-    for source in range(sets - 2, -1, -1):
-        total = ZERO
-        for move in range(space.exits[source], space.exits[source + 1]):
-            group, rest = unsigned(space.moves[move, 0]), backward[unsigned(space.moves[move, 1])]
-            if rest.real:
-                total = add(total, multiply(work.weights[group], rest))
-                work.reach[group] = add(work.reach[group], multiply(forward[source], rest))
-        backward[source] = total
-    tracks = clusters.bounds[TRACKS]
-    for hypothesis in range(lists.firsts[tracks[cluster]], lists.firsts[tracks[cluster + 1]]):
-        group = work.groups[hypothesis]
-        probabilities[hypothesis] = 0.0
-        if group >= 0 and work.reach[group].real:
-            weight = multiply(wide_exp(lists.logs[hypothesis]), work.reach[group])
-            probabilities[hypothesis] = min(narrow(divide(weight, backward[0])), 1.0)
-    return float(log_of(backward[0]))
+def _gain(track: _Track, source: int, rank: int) -> complex:
+    return complex(multiply(track.before[unsigned(source)], track.weights[unsigned(rank)]))
+
+
+@leaf
+def _take_heavy(
+    layer: Layer, track: _Track, space: _Space, threshold: complex, move: int, last: int, meter: Integers
+) -> tuple[int, complex, int]:
+    """List moves down to the threshold, or up to the `last`. Returns the next move, the weight left and the operations."""
+    rest, cost, paid = ZERO, 0, 0
+    for source in range(track.before.size):
+        rank = start = signed(space.cursors[source])
+        gain = _gain(track, source, rank)
+        if not (start and greater(threshold, gain)):
+            while rank < track.count and not greater(threshold, gain):
+                if move == last:
+                    return move, ZERO, cost
+                space.moves[unsigned(move), _SOURCE], space.moves[unsigned(move), _RANK] = source, rank
+                move, rank = move + (fits(layer, source, rank) & (gain.real > 0)), rank + 1
+                gain = _gain(track, source, rank)
+            space.cursors[source] = rank = next_fit(layer, source, rank, track.count)
+        rest = add(rest, multiply(track.before[source], track.tails[unsigned(rank)]))
+        cost += _VISIT + rank - start
+        if cost > paid + 10_000:
+            if spend(meter, cost - paid):
+                return last, ZERO, cost
+            paid = cost
+    return move, rest, cost
+
+
+@leaf
+def _draw_light(
+    layer: Layer, track: _Track, space: _Space, threshold: complex, move: int, last: int, seed: Words
+) -> tuple[int, int]:
+    """From each state, take the moves at points one threshold apart. Returns the next move and the operations."""
+    inverse, state, cost = divide(ONE, threshold), seed[0], 0
+    for source in range(track.before.size):
+        start, scale = signed(space.cursors[source]), multiply(track.before[source], inverse)
+        state, uniform = draw(state)
+        point = narrow(multiply(scale, track.tails[unsigned(start)])) - uniform
+        while point > 0 and move < last:
+            rank = _seek(track, start, divide(widen(point), scale))
+            space.moves[unsigned(move), _SOURCE], space.moves[unsigned(move), _RANK] = source, rank
+            move, point, cost = move + fits(layer, source, rank), point - 1, cost + MOVE
+    seed[0] = state
+    return move, cost
+
+
+@leaf
+def _seek(track: _Track, rank: int, tail: complex) -> int:
+    """The last rank, from this one on, whose tail is at least so large."""
+    count = track.count - rank
+    while count > 1:
+        half = count >> 1
+        other = track.tails[unsigned(rank + half)]
+        rank += half * ((other.imag > tail.imag) | ((other.imag == tail.imag) & (other.real >= tail.real)))
+        count -= half
+    return rank
+
+
+@leaf
+def _go_back(lists: Lists, route: Route, low: int, high: int, space: _Space, probabilities: Floats) -> float:
+    """Share the one final state's probability out to the moves before it. Returns the variance."""
+    space.masses[high & 1, 0], variance = 1.0, 0.0
+    for position in range(high - 1, low - 1, -1):
+        before, after = space.masses[position & 1], space.masses[1 - (position & 1)]
+        for state in range(space.steps[position, _STATES]):
+            before[state] = 0.0
+        first, last = lists.firsts[route.order[position]], lists.firsts[route.order[position] + 1]
+        for hypothesis in range(first, last):
+            probabilities[hypothesis] = 0.0
+        for move in range(unsigned(space.steps[position, _FIRST]), unsigned(space.steps[position + 1, _FIRST])):
+            mass = space.shares[move] * after[unsigned(space.moves[move, _TARGET])]
+            before[unsigned(space.moves[move, _SOURCE])] += mass
+            probabilities[unsigned(route.ranks[unsigned(first + space.moves[move, _RANK])])] += mass
+            if signed(move) >= space.steps[position, _DRAWN]:
+                variance += mass * mass * max(1 - space.chances[move], 0.0)
+        for hypothesis in range(first, last):
+            probabilities[hypothesis] = min(probabilities[hypothesis], 1.0)
+    return variance
+
+
+@leaf
+def _draw_event(lists: Lists, route: Route, low: int, high: int, space: _Space, event: Indices, seed: Words) -> None:
+    state = 0
+    for position in range(high - 1, low - 1, -1):
+        seed[0], rest = draw(seed[0])
+        taken = unsigned(0)
+        for move in range(unsigned(space.steps[position, _FIRST]), unsigned(space.steps[position + 1, _FIRST])):
+            if space.moves[move, _TARGET] == state and space.shares[move]:
+                taken, rest = move, rest - space.shares[move]
+                if rest <= 0:
+                    break
+        track, state = route.order[position], space.moves[taken, _SOURCE]
+        event[track] = route.ranks[lists.firsts[track] + space.moves[taken, _RANK]]

@@ -47,7 +47,8 @@ def steps_to_reach(goal: float, estimates: Floats, steps: Floats) -> Floats:
 class Chains:
     """`advance(chain, steps, counted)` moves one chain in each cluster, and adds to `taken[chain]` what that took.
 
-    `measure()` gives each cluster's largest standard error. `sizes` are the clusters' numbers of tracks.
+    `measure()` gives each cluster's largest standard error. `sizes` are the clusters' numbers of tracks. `stride` is
+    the share of the predicted steps that are taken before measuring again.
     """
 
     def __init__(
@@ -57,9 +58,10 @@ class Chains:
         taken: Integers,
         sizes: Floats,
         budget: Budget,
+        stride: float = 1.0,
     ) -> None:
         self._advance, self._measure, self._taken, self._sizes, self._budget = advance, measure, taken, sizes, budget
-        self.estimates = np.ones(sizes.size)
+        self._stride, self.estimates = stride, np.ones(sizes.size)
 
     @property
     def steps(self) -> Floats:
@@ -77,7 +79,7 @@ class Chains:
         most = np.minimum(most, CHAINS * _LONGEST * self._sizes)
         while True:
             done = self.steps
-            wanted = np.clip(steps_to_reach(goal, self.estimates, done), done / 6, 3 * done)
+            wanted = self._stride * np.clip(steps_to_reach(goal, self.estimates, done), done / 6, 3 * done)
             steps = np.where(
                 (self.estimates > goal) & ((self.estimates < 1) | (done < _HOPELESS * least_steps(self._sizes))),
                 np.clip(most - done, 0, wanted),

@@ -1,0 +1,149 @@
+"""Clusters that are too wide to sweep exactly: beams, the worm from their events, and which of the two to believe."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from assocd.core.arrays import Flags, Floats, Indices, Integers
+from assocd.core.budget import Budget
+from assocd.core.options import Options
+from assocd.graph.catalogue import Lists
+from assocd.graph.clusters import TRACKS, Clusters
+from assocd.solvers.hypotheses.beams import Beams
+from assocd.solvers.hypotheses.marginals import by_hypothesis, by_pair, distances, largest_by_cluster
+from assocd.solvers.hypotheses.sampling import Sampling
+from assocd.solvers.hypotheses.starts import NO_START, complete_starts
+from assocd.solvers.hypotheses.worm import STEP
+from assocd.solvers.sample.chains import CHAINS, least_steps, sampling_operations
+
+# Operations for one cluster at effort 1, where no target is given: for the worm, and for beams if that falls short.
+SAMPLE_ALLOWANCE, SAMPLE_ALLOWANCE_PER_TRACK = 2e8, 1e7
+BEAM_ALLOWANCE = 2e8
+_FIRST_WIDTH, _LEAST_WIDTH = 400.0, 16.0
+_BEAMS_A_WIDTH = 150.0  # operations for each track
+_WORM_A_TRACK = 5e5  # operations that the worm usually takes to reach the default target
+_UNMIXED = 0.3  # an estimate above this says little
+_RARER = 10.0  # the worm has all but missed a pair that another answer makes this much likelier
+_WANTED = 0.1  # a balanced share, beyond that
+_DRAWS = 3.0  # what none of n draws has shown may have a probability of this over n
+
+
+class _Sample(NamedTuple):
+    """The worm's answer. By chosen cluster, but for the first."""
+
+    probabilities: Floats
+    estimates: Floats  # from the chains' spread alone; infinite where it did not run
+    stuck: Flags  # there may be events that it cannot reach
+
+
+class Approximation:
+    """Starts with a narrow pair of beams through each chosen cluster."""
+
+    def __init__(
+        self, clusters: Clusters, lists: Lists, chosen: Integers, order: Indices, options: Options, budget: Budget
+    ) -> None:
+        self._clusters, self._lists, self._chosen = clusters, lists, chosen
+        self._options, self._budget = options, budget
+        self._goal = min(options.target_error, _UNMIXED)
+        self._tracks = np.diff(clusters.bounds[TRACKS])[chosen].astype(np.float64)
+        self._left = sampling_operations(options, 0.0, budget)
+        self._beams = Beams(clusters, lists, chosen, order, options.seed, budget)
+        self.log_partitions = self._beams.pooled.log_partitions
+        self._sample: _Sample | None = None
+        self._starts = np.full((CHAINS, clusters.bounds[TRACKS, -1]), NO_START, np.int32)
+        width = min(max(self._left / 4 / (_BEAMS_A_WIDTH * self._tracks.sum()), _LEAST_WIDTH), _FIRST_WIDTH)
+        self._run_beams(np.arange(chosen.size), np.full(chosen.size, width))
+
+    def improve(self, sensors: Integers | None) -> None:
+        options = self._options
+        worm_costs = _WORM_A_TRACK * self._tracks * (Options.target_error / max(self._goal, 1e-9)) ** 2
+        most = np.full(self._chosen.size, self._left if options.has_target else options.effort * BEAM_ALLOWANCE)
+        self._widen(np.minimum(worm_costs, most), hopeful=False)
+        short = (self._beams.pooled.estimates > self._goal) | (options.method == "sample")
+        if short.any():
+            self._run_worm(np.flatnonzero(short), sensors)
+            self._widen(most, hopeful=True)
+
+    def has_event(self) -> Flags:
+        return np.asarray(self._starts[:, self._clusters.bounds[TRACKS, self._chosen]].max(axis=0) != NO_START)
+
+    def best(self) -> tuple[Floats, Floats]:
+        """The hypotheses' probabilities, and each cluster's estimate."""
+        clusters, lists, chosen, beams, worm = (
+            self._clusters,
+            self._lists,
+            self._chosen,
+            self._beams.pooled,
+            self._sample,
+        )
+        if worm is None:
+            return beams.probabilities, beams.estimates
+        self._budget.spend(200_000 + 20 * lists.members.size)
+        apart = distances(clusters, lists, chosen, beams.probabilities, worm.probabilities)
+        apart *= apart > beams.estimates + worm.estimates
+        # A worm that is stuck has seen only what its starts had, so cannot speak against the beams, nor for itself.
+        unseen = self._missed(by_pair(clusters, lists, beams.probabilities), worm.probabilities)
+        by_worm = np.maximum(np.maximum(worm.estimates, apart), worm.stuck * (unseen + _DRAWS * beams.variances))
+        by_beams = np.maximum(beams.estimates, apart * (~worm.stuck & (beams.estimates > 0)))
+
+        take_worm = np.minimum(by_worm, worm.estimates + _UNMIXED) <= by_beams
+        take_worm |= (by_beams == 1) & np.isfinite(by_worm)
+        if self._options.method == "sample":
+            take_worm |= by_worm <= self._goal
+        probabilities = np.where(
+            by_hypothesis(clusters, lists, chosen, take_worm), worm.probabilities, beams.probabilities
+        )
+        return probabilities, np.minimum(np.where(take_worm, by_worm, by_beams), 1.0)
+
+    def _run_beams(self, which: Integers, widths: Floats) -> None:
+        least = self._budget.limits.max_operations / self._budget.problems / 10
+        self._beams.run(which, widths, max(self._left, least), self._starts)
+        self._left = max(self._left - self._beams.pooled.operations[which].sum(), 0.0)
+
+    def _widen(self, most: Floats, hopeful: bool) -> None:
+        """Run wider beams where the goal is missed, for at most so many operations each.
+
+        Unless `hopeful`, only where those are predicted to meet it.
+        """
+        pooled = self._beams.pooled
+        widest = self._budget.limits.max_table_bytes / 100 / self._tracks
+        while True:
+            estimates = self.best()[1]
+            # Wider beams also keep more moves for certain, so their error falls faster than a sample's.
+            wanted = np.maximum(1.3 * (np.maximum(estimates, pooled.estimates) / max(self._goal, 1e-9)) ** 1.5, 2.0)
+            afforded = np.minimum(np.minimum(most, self._left) / (pooled.operations + 1), widest / pooled.widths)
+            growth = np.minimum(np.minimum(wanted, afforded), 12.0)
+            short = (estimates > self._goal) & (pooled.estimates > 0) & (afforded >= (2.0 if hopeful else wanted))
+            short &= np.cumsum(short * growth * pooled.operations) <= self._left
+            if not (which := np.flatnonzero(short)).size:
+                return
+            self._run_beams(which, (growth * pooled.widths)[which])
+
+    def _run_worm(self, which: Integers, sensors: Integers | None) -> None:
+        clusters, lists, options, budget = self._clusters, self._lists, self._options, self._budget
+        apart = complete_starts(clusters, lists, self._chosen[which], self._starts, options.seed, budget)
+        started = self.has_event()[which]
+        if not started.any():
+            return
+        which, count = which[started], self._chosen.size
+        worm = self._sample = _Sample(np.zeros(lists.logs.size), np.full(count, np.inf), np.zeros(count, np.bool_))
+        given = self._chosen[which], sensors, self._beams.prices, self._starts.copy(), options.seed
+        sampling = Sampling(clusters, lists, *given, budget)
+        total = 0.8 * self._left / STEP
+        most = options.effort * np.maximum(SAMPLE_ALLOWANCE, SAMPLE_ALLOWANCE_PER_TRACK * self._tracks[which]) / STEP
+        if options.has_target:
+            most[:] = total
+        least, chains = least_steps(sampling.sizes), sampling.chains(worm.probabilities)
+        chains.begin(np.maximum(np.minimum(least * total / least.sum(), most), CHAINS * sampling.sizes))
+        chains.finish(options.target_error, most, total)
+        self._left = max(self._left - STEP * chains.steps.sum(), 0.0)
+
+        worm.estimates[which] = np.where(apart[started] & (chains.estimates <= _UNMIXED), chains.estimates, 1.0)
+        # The balanced shares hedge between readings that compete, so they show one that the chains never entered.
+        shunned = self._missed(self._beams.demands, worm.probabilities) > _WANTED
+        worm.stuck[which] = sampling.are_locked(worm.probabilities) | shunned[which]
+
+    def _missed(self, pairs: Floats, probabilities: Floats) -> Floats:
+        """For each cluster, the most that `pairs` give to one which the `probabilities` all but leave out."""
+        gaps = pairs - _RARER * by_pair(self._clusters, self._lists, probabilities)
+        return largest_by_cluster(self._clusters, self._chosen, gaps)

@@ -1,0 +1,115 @@
+"""A sweep's *states*: sets of open measurements that are used, as some words of bits. Only those that occur are kept."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numpy.typing import NDArray
+
+from assocd.core.arrays import Indices, signed, unsigned
+from assocd.graph.catalogue import Lists, members
+from assocd.graph.clusters import Clusters, slots_of
+from assocd.kernels.jit import leaf
+from assocd.solvers.hypotheses.route import Route
+
+Words = NDArray[np.uint64]
+
+
+class Layer(NamedTuple):
+    """The step over one track. State or hypothesis k has the words from k * size."""
+
+    size: int
+    before: Words
+    after: Words
+    masks: Words  # of the track's hypotheses, by rank
+    staying: Words  # the bits that are not closed
+    required: Words  # those that close, and must have been used
+    table: Indices  # a hash table of the states after
+
+
+@leaf
+def flag(bit: int) -> np.uint64:
+    return np.uint64(1) << np.uint64(bit & 63)
+
+
+@leaf
+def lowest_bit(word: np.uint64) -> int:
+    return signed(trailing_zeros(word))
+
+
+@leaf
+def mark(clusters: Clusters, lists: Lists, route: Route, track: int, layer: Layer) -> None:
+    """Fill in the track's own part of the layer."""
+    size, first = layer.size, lists.firsts[track]
+    for word in range(size):
+        layer.staying[word], layer.required[word] = ~np.uint64(0), 0
+    for pair in slots_of(clusters, track):
+        node = clusters.neighbours[pair]
+        bit = signed(route.bits[node])
+        if bit >= 0 and route.closers[node] == track:
+            layer.staying[bit >> 6] &= ~flag(bit)
+            if not clusters.optional[node]:
+                layer.required[bit >> 6] |= flag(bit)
+    for word in range(size * (lists.firsts[track + 1] - first)):
+        layer.masks[word] = 0
+    for rank in range(lists.firsts[track + 1] - first):
+        for member in members(lists, signed(route.ranks[first + rank])):
+            bit = signed(route.bits[unsigned(lists.nodes[member])])
+            layer.masks[unsigned(rank * size + (bit >> 6))] |= flag(bit)
+
+
+@leaf
+def fits(layer: Layer, state: int, rank: int) -> bool:
+    wrong = np.uint64(0)
+    for word in range(layer.size):
+        used, taken = layer.before[unsigned(state * layer.size + word)], layer.masks[unsigned(rank * layer.size + word)]
+        wrong |= (used & taken) | (layer.required[word] & ~(used | taken))
+    return not wrong
+
+
+@leaf
+def next_fit(layer: Layer, state: int, rank: int, count: int) -> int:
+    """The first of `count` hypotheses, from this rank on, that can follow the state; or `count`."""
+    head = layer.before[unsigned(state * layer.size)]
+    while rank < count and (head & layer.masks[unsigned(rank * layer.size)] or not fits(layer, state, rank)):
+        rank += 1
+    return rank
+
+
+@leaf
+def follow(layer: Layer, state: int, rank: int, count: int, mask: int) -> int:
+    """The state that the hypothesis leads to. It is `count`, their number so far, if it is new."""
+    for word in range(layer.size):
+        used = layer.before[unsigned(state * layer.size + word)] | layer.masks[unsigned(rank * layer.size + word)]
+        layer.after[unsigned(count * layer.size + word)] = used & layer.staying[word]
+    return _find(layer, count, mask)
+
+
+@leaf
+def rehash(layer: Layer, count: int, least: int) -> int:
+    """Make a table of `least` places or more, if there is room, that holds the first `count` states. Returns its mask."""
+    places = 8
+    while places < least and 2 * places <= layer.table.size:
+        places *= 2
+    for place in range(places):
+        layer.table[place] = -1
+    for state in range(count):
+        _find(layer, state, places - 1)
+    return places - 1
+
+
+@leaf
+def _find(layer: Layer, state: int, mask: int) -> int:
+    words, size, table, code = layer.after, layer.size, layer.table, np.uint64(0)
+    for word in range(size):
+        code = (code ^ (code >> np.uint64(29)) ^ words[unsigned(state * size + word)]) * np.uint64(0x9E3779B97F4A7C15)
+    place = signed(((code ^ (code >> np.uint64(32))) * np.uint64(0xBF58476D1CE4E5B9)) >> np.uint64(33)) & mask
+    while table[unsigned(place)] >= 0:
+        other, differs = signed(table[unsigned(place)]), np.uint64(0)
+        for word in range(size):
+            differs |= words[unsigned(other * size + word)] ^ words[unsigned(state * size + word)]
+        if not differs:
+            return other
+        place = (place + 1) & mask
+    table[unsigned(place)] = state
+    return state

@@ -1,0 +1,266 @@
+"""The worm for hypotheses: a track lets go of some measurements and draws again, as does each track that it displaces.
+
+A walk acts on one *part* of the measurements: a sensor's, or all. The loose track draws, by its balanced shares, among
+its hypotheses that are the same outside the part. If one other track holds any of those drawn, that one lets go and is
+loose in turn. If several do, it draws again. If none does, the walk ends. Each of those steps is taken with the
+chance that makes up for the prices in the shares, so the chain is exact under any prices.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from assocd.core.arrays import Floats, Indices, Integers, Records, signed, unsigned
+from assocd.graph.catalogue import Lists, members
+from assocd.graph.clusters import TRACKS, Clusters
+from assocd.kernels.draws import draw, draw_below, draw_log, scramble
+from assocd.kernels.jit import inner_leaf, kernel, leaf
+from assocd.kernels.meter import spend
+
+STEP = 20  # operations of a draw
+
+# A hypothesis, as the walks on one part see it.
+VIEW = np.dtype(
+    [
+        ("price", np.float64),  # of its measurements in the part
+        ("first", np.int32),  # of the cells of those that it may be exchanged for
+        ("count", np.int32),
+        ("node", np.int32),  # its first measurement in the part, or node 0, which is a track's
+        ("low", np.int32),  # the others are held[low:high]
+        ("high", np.int32),
+        ("required", np.int32),  # those of them that must be used
+    ],
+    align=True,
+)
+_CUT, _OWN, _OTHER = range(3)  # a cell of an alias table
+_FREE = -1
+_DRAWS = 80  # after which most walks are undone
+_NEVER = -25.0  # a log chance
+
+
+class Tables(NamedTuple):
+    held: Indices  # the lists' nodes, with each hypothesis's in the order of their parts
+    views: Records  # (parts + 1, H) of VIEW; the last part is all measurements
+    cells: Indices  # (parts + 1, H, 3)
+
+
+@kernel
+def build_tables(
+    graph: Any, listed: Any, chosen: Integers, parts: Indices, prices: Floats, blank: Any, meter: Integers
+) -> None:
+    clusters, lists, tables = Clusters(*graph), Lists(*listed), Tables(*blank)
+    longest, whole = 0, tables.views.shape[0] - 1
+    for track in range(lists.firsts.size - 1):
+        longest = max(longest, lists.firsts[track + 1] - lists.firsts[track])
+    keys, reals = np.empty((2, longest), np.uint64), np.empty((5, longest))
+    table, work = np.empty(8 * longest, np.int32), np.empty((3, longest + 1), np.int32)
+    for cluster in chosen:
+        for track in range(clusters.bounds[TRACKS, cluster], clusters.bounds[TRACKS, cluster + 1]):
+            first, count = lists.firsts[track], lists.firsts[track + 1] - lists.firsts[track]
+            if spend(meter, (whole + 1) * (40 * count + lists.starts[first + count] - lists.starts[first])):
+                return
+            for index in range(count):
+                keys[0, index] = _view(clusters, lists, first + index, parts, prices, tables)
+                reals[0, index] = lists.logs[first + index] - tables.views[whole, first + index]["price"]
+            for part in range(whole + 1):
+                views = tables.views[part, first : first + count]
+                groups = _group(views, tables.held, keys, table, work)
+                _fill_cells(views, tables.cells[part], first, groups, reals, work)
+
+
+@leaf
+def _view(clusters: Clusters, lists: Lists, hypothesis: int, parts: Indices, prices: Floats, tables: Tables) -> Any:
+    """Fill in what the hypothesis holds in each part. Returns a hash of all its measurements."""
+    whole, key = tables.views.shape[0] - 1, np.uint64(0)
+    end = lists.starts[hypothesis]
+    first, prices_in_all, required_in_all = end, 0.0, 0
+    for part in range(max(whole, 1)):
+        low, price, required = end, 0.0, 0
+        for member in members(lists, hypothesis):
+            node = lists.nodes[member]
+            if parts[node] == part:
+                tables.held[end], end, key = node, end + 1, key + scramble(np.uint64(node))
+                price, required = price + prices[node], required + (not clusters.optional[node])
+        _set(tables.views[part, hypothesis], tables.held, low, end, price, required)
+        prices_in_all, required_in_all = prices_in_all + price, required_in_all + required
+    _set(tables.views[whole, hypothesis], tables.held, first, end, prices_in_all, required_in_all)
+    return key
+
+
+@leaf
+def _set(view: Any, held: Indices, low: int, high: int, price: float, required: int) -> None:
+    view["node"], view["low"], view["high"] = held[low] if low < high else 0, low + 1, high
+    view["price"], view["required"] = price, required
+
+
+@leaf
+def _group(views: Records, held: Indices, keys: NDArray[np.uint64], table: Indices, work: Indices) -> int:
+    """Number the sets that a track's hypotheses hold outside a part, in work[0], and count them in work[1]."""
+    count, mask = 0, 3
+    while mask < 3 * views.size:
+        mask = 2 * mask + 1
+    for place in range(mask + 1):
+        table[place] = -1
+    for index in range(views.size):
+        key = keys[0, index]
+        for node in held[views[index]["low"] - 1 : views[index]["high"]]:
+            key -= scramble(np.uint64(node))
+        place = signed(key) & mask
+        while table[place] >= 0 and keys[1, table[place]] != key:
+            place = (place + 1) & mask
+        if table[place] < 0:
+            table[place], keys[1, count], work[1, count], count = count, key, 0, count + 1
+        work[0, index] = table[place]
+        work[1, table[place]] += 1
+    return count
+
+
+@leaf
+def _fill_cells(views: Records, cells: Indices, first: int, count: int, reals: Floats, work: Indices) -> None:
+    """An alias table for each group, over the log shares in reals[0]."""
+    logs, tops, totals, shares, heights = reals[0], reals[1], reals[2], reals[3], reals[4]
+    groups, sizes, ends = work[0], work[1], work[2]
+    end = 0
+    for group in range(count):
+        end += sizes[group]
+        ends[group], tops[group], totals[group] = end, -math.inf, 0.0
+    for index in range(views.size):
+        tops[groups[index]] = max(tops[groups[index]], logs[index])
+    for index in range(views.size):
+        below = logs[index] - tops[groups[index]]
+        shares[index] = math.exp(below) if below > _NEVER else 0.0
+        totals[groups[index]] += shares[index]
+    for index in range(views.size):
+        group = groups[index]
+        ends[group] -= 1
+        heights[ends[group]] = shares[index] * sizes[group] / totals[group]
+        cell = cells[first + ends[group]]
+        cell[_CUT], cell[_OWN], cell[_OTHER] = 0, first + index, first + index
+    for index in range(views.size):
+        views[index]["first"], views[index]["count"] = first + ends[groups[index]], sizes[groups[index]]
+    for group in range(count):
+        # Short cells are topped up from the current tall one, which is itself next as soon as that makes it short.
+        tall, end = ends[group], ends[group] + sizes[group]
+        for place in range(ends[group], end):
+            short = place
+            while heights[short] < 1 and short <= place:
+                while tall < end and heights[tall] < 1:
+                    tall += 1
+                if tall == end:
+                    break
+                cells[first + short, _CUT] = signed(max(heights[short], 0.0) * 2.0**31)
+                cells[first + short, _OTHER] = cells[first + tall, _OWN]
+                heights[tall] -= 1 - heights[short]
+                short = tall
+
+
+@kernel
+def advance(
+    bounds: Indices,
+    shared: Any,
+    chosen: Integers,
+    steps: Integers,
+    counted: bool,
+    choices: Indices,
+    seed: NDArray[np.uint64],
+    visits: NDArray[np.uint32],
+    rounds: Integers,
+    taken: Integers,
+    meter: Integers,
+) -> None:
+    """Move one chain by about so many draws in each chosen cluster, counting the hypotheses that it visits."""
+    tables, state = Tables(*shared), seed[0]
+    owners, trail = np.full(bounds[1, -1], _FREE, np.int32), np.full((2, choices.size), _FREE, np.int32)
+    for index, cluster in enumerate(chosen):
+        low, high = signed(bounds[TRACKS, cluster]), signed(bounds[TRACKS, cluster + 1])
+        for track in range(low, high if steps[index] else low):
+            _hand(tables.held, tables.views[-1, choices[track]], owners, track)
+        done = 0
+        while done < steps[index]:
+            draws = 0
+            for part in range(tables.views.shape[0]):
+                views, cells = tables.views[part], tables.cells[part]
+                # Now and then walks may be long, as they must be to shift a whole line of tracks by one place.
+                state, uniform = draw(state)
+                most = _DRAWS + signed(min(_DRAWS / 4 / uniform, 2.0 * (high - low) ** 2))
+                for _ in range((high - low + 2) // 3):
+                    state, track, _ = draw_below(state, high - low)
+                    state, length = _walk(tables.held, views, cells, low + track, most, choices, owners, trail, state)
+                    draws += length
+            done += draws
+            if spend(meter, STEP * draws):
+                return
+            if counted:
+                rounds[index] += 1
+                for track in range(low, high):
+                    visits[unsigned(choices[track])] += np.uint32(1)
+        taken[index] += done
+    seed[0] = state
+
+
+@leaf
+def _hand(held: Indices, view: Any, owners: Indices, track: int) -> None:
+    owners[unsigned(view["node"])], owners[0] = track, _FREE
+    member = view["low"]
+    while member < view["high"]:
+        owners[unsigned(held[unsigned(member)])], member = track, member + 1
+
+
+@inner_leaf
+def _walk(
+    held: Indices,
+    views: Records,
+    cells: Indices,
+    loose: int,
+    most: int,
+    choices: Indices,
+    owners: Indices,
+    trail: Indices,
+    state: np.uint64,
+) -> tuple[np.uint64, int]:
+    """Returns the generator's state and the draws. `trail` holds the tracks that moved, and by track what each had."""
+    began = own = views[unsigned(choices[unsigned(loose)])]
+    uncovered, moved, draws, kept = signed(own["required"]), 0, 0, False
+    _hand(held, own, owners, signed(_FREE))
+    while draws < most:
+        draws += 1
+        state, luck = draw_log(state)
+        state, cell, bits = draw_below(state, signed(own["count"]))
+        cell = unsigned(own["first"] + cell)
+        drawn = cells[cell, unsigned(_OWN + (bits >= cells[cell, _CUT]))]
+        view = views[unsigned(drawn)]
+        holder, member = signed(owners[unsigned(view["node"])]), view["low"]
+        least = np.uint64(holder)  # as unsigned, _FREE is the greatest
+        while member < view["high"]:
+            owner, member = signed(owners[unsigned(held[unsigned(member)])]), member + 1
+            holder, least = max(holder, owner), min(least, np.uint64(owner))
+        if np.uint64(holder) != least or (holder == _FREE and view["required"] != uncovered):
+            continue
+        other = began if holder == _FREE else views[unsigned(choices[unsigned(holder)])]
+        if view["price"] - other["price"] < luck:
+            if holder == _FREE:
+                break
+            continue
+        if holder != _FREE:
+            if trail[1, unsigned(loose)] == _FREE:
+                trail[0, moved], trail[1, unsigned(loose)], moved = loose, choices[unsigned(loose)], moved + 1
+            _hand(held, other, owners, signed(_FREE))
+        _hand(held, view, owners, loose)
+        choices[unsigned(loose)], kept = drawn, holder == _FREE
+        if kept:
+            break
+        loose, own, uncovered = holder, other, uncovered + other["required"] - view["required"]
+
+    if not kept:
+        for index in range(moved):
+            _hand(held, views[unsigned(choices[unsigned(trail[0, index])])], owners, signed(_FREE))
+        for index in range(moved):
+            track = signed(trail[0, index])
+            choices[unsigned(track)] = trail[1, unsigned(track)]
+            _hand(held, views[unsigned(choices[unsigned(track)])], owners, track)
+        _hand(held, views[unsigned(choices[unsigned(loose)])], owners, loose)
+    for index in range(moved):
+        trail[1, unsigned(trail[0, index])] = _FREE
+    return state, draws
