@@ -4,7 +4,6 @@ A branch's covariance depends only on its track and on which sensors saw it, so 
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,14 +12,13 @@ import numpy as np
 from assocd.core.arrays import Floats, Integers
 from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError, TooLargeError
-from assocd.graph.groups import sums
 from assocd.inputs.covariances import are_definite
 from assocd.inputs.gating import Geometry, gate_of, gated_pairs, wrap
 from assocd.inputs.hypotheses import MEMBERS_A_HYPOTHESIS
+from assocd.kernels.jit import kernel
 
 _TIGHTEN = "lower gate_probability, give tighter covariances, or send fewer sensors or scans at a time"
 _RESOLVED = 1e-12  # the least variance beside a magnitude: it then keeps about four digits
-_CELLS = 1 << 18  # of the temporary arrays in one pass
 
 
 class Scan(NamedTuple):
@@ -80,8 +78,8 @@ class Branches:
         alive = (self.logs > -math.inf) & (scan.detection[self.tracks] > 0)
         growing = np.flatnonzero(alive | (self.spreads == self.tracks))
         geometry = Geometry(
-            expected[growing],
-            innovations[self.spreads[growing]],
+            expected.take(growing, axis=0),
+            innovations.take(self.spreads[growing], axis=0),
             points,
             np.empty((0, d, d)),
             scan.periods,
@@ -91,19 +89,20 @@ class Branches:
         parents, seen, logs = self._gate(geometry, missed.size, scan.pointer)
         parents = growing[parents]
 
-        updated, spreads = np.unique(self.spreads[parents], return_inverse=True)
-        gains = np.linalg.solve(innovations[updated], cross[updated].mT).mT
-        rest = np.eye(size) - gains @ jacobians[updated]
-        covariances = _symmetric(rest @ self.covariances[updated] @ rest.mT + gains @ scan.noise @ gains.mT)
-        magnitudes = rest @ self._magnitudes[updated] @ rest.mT + _rounded(rest, self.covariances[updated])
-        means = self.means[parents]
-        for part in self._parts(parents.size, size * d):
-            offsets = wrap(points[seen[part]] - expected[parents[part]], scan.periods)
-            means[part] += np.einsum("hsd,hd->hs", gains[spreads[part]], offsets)
+        spreads = self.spreads[parents]
+        is_updated = np.bincount(spreads, minlength=len(self.covariances)) > 0
+        updated, spreads = np.flatnonzero(is_updated), (np.cumsum(is_updated) - 1)[spreads]
+        gains = np.ascontiguousarray(np.linalg.solve(innovations[updated], cross[updated].mT).mT)
+        rest, before = np.eye(size) - gains @ jacobians[updated], self.covariances[updated]
+        covariances = _symmetric(rest @ before @ rest.mT + gains @ scan.noise @ gains.mT)
+        magnitudes = rest @ self._magnitudes[updated] @ rest.mT + _rounded(rest, before)
 
+        self._budget.spend(parents.size * (50 + 2 * size * d))
         logs += np.log(scan.detection)[self.tracks[parents]]
         self.logs = np.concatenate([self.logs[missed] + np.log(miss[self.tracks[missed]]), self.logs[parents] + logs])
-        self.means = np.concatenate([self.means[missed], means])
+        self.means = self.means.take(np.concatenate([missed, parents]), axis=0)
+        offsets = wrap(points.take(seen, axis=0) - expected.take(parents, axis=0), scan.periods)
+        _add_products(gains, spreads, offsets, self.means[missed.size :])
         self.spreads = np.concatenate([self.spreads[missed], len(self.covariances) + spreads])
         self.covariances = np.concatenate([self.covariances, covariances])
         self._magnitudes = np.concatenate([self._magnitudes, magnitudes])
@@ -115,35 +114,19 @@ class Branches:
 
     def sets(self) -> tuple[Integers, Integers]:
         """The number of measurements of each branch, and all of them in a row."""
-        table, branches = np.empty((self.logs.size, len(self._steps)), np.int32), np.arange(self.logs.size)
-        for column, (parents, seen) in reversed(list(enumerate(self._steps))):
-            self._budget.spend(20 * branches.size)
-            table[:, column], branches = seen[branches], parents[branches]
-        return (table >= 0).sum(axis=1), table[table >= 0].astype(np.int64)
+        table, branches = np.empty((len(self._steps), self.logs.size), np.int32), np.arange(self.logs.size)
+        for row, (parents, seen) in reversed(list(enumerate(self._steps))):
+            self._budget.spend(10 * branches.size)
+            table[row], branches = seen[branches], parents[branches]
+        members = table.T.ravel()
+        return (table >= 0).sum(axis=0), members[members >= 0].astype(np.int64)
 
     def mix(self, shares: Floats) -> tuple[Floats, Floats]:
         """Each track's mean and covariance, with its branches weighed so. The prior where they all weigh 0."""
-        n, size = self.prior_means.shape
-        totals = sums(self.tracks, shares, n)
-        likely = np.flatnonzero(shares)
-        if not likely.size:
-            return self.prior_means.copy(), self.prior_covariances.copy()
-        tracks = self.tracks[likely]
-        shares = shares[likely] / totals[tracks]
-        # About the prior mean, so that positions far from 0 lose no precision.
-        offsets = (self.means[likely] - self.prior_means[tracks]).T
-        shifts = np.array([sums(tracks, shares * row, n) for row in offsets]).reshape(size, n)
-        offsets = offsets - shifts[:, tracks]
-        covariances = np.empty((n, size, size))
-        by_spread = sums(self.spreads[likely], shares, len(self.covariances))
-        for row, column in zip(*np.tril_indices(size)):
-            self._budget.spend(20_000 + 10 * likely.size)
-            within = sums(self._owners, by_spread * self.covariances[:, row, column], n)
-            between = sums(tracks, shares * offsets[row] * offsets[column], n)
-            covariances[:, row, column] = covariances[:, column, row] = within + between
-        return np.ascontiguousarray(self.prior_means + shifts.T), np.where(
-            totals[:, None, None] > 0, covariances, self.prior_covariances
-        )
+        means, covariances = self.prior_means.copy(), self.prior_covariances.copy()
+        self._budget.spend(shares.size * (10 + means.shape[1] ** 2))
+        _match_moments(self.tracks, shares, self.means, self.spreads, self.covariances, means, covariances)
+        return means, covariances
 
     def _predict(self, scan: Scan) -> None:
         if (matrix := scan.transition) is not None:
@@ -155,14 +138,13 @@ class Branches:
         self.prior_covariances = self.covariances[: len(self.prior_means)]
 
     def _expect(self, scan: Scan) -> Floats:
-        expected = np.empty((self.logs.size, len(scan.noise)))
-        for part in self._parts(len(expected), scan.jacobians[:1].size):
-            tracks, means = self.tracks[part], self.means[part]
-            if scan.predicted is not None:
-                means = means - self.prior_means[tracks]
-            expected[part] = np.einsum("hds,hs->hd", scan.jacobians[tracks], means)
-            if scan.predicted is not None:
-                expected[part] += scan.predicted[tracks]
+        self._budget.spend(self.logs.size * (20 + 2 * scan.jacobians[:1].size))
+        if scan.predicted is None:
+            expected, means = np.zeros((self.logs.size, len(scan.noise))), self.means
+        else:
+            expected = scan.predicted.take(self.tracks, axis=0)
+            means = self.means - self.prior_means.take(self.tracks, axis=0)
+        _add_products(np.array(scan.jacobians, order="C"), self.tracks, means, expected)
         return wrap(expected, scan.periods)
 
     def _gate(self, geometry: Geometry, missed: int, pointer: str) -> tuple[Integers, Integers, Floats]:
@@ -185,11 +167,49 @@ class Branches:
                 f"by this sensor there are more than the limit of {max(most, 0):,} hypotheses ({setting}); {_TIGHTEN}",
             ) from None
 
-    def _parts(self, count: int, cells: int) -> Iterator[slice]:
-        step = math.ceil(_CELLS / max(cells, 1))
-        for first in range(0, count, step):
-            self._budget.spend(min(step, count) * (50 + 5 * cells))
-            yield slice(first, first + step)
+
+@kernel
+def _add_products(matrices: Floats, which: Integers, vectors: Floats, sums: Floats) -> None:
+    for index in range(which.size):
+        for row in range(sums.shape[1]):
+            total = 0.0
+            for column in range(vectors.shape[1]):
+                total += matrices[which[index], row, column] * vectors[index, column]
+            sums[index, row] += total
+
+
+@kernel
+def _match_moments(
+    tracks: Integers,
+    shares: Floats,
+    own_means: Floats,
+    spreads: Integers,
+    own_covariances: Floats,
+    means: Floats,
+    covariances: Floats,
+) -> None:
+    """The last two hold the priors. Sums are about the prior mean, so that positions far from 0 lose no precision."""
+    n, size = means.shape
+    totals, shifts, offset = np.zeros(n), np.zeros((n, size)), np.empty(size)
+    for branch, track in enumerate(tracks):
+        totals[track] += shares[branch]
+    for branch, track in enumerate(tracks):
+        for row in range(size if shares[branch] else 0):
+            shifts[track, row] += shares[branch] / totals[track] * (own_means[branch, row] - means[track, row])
+    for track in range(n):
+        for row in range(size if totals[track] else 0):
+            for column in range(size):
+                covariances[track, row, column] = 0.0
+    for branch, track in enumerate(tracks):
+        for row in range(size if shares[branch] else 0):
+            offset[row] = own_means[branch, row] - means[track, row] - shifts[track, row]
+            for column in range(row + 1):
+                moment = own_covariances[spreads[branch], row, column] + offset[row] * offset[column]
+                covariances[track, row, column] += shares[branch] / totals[track] * moment
+                covariances[track, column, row] = covariances[track, row, column]
+    for track in range(n):
+        for row in range(size):
+            means[track, row] += shifts[track, row]
 
 
 def _rounded(matrix: Floats, covariances: Floats) -> Floats:

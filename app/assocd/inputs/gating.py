@@ -46,6 +46,8 @@ class _Tree(NamedTuple):
 
 def wrap(coordinates: Floats, periods: Floats) -> Floats:
     """Within half a period of 0, exactly."""
+    if not periods.any():
+        return coordinates
     rest = np.fmod(coordinates, np.where(periods > 0, periods, math.inf))
     return np.where(np.abs(rest) > periods / 2, rest - np.copysign(periods, rest), rest)
 

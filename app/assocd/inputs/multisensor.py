@@ -73,8 +73,10 @@ def _steady(shares: Floats, problem: HypothesisProblem, result: Result) -> Float
     Its branches are topped up in proportion to their weights times the chance that their measurements are free.
     """
     n, tracks, logs = problem.track_count, problem.tracks[: shares.size], problem.weights[: shares.size]
-    unseen = sums(tracks, (shares == 0) & (logs > -math.inf), n) > 0
-    lacking = np.maximum(_WELL_SEEN - sums(tracks, shares, n), 0) * unseen
+    lacking = np.maximum(_WELL_SEEN - sums(tracks, shares, n), 0)
+    if not lacking.any():
+        return shares
+    lacking *= sums(tracks, (shares == 0) & (logs > -math.inf), n) > 0
     free = np.where(
         result.clutter_probabilities > 0, np.log(result.clutter_probabilities) - problem.clutter_weights, -math.inf
     )

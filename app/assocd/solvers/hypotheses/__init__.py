@@ -17,7 +17,7 @@ from assocd.graph.clusters import TRACKS, Clusters
 from assocd.solvers import exact
 from assocd.solvers.hypotheses.approximation import Approximation
 from assocd.solvers.hypotheses.route import narrow_order, plain_route
-from assocd.solvers.hypotheses.sweep import sweep
+from assocd.solvers.hypotheses.sweep import sweep_lists
 
 # Operations of `auto` for one cluster's exact sweep, at effort 1 and the default target.
 EXACT_ALLOWANCE, EXACT_ALLOWANCE_PER_HYPOTHESIS = 2e7, 200
@@ -77,7 +77,7 @@ def _sweep_exactly(
     given = clusters, lists, plain_route(clusters, lists, chosen, order, budget), chosen, math.inf
     if options.method == "exact":
         total = budget.left("max_operations")
-        swept = sweep(*given, options.effort * exact.ALLOWANCE, probabilities, budget, total=total)
+        swept = sweep_lists(*given, options.effort * exact.ALLOWANCE, probabilities, budget, total=total)
         if not np.isnan(swept["log_partition"]).any():
             budget.afford(min(swept["operations"].sum(), total), "exact", 'use method "auto"')
     else:
@@ -87,7 +87,7 @@ def _sweep_exactly(
         closer = (Options.target_error / max(options.target_error, 1e-9)) ** 2
         allowances = np.maximum(allowances, np.minimum(closer * allowances, exact.ALLOWANCE))
         total = budget.limits.max_operations / budget.problems / 4
-        swept = sweep(*given, allowances, probabilities, budget, total=total, foresight=_FORESIGHT)
+        swept = sweep_lists(*given, allowances, probabilities, budget, total=total, foresight=_FORESIGHT)
     return np.asarray(swept["log_partition"])
 
 

@@ -10,7 +10,7 @@ from assocd.core.options import Options
 from assocd.graph.catalogue import Lists
 from assocd.graph.clusters import TRACKS, Clusters
 from assocd.solvers.hypotheses.beams import Beams
-from assocd.solvers.hypotheses.marginals import by_hypothesis, by_pair, distances, largest_by_cluster
+from assocd.solvers.hypotheses.marginals import by_hypothesis, by_pair, distances, left_out
 from assocd.solvers.hypotheses.sampling import Sampling
 from assocd.solvers.hypotheses.starts import NO_START, complete_starts
 from assocd.solvers.hypotheses.worm import STEP
@@ -23,8 +23,6 @@ _FIRST_WIDTH, _LEAST_WIDTH = 400.0, 16.0
 _BEAMS_A_WIDTH = 150.0  # operations for each track
 _WORM_A_TRACK = 5e5  # operations that the worm usually takes to reach the default target
 _UNMIXED = 0.3  # an estimate above this says little
-_RARER = 10.0  # the worm has all but missed a pair that another answer makes this much likelier
-_WANTED = 0.1  # a balanced share, beyond that
 _DRAWS = 3.0  # what none of n draws has shown may have a probability of this over n
 
 
@@ -48,11 +46,15 @@ class Approximation:
         self._tracks = np.diff(clusters.bounds[TRACKS])[chosen].astype(np.float64)
         self._left = sampling_operations(options, 0.0, budget)
         self._beams = Beams(clusters, lists, chosen, order, options.seed, budget)
-        self.log_partitions = self._beams.pooled.log_partitions
         self._sample: _Sample | None = None
         self._starts = np.full((CHAINS, clusters.bounds[TRACKS, -1]), NO_START, np.int32)
         width = min(max(self._left / 4 / (_BEAMS_A_WIDTH * self._tracks.sum()), _LEAST_WIDTH), _FIRST_WIDTH)
-        self._run_beams(np.arange(chosen.size), np.full(chosen.size, width))
+        self._run_beams(np.full((2, chosen.size), width))
+
+    @property
+    def log_partitions(self) -> Floats:
+        """NaN unless a beam cut nothing."""
+        return self._beams.pooled.log_partitions
 
     def improve(self, sensors: Integers | None) -> None:
         options = self._options
@@ -82,7 +84,7 @@ class Approximation:
         apart = distances(clusters, lists, chosen, beams.probabilities, worm.probabilities)
         apart *= apart > beams.estimates + worm.estimates
         # A worm that is stuck has seen only what its starts had, so cannot speak against the beams, nor for itself.
-        unseen = self._missed(by_pair(clusters, lists, beams.probabilities), worm.probabilities)
+        unseen = left_out(clusters, lists, chosen, by_pair(clusters, lists, beams.probabilities), worm.probabilities)
         by_worm = np.maximum(np.maximum(worm.estimates, apart), worm.stuck * (unseen + _DRAWS * beams.variances))
         by_beams = np.maximum(beams.estimates, apart * (~worm.stuck & (beams.estimates > 0)))
 
@@ -95,29 +97,30 @@ class Approximation:
         )
         return probabilities, np.minimum(np.where(take_worm, by_worm, by_beams), 1.0)
 
-    def _run_beams(self, which: Integers, widths: Floats) -> None:
+    def _run_beams(self, widths: Floats) -> None:
         least = self._budget.limits.max_operations / self._budget.problems / 10
-        self._beams.run(which, widths, max(self._left, least), self._starts)
-        self._left = max(self._left - self._beams.pooled.operations[which].sum(), 0.0)
+        self._beams.run(widths, max(self._left, least), self._starts)
+        self._left = max(self._left - self._beams.swept["operations"][widths > 0].sum(), 0.0)
 
     def _widen(self, most: Floats, hopeful: bool) -> None:
-        """Run wider beams where the goal is missed, for at most so many operations each.
+        """Run wider beams where the goal is missed, for at most so many operations in each cluster.
 
         Unless `hopeful`, only where those are predicted to meet it.
         """
-        pooled = self._beams.pooled
         widest = self._budget.limits.max_table_bytes / 100 / self._tracks
-        while True:
-            estimates = self.best()[1]
+        while ((estimates := self.best()[1]) > self._goal).any():
+            pooled, swept = self._beams.pooled, self._beams.swept
+            widths, costs = swept["width"] * pooled.worth_widening, (swept["operations"] * pooled.worth_widening).sum(0)
             # Wider beams also keep more moves for certain, so their error falls faster than a sample's.
-            wanted = np.maximum(1.3 * (np.maximum(estimates, pooled.estimates) / max(self._goal, 1e-9)) ** 1.5, 2.0)
-            afforded = np.minimum(np.minimum(most, self._left) / (pooled.operations + 1), widest / pooled.widths)
-            growth = np.minimum(np.minimum(wanted, afforded), 12.0)
-            short = (estimates > self._goal) & (pooled.estimates > 0) & (afforded >= (2.0 if hopeful else wanted))
-            short &= np.cumsum(short * growth * pooled.operations) <= self._left
-            if not (which := np.flatnonzero(short)).size:
+            wanted = np.maximum(1.3 * (np.maximum(estimates, pooled.estimates) / max(self._goal, 1e-9)) ** 1.2, 2.0)
+            afforded = np.minimum(np.minimum(most, self._left) / (costs + 1), widest / widths.max(axis=0))
+            growth = np.minimum(np.minimum(wanted, afforded), 8.0)
+            short = (estimates > self._goal) & (pooled.estimates > 0)
+            short &= afforded >= (2.0 if hopeful else wanted * np.maximum(pooled.estimates / _UNMIXED, 1))
+            short &= np.cumsum(short * growth * costs) <= self._left
+            if not short.any():
                 return
-            self._run_beams(which, (growth * pooled.widths)[which])
+            self._run_beams(short * growth * widths)
 
     def _run_worm(self, which: Integers, sensors: Integers | None) -> None:
         clusters, lists, options, budget = self._clusters, self._lists, self._options, self._budget
@@ -139,11 +142,4 @@ class Approximation:
         self._left = max(self._left - STEP * chains.steps.sum(), 0.0)
 
         worm.estimates[which] = np.where(apart[started] & (chains.estimates <= _UNMIXED), chains.estimates, 1.0)
-        # The balanced shares hedge between readings that compete, so they show one that the chains never entered.
-        shunned = self._missed(self._beams.demands, worm.probabilities) > _WANTED
-        worm.stuck[which] = sampling.are_locked(worm.probabilities) | shunned[which]
-
-    def _missed(self, pairs: Floats, probabilities: Floats) -> Floats:
-        """For each cluster, the most that `pairs` give to one which the `probabilities` all but leave out."""
-        gaps = pairs - _RARER * by_pair(self._clusters, self._lists, probabilities)
-        return largest_by_cluster(self._clusters, self._chosen, gaps)
+        worm.stuck[which] = sampling.are_locked(worm.probabilities) | self._beams.are_shunned(worm.probabilities)[which]

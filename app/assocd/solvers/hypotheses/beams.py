@@ -10,19 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from assocd.core.arrays import Floats, Indices, Integers
+from assocd.core.arrays import Flags, Floats, Indices, Integers
 from assocd.core.budget import Budget
 from assocd.graph.catalogue import Lists
 from assocd.graph.clusters import Clusters
 from assocd.solvers.hypotheses.balance import balance
-from assocd.solvers.hypotheses.marginals import by_hypothesis, by_pair, distances
+from assocd.solvers.hypotheses.marginals import by_hypothesis, by_pair, distances, left_out
 from assocd.solvers.hypotheses.route import decisive_order, look_ahead, plain_route
-from assocd.solvers.hypotheses.sweep import sweep
+from assocd.solvers.hypotheses.sweep import SWEPT, sweep_lists
 from assocd.solvers.sample.chains import seeds
 
 # A probability's standard error is at most about half the root of the variance, so the first is four of those. The
 # second is over the width, for moves that were never drawn. The third is on the error that the beams' distance implies.
 _ERRORS, _UNSEEN, _APART = 2.0, 4.0, 1.5
+# A power of the later tracks' shares. Below 1 it allows for measurements that are taken or left together.
+_HEDGE = 0.7
+_WANTED = 0.1
 
 
 class Pooled(NamedTuple):
@@ -32,62 +35,79 @@ class Pooled(NamedTuple):
     estimates: Floats
     variances: Floats  # about the share of one draw
     log_partitions: Floats  # NaN unless a beam cut nothing
-    widths: Floats
-    operations: Floats
+    worth_widening: Flags  # (2, clusters): the better beam, or both where one may have lost a reading
 
 
 class Beams:
-    """`pooled` holds the latest pair of each chosen cluster. `demands` are the pairs' balanced shares."""
+    """`swept` and `pooled` are of the latest beam each way. `demands` are the pairs' balanced shares."""
+
+    pooled: Pooled
 
     def __init__(
         self, clusters: Clusters, lists: Lists, chosen: Integers, order: Indices, seed: int, budget: Budget
     ) -> None:
         self._clusters, self._lists, self._chosen, self._budget = clusters, lists, chosen, budget
         self.prices, shares = balance(clusters, lists, chosen, budget)
-        self.demands = by_pair(clusters, lists, shares)
-        order = decisive_order(clusters, chosen, order, self.demands, budget)
-        gains = np.log(np.maximum(self.demands, 1e-300)) + self.prices[clusters.neighbours[: self.demands.size]]
+        self._demands = by_pair(clusters, lists, shares)
+        order = decisive_order(clusters, chosen, order, self._demands, budget)
+        gains = _HEDGE * np.log(np.maximum(self._demands, 1e-300))
+        gains += self.prices[clusters.neighbours[: gains.size]]
         self._routes = [plain_route(clusters, lists, chosen, order, budget, backward) for backward in (False, True)]
         for route in self._routes:
             look_ahead(clusters, lists, chosen, route, gains, True, budget)
-        self._seeds = ~seeds(seed)[:2]
-        self.pooled = Pooled(np.zeros(shares.size), *np.full((5, chosen.size), math.nan))
+        self._seeds, self._found = ~seeds(seed)[:2], np.zeros((2, shares.size))
+        self.swept = np.zeros((2, chosen.size), SWEPT)
 
-    def run(self, which: Integers, widths: Floats, total: float, events: Indices) -> None:
-        """Each beam draws half of the `events`. A pair in which neither beam reaches an event replaces no other."""
-        clusters, lists, chosen, budget = self._clusters, self._lists, self._chosen[which], self._budget
-        budget.spend(200_000 + 20 * lists.logs.size)
-        found, records = np.zeros((2, lists.logs.size)), {}
-
-        def one(side: int) -> None:
-            given = clusters, lists, self._routes[side], chosen, widths, math.inf, found[side], budget
-            own = events[side * len(events) // 2 : (side + 1) * len(events) // 2]
-            records[side] = sweep(*given, total=total / 2, seed=self._seeds[side], events=own)
-
-        budget.run([partial(one, side) for side in range(2)])
+    def run(self, widths: Floats, total: float, events: Indices) -> None:
+        """`widths` are by way and cluster, and 0 where a beam stays as it is. Each way draws half of the `events`."""
+        halves = events.reshape(2, len(events) // 2, -1)
+        ways = [way for way in range(2) if widths[way].any()]
+        self._budget.run([partial(self._sweep, way, widths[way], total / len(ways), halves[way]) for way in ways])
         self._seeds = self._seeds * np.uint64(0x2545F4914F6CDD1D) + np.uint64(1)
-        logs, variances, cut, operations = (
-            np.array([records[0][name], records[1][name]])
-            for name in ("log_partition", "variance", "cut", "operations")
-        )
-        whole, reached = ~cut & ~np.isnan(logs), logs > -math.inf
+        self.pooled = self._pool()
+
+    def are_shunned(self, probabilities: Floats) -> Flags:
+        """The clusters in which the probabilities all but leave out a pair that has a good balanced share.
+
+        Those shares hedge between readings that compete, so they show one that a sampler never entered.
+        """
+        return np.asarray(left_out(self._clusters, self._lists, self._chosen, self._demands, probabilities) > _WANTED)
+
+    def _sweep(self, way: int, widths: Floats, total: float, events: Indices) -> None:
+        which, swept = np.flatnonzero(widths), self.swept[way]
+        given = self._clusters, self._lists, self._routes[way], self._chosen[which], widths[which], math.inf
+        fresh = sweep_lists(*given, self._found[way], self._budget, total=total, seed=self._seeds[way], events=events)
+        # One that came to nothing, and proved nothing, leaves the findings of an earlier one.
+        failed = np.isnan(fresh["log_partition"]) | (fresh["cut"] & (fresh["log_partition"] == -math.inf))
+        failed &= swept["width"][which] > 0
+        for name in ("log_partition", "variance", "cut"):
+            fresh[name][failed] = swept[name][which[failed]]
+        swept[which] = fresh
+
+    def _pool(self) -> Pooled:
+        clusters, lists, chosen, found = self._clusters, self._lists, self._chosen, self._found
+        self._budget.spend(200_000 + 10 * lists.members.size)
+        logs, variances, widths = (self.swept[name] for name in ("log_partition", "variance", "width"))
+        whole, reached = ~self.swept["cut"] & ~np.isnan(logs), logs > -math.inf
+        proven, both = whole.any(axis=0), reached.all(axis=0)
         # Each counts for the weight that it found, and for its precision. One that cut nothing is simply right.
-        scores = np.where(reached & (whole | ~whole.any(axis=0)), logs - np.log(variances + 1 / widths), -1e300)
+        own = _ERRORS * np.sqrt(variances) + _UNSEEN / widths
+        scores = np.where(reached & (whole | ~proven), logs - 2 * np.log(own), -1e300)
         weights = np.exp(scores - scores.max(axis=0))
         weights /= weights.sum(axis=0)
+        probabilities = sum(found[way] * by_hypothesis(clusters, lists, chosen, weights[way]) for way in range(2))
 
         apart, variance = distances(clusters, lists, chosen, *found), (weights**2 * variances).sum(axis=0)
-        estimates = _ERRORS * np.sqrt(variance) + _UNSEEN / widths
-        estimates = np.maximum(estimates, _APART * apart * np.sqrt(weights.prod(axis=0)))
-        at_odds = apart > (_ERRORS * np.sqrt(variances) + _UNSEEN / widths).sum(axis=0)
-        estimates = np.where(reached.all(axis=0), np.minimum(np.maximum(estimates, apart * at_odds), 1), 1)
-
-        pooled = self.pooled
-        fresh = reached.any(axis=0) | np.isnan(pooled.estimates[which])
-        pooled.probabilities[:] *= 1 - by_hypothesis(clusters, lists, chosen, fresh)
-        for side in range(2):
-            pooled.probabilities[:] += found[side] * by_hypothesis(clusters, lists, chosen, weights[side])
-        pooled.estimates[which[fresh]] = np.where(whole.any(axis=0), 0, estimates)[fresh]
-        pooled.variances[which[fresh]] = np.where(reached.all(axis=0) & ~at_odds, variance, 1)[fresh]
-        pooled.log_partitions[which] = np.fmax(*np.where(whole, logs, math.nan))
-        pooled.widths[which], pooled.operations[which] = widths, operations.sum(axis=0)
+        at_odds = (apart > own.sum(axis=0)) | ~both
+        estimates = _ERRORS * np.sqrt(variance) + _UNSEEN / widths.max(axis=0)
+        # Where one is far the noisier, their distance says little of the other.
+        estimates = np.maximum(estimates, apart * np.where(at_odds, 1, _APART * weights.min(axis=0)))
+        shunned = self.are_shunned(probabilities)
+        estimates = np.maximum(estimates, shunned * own.max(axis=0))
+        return Pooled(
+            probabilities,
+            np.where(proven, 0, np.where(both, np.minimum(estimates, 1), 1)),
+            np.where(proven, 0, np.where(at_odds, 1, variance)),
+            np.fmax(*np.where(whole, logs, math.nan)),
+            (np.arange(2)[:, None] == weights.argmax(axis=0)) | at_odds | shunned,
+        )

@@ -9,6 +9,8 @@ from assocd.graph.catalogue import Lists, members
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
 from assocd.kernels.jit import kernel
 
+_RARER = 10.0
+
 
 def by_hypothesis(clusters: Clusters, lists: Lists, chosen: Integers, values: Numbers) -> Numbers:
     """Each chosen cluster's value at all of its hypotheses, and 0 at the others."""
@@ -23,8 +25,9 @@ def by_pair(clusters: Clusters, lists: Lists, probabilities: Floats) -> Floats:
     return sums
 
 
-def largest_by_cluster(clusters: Clusters, chosen: Integers, of_pairs: Floats) -> Floats:
-    return np.asarray(np.maximum.reduceat(of_pairs, clusters.starts[clusters.bounds[TRACKS, :-1]])[chosen])
+def left_out(clusters: Clusters, lists: Lists, chosen: Integers, pairs: Floats, probabilities: Floats) -> Floats:
+    """For each chosen cluster, about the most that `pairs` give to one which the `probabilities` make far rarer."""
+    return _largest(clusters, pairs - _RARER * by_pair(clusters, lists, probabilities))[chosen]
 
 
 def distances(clusters: Clusters, lists: Lists, chosen: Integers, first: Floats, second: Floats) -> Floats:
@@ -34,7 +37,11 @@ def distances(clusters: Clusters, lists: Lists, chosen: Integers, first: Floats,
     nodes = np.abs(np.bincount(clusters.neighbours[: pairs.size], pairs, clusters.optional.size))
     hypotheses = np.maximum.reduceat(np.abs(gaps), lists.firsts[clusters.bounds[TRACKS, :-1]])
     others = np.maximum(hypotheses, np.maximum.reduceat(nodes, clusters.bounds[MEASUREMENTS, :-1]))
-    return np.asarray(np.maximum(others[chosen], largest_by_cluster(clusters, chosen, np.abs(pairs))))
+    return np.asarray(np.maximum(others, _largest(clusters, np.abs(pairs)))[chosen])
+
+
+def _largest(clusters: Clusters, of_pairs: Floats) -> Floats:
+    return np.asarray(np.maximum.reduceat(of_pairs, clusters.starts[clusters.bounds[TRACKS, :-1]]))
 
 
 @kernel

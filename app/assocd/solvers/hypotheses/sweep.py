@@ -70,7 +70,7 @@ class _Track(NamedTuple):
     after: Wides
 
 
-def sweep(
+def sweep_lists(
     clusters: Clusters,
     lists: Lists,
     route: Route,
