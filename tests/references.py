@@ -143,21 +143,30 @@ def assert_consistent(result, within):
     np.testing.assert_allclose(result.marginals.sum(axis=0) + result.clutter_probabilities, 1, rtol=0, atol=within)
 
 
-def enumerate_hypotheses(tracks, sets, weights, clutter, track_count, log_scale=False):
-    """Each hypothesis's probability and the log of the total, to 60 digits; None if no event is possible."""
+def hypothesis_events(tracks, sets, weights, clutter, track_count, log_scale=False):
+    """Each possible event, as the tracks' hypotheses, and its weight to 60 digits."""
     with mpmath.workdps(60):
         weights, clutter = (
             [(mpmath.exp if log_scale else mpmath.mpf)(float(w)) for w in each] for each in (weights, clutter)
         )
-        lists = [[h for h, owner in enumerate(tracks) if owner == track] for track in range(track_count)]
-        sums, total = [0] * len(tracks), 0
+        lists, events = [[h for h, owner in enumerate(tracks) if owner == track] for track in range(track_count)], {}
         for event in itertools.product(*lists):
             used = [j for h in event for j in sets[h]]
             if len(used) == len(set(used)):
-                weight = mpmath.fprod([weights[h] for h in event] + [c for j, c in enumerate(clutter) if j not in used])
-                total += weight
-                for h in event:
-                    sums[h] += weight
+                events[event] = mpmath.fprod(
+                    [weights[h] for h in event] + [c for j, c in enumerate(clutter) if j not in used]
+                )
+        return {event: weight for event, weight in events.items() if weight}
+
+
+def enumerate_hypotheses(tracks, *problem, **scale):
+    """Each hypothesis's probability and the log of the total; None if no event is possible."""
+    events, sums = hypothesis_events(tracks, *problem, **scale), [0] * len(tracks)
+    with mpmath.workdps(60):
+        total = sum(events.values())
+        for event, weight in events.items():
+            for h in event:
+                sums[h] += weight
         return (np.array([float(each / total) for each in sums]), float(mpmath.log(total))) if total else None
 
 

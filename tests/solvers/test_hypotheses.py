@@ -130,7 +130,6 @@ def test_truncated_lists_that_are_too_wide_to_sweep_miss_the_target():
     ("change", "pointer", "said"),
     [
         ({"method": "bp"}, "/method", "bp cannot solve hypotheses"),
-        ({"best_assignments": 1}, "/best_assignments", "leave it out"),
         ({"prune_below": 0.1}, "/prune_below", "leave it out"),
         ({"sets": [[0, 0], [1]]}, "/hypotheses/measurements/0", "twice"),
         ({"sets": [[0], [0, 2]]}, "/hypotheses/measurements/1/1", "subtract 1"),

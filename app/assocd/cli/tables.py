@@ -183,14 +183,19 @@ def _assignments(result: Result, tracks: list[str], measurements: list[str], col
         chance = "" if event.probability is None else f", probability {_probability(event.probability)}"
         lines.append(f"assignment {rank}: log weight {event.log_weight:.6g}{chance}")
         line = " "
-        for track, index in zip(tracks, event.measurements.tolist()):
-            entry = f" {track}: {'miss' if index < 0 else measurements[index]},"
+        sets = event.measurement_sets or [[index] * (index >= 0) for index in event.measurements.tolist()]
+        picks = [-1] * len(tracks) if event.hypotheses is None else event.hypotheses.tolist()
+        for track, held, pick in zip(tracks, sets, picks):
+            entry = f" {track}: {' + '.join(measurements[index] for index in held) if held else 'miss'}"
+            entry += f" (hypothesis {pick})," if pick >= 0 else ","
             if line.strip() and width(line + entry) > columns:
                 lines.append(line)
                 line = " "
             line += entry
         if tracks:
             lines.append(line.removesuffix(","))
+    if result.best_assignments_proven is False:
+        lines.append("better assignments may exist; raise --effort to search further")
     return lines
 
 

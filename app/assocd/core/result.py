@@ -33,11 +33,16 @@ class Cluster:
 
 @dataclass(eq=False)
 class Assignment:
-    """A joint event: the measurement of each track, or -1 where the track is missed."""
+    """A joint event: the measurement of each track, or -1 where the track is missed.
+
+    Where a track may hold several, that is the highest of its `measurement_sets`.
+    """
 
     measurements: Integers
     log_weight: float
     probability: float | None = None
+    measurement_sets: list[list[int]] | None = None
+    hypotheses: Integers | None = None
 
 
 @dataclass(eq=False, kw_only=True)
@@ -70,5 +75,6 @@ class Result:
     cluster_counts: dict[str, int]
     clusters: list[Cluster] | None = None
     best_assignments: list[Assignment] | None = None
+    best_assignments_proven: bool | None = None
     track_ids: list[str] | None = None
     measurement_ids: list[str] | None = None

@@ -27,7 +27,7 @@ def sums(groups: Numbers, values: Numbers, count: int) -> Floats:
     return np.asarray(np.bincount(groups, values, count), np.float64)
 
 
-def largest(groups: Integers, values: Floats, count: int) -> Floats:
+def largest(groups: Numbers, values: Floats, count: int) -> Floats:
     tops = np.full(count, -math.inf)
     np.maximum.at(tops, groups, values)
     return tops

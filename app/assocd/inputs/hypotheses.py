@@ -46,7 +46,8 @@ def read_hypotheses(fields: Fields, budget: Budget) -> Reading:
         result.hypothesis_probabilities = probabilities[:count]
 
     starts = np.concatenate([[0], np.cumsum(sizes)])
-    return Reading(HypothesisProblem(tracks, starts, members, logs[0], logs[1], n, sensors, sensor_count), finish)
+    problem = HypothesisProblem(tracks, starts, members, logs[0], logs[1], n, sensors, sensor_count, count)
+    return Reading(problem, finish)
 
 
 def claim_sensor_cells(tracks: int, sensors: int, field: str, budget: Budget) -> None:

@@ -63,7 +63,7 @@ def read_multisensor(fields: Fields, budget: Budget) -> Reading:
             result.existence_probabilities = np.minimum(sums(branches.tracks, shares, n), 1.0)
 
     tracks, sensors = np.concatenate([branches.tracks, doubtful]), np.arange(len(scans)).repeat(counts)
-    problem = HypothesisProblem(tracks, starts, members, logs, clutter, n, sensors, len(scans))
+    problem = HypothesisProblem(tracks, starts, members, logs, clutter, n, sensors, len(scans), None)
     return Reading(problem, finish)
 
 

@@ -1,6 +1,7 @@
 """From a problem of hypotheses to a result. Clusters whose hypotheses are mere pairs go to the solvers for pairs."""
 
 import math
+from copy import copy
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from assocd.graph.clusters import TRACKS
 from assocd.graph.groups import sums
 from assocd.kernels.jit import kernel
 from assocd.pipeline.dispatch import solve_problem
+from assocd.pipeline.events import add_best_events, claim_events
 from assocd.solvers.hypotheses import Solution, solve_lists
 
 
@@ -24,13 +26,14 @@ def check_options(options: Options, form: str) -> None:
         raise InvalidProblemError.at(
             "/method", f"{options.method} cannot solve {form}; use one of {', '.join(ESTIMATING)}"
         )
-    for name in ("prune_below", "best_assignments"):
-        if getattr(options, name):
-            raise InvalidProblemError.at(f"/{name}", f"is for pairs, and not for {form}; leave it out")
+    if options.prune_below:
+        raise InvalidProblemError.at("/prune_below", f"is for pairs, and not for {form}; leave it out")
 
 
 def solve_hypotheses(problem: HypothesisProblem, options: Options, budget: Budget) -> tuple[Floats, Result]:
     """The probability of each of the problem's hypotheses, and a result that holds everything else."""
+    if options.best_assignments:
+        claim_events(problem, options.best_assignments, budget)
     found = catalogue(problem, budget)
     _refuse_unserved(problem, found)
     budget.spend(200_000 + 10 * (problem.members.size + problem.tracks.size))
@@ -39,7 +42,10 @@ def solve_hypotheses(problem: HypothesisProblem, options: Options, budget: Budge
         solution = solve_lists(found.clusters, found.lists, chosen, problem.sensors, options, budget)
         probabilities += solution.probabilities
         _add_joint(result, found, chosen, solution, options, budget)
-    return _finish(problem, found, probabilities, result), result
+    probabilities = _finish(problem, found, probabilities, result)
+    if options.best_assignments:
+        add_best_events(problem, options, budget, result)
+    return probabilities, result
 
 
 def _refuse_unserved(problem: HypothesisProblem, found: Catalogue) -> None:
@@ -75,8 +81,10 @@ def _solve_pairs(
     clutter = np.where(problem.clutter_weights > -math.inf, 0.0, -math.inf)
     clutter[clusters.node_sources[sources.size :][is_joint.repeat(measurements)]] = 0
     partners = clusters.node_sources[lists.nodes[lists.starts[pairs]]].astype(np.int64)
+    unranked = copy(options)
+    unranked.best_assignments = 0
     solved, result = solve_problem(
-        Problem(owners[pairs], partners, lists.logs[pairs], miss, clutter, True), options, budget
+        Problem(owners[pairs], partners, lists.logs[pairs], miss, clutter, True), unranked, budget
     )
 
     probabilities = np.zeros(sizes.size)

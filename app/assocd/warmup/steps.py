@@ -10,7 +10,7 @@ import numpy as np
 from assocd.core.errors import InvalidProblemError
 from assocd.core.limits import Limits
 from assocd.core.methods import METHODS
-from assocd.inputs.arguments import Gaussian
+from assocd.inputs.arguments import Gaussian, Multisensor
 from assocd.pipeline import solve
 
 Step = Callable[[], object]
@@ -31,6 +31,13 @@ _SETS: dict[str, Any] = {
     "hypotheses": {"tracks": [0], "measurements": [[0, 1]], "weights": [1]},
     "miss_weights": [1],
     "measurement_count": 2,
+}
+_SENSOR: Any = {
+    "measurements": [0],
+    "measurement_matrix": 1,
+    "noise_covariance": 1,
+    "detection_probability": 0.5,
+    "clutter_density": 1,
 }
 
 
@@ -55,6 +62,12 @@ def _patched(scale: float, target: float) -> None:
     solve(scale * np.tile(_SMALL, (2, 2)), max_iterations=20, target_error=target, limits=limits)
 
 
+def _sampled_sets() -> None:
+    """Once with too little work for a beam, so that the chains search for their starts."""
+    for limits in (Limits(), Limits(max_operations=1)):
+        solve(**_SETS, method="sample", target_error=1, limits=limits)
+
+
 def all_steps(method: str | None = None) -> list[Step]:
     """For one method on pairs, or for everything. Neighbours share parts, which each process compiles for itself."""
     found: list[Step] = []
@@ -75,6 +88,7 @@ def all_steps(method: str | None = None) -> list[Step]:
         if name == (method or "sample"):
             found.append(partial(_inputs, name))
     if method is None:
-        found += [partial(solve, **_SETS, method=name, target_error=1) for name in ("exact", "sample")]
+        found += [partial(solve, **_SETS, method="exact", best_assignments=1), _sampled_sets]
+        found.append(partial(solve, Multisensor([0], [1], [_SENSOR])))
         found.append(partial(solve, Gaussian([[0]], [[[1]]], [[0]], 0.5, 1)))
     return found

@@ -51,7 +51,7 @@ def decode_result(answer: Mapping[str, Any]) -> Result:
 def _record(kind: Any, document: Mapping[str, Any]) -> Any:
     fields = {name: value for name, value in document.items() if name in kind.__annotations__}
     for name, value in fields.items():
-        if name in ("tracks", "measurements"):
+        if name in ("tracks", "measurements", "hypotheses"):
             fields[name] = np.asarray(value, np.int64)
         elif name == "marginals" or name.endswith("probabilities") or name.startswith("posterior_"):
             fields[name] = np.asarray(value, np.float64)

@@ -223,9 +223,20 @@ class Cluster(TypedDict):
 class Assignment(TypedDict):
     """A joint event."""
 
-    measurements: Annotated[Indices, _about("The measurement of each track, or -1 where it is missed.")]
+    measurements: Annotated[
+        Indices, _about("The measurement of each track, or the highest of several; -1 where it is missed.")
+    ]
     log_weight: Annotated[float, _about("The natural logarithm of its weight.")]
     probability: NotRequired[Annotated[float, _about("Its probability, where the answer is exact.")]]
+    measurement_sets: NotRequired[
+        Annotated[list[Indices], _about("For hypotheses and multisensor: each track's measurements, ascending.")]
+    ]
+    hypotheses: NotRequired[
+        Annotated[
+            Indices,
+            _about("For hypotheses: each track's, by its index in the request; -1 for the one from miss_weights."),
+        ]
+    ]
 
 
 class Answer(TypedDict):
@@ -270,6 +281,9 @@ class Answer(TypedDict):
     cluster_counts: Annotated[dict[str, int], _about("Clusters by what solved them.")]
     clusters: NotRequired[Annotated[list[Cluster], _about("With include_clusters, in order of their first tracks.")]]
     best_assignments: NotRequired[Annotated[list[Assignment], _about("Best first.")]]
+    best_assignments_proven: NotRequired[
+        Annotated[bool, _about("For hypotheses and multisensor: false if better events may exist than those given.")]
+    ]
     track_ids: NotRequired[Annotated[Ids, _about("As in the request.")]]
     measurement_ids: NotRequired[Annotated[Ids, _about("As in the request.")]]
 

@@ -21,7 +21,7 @@ from assocd.solvers.hypotheses.sweep import sweep_lists
 
 # Operations of `auto` for one cluster's exact sweep, at effort 1 and the default target.
 EXACT_ALLOWANCE, EXACT_ALLOWANCE_PER_HYPOTHESIS = 2e7, 200
-_FORESIGHT = 4.0
+_FORESIGHT = 12.0  # operations that a state is predicted to cost for each later hypothesis
 _LOOSEN = (
     "let each track be missed (by miss_weights, or in multisensor a detection probability below 1), and give each "
     "measurement a positive clutter weight or density"

@@ -19,10 +19,11 @@ from assocd.solvers.sample.chains import CHAINS, least_steps, sampling_operation
 # Operations for one cluster at effort 1, where no target is given: for the worm, and for beams if that falls short.
 SAMPLE_ALLOWANCE, SAMPLE_ALLOWANCE_PER_TRACK = 2e8, 1e7
 BEAM_ALLOWANCE = 2e8
-_FIRST_WIDTH, _LEAST_WIDTH = 400.0, 16.0
-_BEAMS_A_WIDTH = 150.0  # operations for each track
+_FIRST_WIDTH, _LEAST_WIDTH = 1200.0, 16.0
+_BEAMS_A_WIDTH = 100.0  # operations for each track
 _WORM_A_TRACK = 5e5  # operations that the worm usually takes to reach the default target
-_UNMIXED = 0.3  # an estimate above this says little
+_UNMIXED = 0.2  # an estimate above this says little
+_TRIAL = 10.0  # first runs, after which chains that are so far apart are given up
 _DRAWS = 3.0  # what none of n draws has shown may have a probability of this over n
 
 
@@ -138,7 +139,8 @@ class Approximation:
             most[:] = total
         least, chains = least_steps(sampling.sizes), sampling.chains(worm.probabilities)
         chains.begin(np.maximum(np.minimum(least * total / least.sum(), most), CHAINS * sampling.sizes))
-        chains.finish(options.target_error, most, total)
+        chains.finish(options.target_error, np.minimum(most, _TRIAL * least), total)
+        chains.finish(options.target_error, most * (chains.estimates < _UNMIXED), total)
         self._left = max(self._left - STEP * chains.steps.sum(), 0.0)
 
         worm.estimates[which] = np.where(apart[started] & (chains.estimates <= _UNMIXED), chains.estimates, 1.0)

@@ -22,9 +22,9 @@ from assocd.solvers.sample.chains import seeds
 
 # A probability's standard error is at most about half the root of the variance, so the first is four of those. The
 # second is over the width, for moves that were never drawn. The third is on the error that the beams' distance implies.
-_ERRORS, _UNSEEN, _APART = 2.0, 4.0, 1.5
-# A power of the later tracks' shares. Below 1 it allows for measurements that are taken or left together.
-_HEDGE = 0.7
+_ERRORS, _UNSEEN, _APART = 2.0, 10.0, 1.5
+# A power of the later tracks' shares. At 1, a set that is only ever taken whole would count for each of its members.
+_HEDGE = 0.55
 _WANTED = 0.1
 
 

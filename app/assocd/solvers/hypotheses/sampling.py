@@ -40,11 +40,13 @@ class Sampling:
         self._clusters, self._lists, self._chosen, self._budget = clusters, lists, chosen, budget
         count = lists.logs.size
         budget.spend(200_000 + 20 * (lists.members.size + count))
-        affordable = budget.limits.max_table_bytes // (count * (worm.VIEW.itemsize + 12)) - 1
+        affordable = budget.limits.max_table_bytes // (count * (worm.VIEW.itemsize + 16)) - 1
         parts = _parts(clusters, lists, sensors) % min(max(affordable, 1), _MOST_PARTS)
         kinds = int(parts.max()) + 2 if parts.any() else 1
         self._tables = worm.Tables(
-            np.empty_like(lists.nodes), np.empty((kinds, count), worm.VIEW), np.empty((kinds, count, 3), np.int32)
+            np.empty(lists.nodes.size + count * kinds, np.int32),
+            np.empty((kinds, count), worm.VIEW),
+            np.empty((kinds, count, 3), np.int32),
         )[:]
         worm.build_tables(clusters[:], lists[:], chosen, parts, prices, self._tables, budget.meter)
         budget.check()

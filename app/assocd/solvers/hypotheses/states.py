@@ -16,12 +16,13 @@ Words = NDArray[np.uint64]
 
 
 class Layer(NamedTuple):
-    """The step over one track. State or hypothesis k has the words from k * size."""
+    """The step over one track. State k has the words from k * size."""
 
     size: int
+    count: int  # of the track's hypotheses
     before: Words
     after: Words
-    masks: Words  # of the track's hypotheses, by rank
+    masks: Words  # by word, and then by rank
     staying: Words  # the bits that are not closed
     required: Words  # those that close, and must have been used
     table: Indices  # a hash table of the states after
@@ -50,37 +51,41 @@ def mark(clusters: Clusters, lists: Lists, route: Route, track: int, layer: Laye
             layer.staying[bit >> 6] &= ~flag(bit)
             if not clusters.optional[node]:
                 layer.required[bit >> 6] |= flag(bit)
-    for word in range(size * (lists.firsts[track + 1] - first)):
+    for word in range(size * layer.count):
         layer.masks[word] = 0
-    for rank in range(lists.firsts[track + 1] - first):
+    for rank in range(layer.count):
         for member in members(lists, signed(route.ranks[first + rank])):
             bit = signed(route.bits[unsigned(lists.nodes[member])])
-            layer.masks[unsigned(rank * size + (bit >> 6))] |= flag(bit)
+            layer.masks[unsigned((bit >> 6) * layer.count + rank)] |= flag(bit)
 
 
 @leaf
-def fits(layer: Layer, state: int, rank: int) -> bool:
+def fitting(layer: Layer, state: int, first: int, count: int) -> np.uint64:
+    """A bit for each of at most 64 hypotheses from rank `first` on, set if it can follow the state."""
     wrong = np.uint64(0)
     for word in range(layer.size):
-        used, taken = layer.before[unsigned(state * layer.size + word)], layer.masks[unsigned(rank * layer.size + word)]
-        wrong |= (used & taken) | (layer.required[word] & ~(used | taken))
-    return not wrong
+        used, start = layer.before[unsigned(state * layer.size + word)], unsigned(word * layer.count + first)
+        # It must have none of the used measurements, and all of the required ones that are not used.
+        needed = layer.required[word] & ~used
+        for index in range(unsigned(count)):
+            wrong |= np.uint64((layer.masks[start + index] & (used | needed)) != needed) << index
+    return ~wrong & (~np.uint64(0) >> np.uint64(64 - count))
 
 
 @leaf
-def next_fit(layer: Layer, state: int, rank: int, count: int) -> int:
-    """The first of `count` hypotheses, from this rank on, that can follow the state; or `count`."""
-    head = layer.before[unsigned(state * layer.size)]
-    while rank < count and (head & layer.masks[unsigned(rank * layer.size)] or not fits(layer, state, rank)):
-        rank += 1
-    return rank
+def next_fitting(layer: Layer, state: int, block: int, bits: np.uint64) -> tuple[int, np.uint64]:
+    """The first rank of the next 64 in which any can follow the state, and their bits; 0 if there are no more."""
+    while not bits and block + 64 < layer.count:
+        block += 64
+        bits = fitting(layer, state, block, min(layer.count - block, 64))
+    return block, bits
 
 
 @leaf
 def follow(layer: Layer, state: int, rank: int, count: int, mask: int) -> int:
     """The state that the hypothesis leads to. It is `count`, their number so far, if it is new."""
     for word in range(layer.size):
-        used = layer.before[unsigned(state * layer.size + word)] | layer.masks[unsigned(rank * layer.size + word)]
+        used = layer.before[unsigned(state * layer.size + word)] | layer.masks[unsigned(word * layer.count + rank)]
         layer.after[unsigned(count * layer.size + word)] = used & layer.staying[word]
     return _find(layer, count, mask)
 

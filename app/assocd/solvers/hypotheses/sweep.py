@@ -18,9 +18,22 @@ from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters, slots_of
 from assocd.kernels.draws import draw
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
-from assocd.kernels.wide import ONE, ZERO, add, divide, greater, log_of, multiply, narrow, wide_exp, widen
+from assocd.kernels.wide import (
+    ONE,
+    ZERO,
+    add,
+    divide,
+    greater,
+    larger,
+    log_of,
+    multiply,
+    narrow,
+    smaller,
+    wide_exp,
+    widen,
+)
 from assocd.solvers.hypotheses.route import Route
-from assocd.solvers.hypotheses.states import Layer, Words, fits, flag, follow, lowest_bit, mark, next_fit, rehash
+from assocd.solvers.hypotheses.states import Layer, Words, fitting, flag, follow, lowest_bit, mark, next_fitting, rehash
 
 SWEPT = np.dtype(
     [
@@ -43,7 +56,11 @@ _BYTES = 48  # for each move that there is room for
 _FIRST_ROOM, _GROWTH = 1 << 14, 12
 _NO_ROOM, _NO_TIME = -1, -2
 _SOURCE, _TARGET, _RANK = range(3)
+_BLOCK = 1
 _FIRST, _DRAWN, _STATES = range(3)
+# Where a few moves hold nearly all the weight, the threshold stops at this share of its first value, since lighter ones
+# add little. But so many moves are kept however light they are, for a reading that the later tracks may yet favour.
+_DEPTH, _LEAST_MOVES = widen(0.03), 250
 _NEAR = widen(0.5)  # a threshold that would fall by less has settled
 _NO_SEED, _NO_EVENTS = np.uint64(0), np.empty((0, 0), np.int32)
 
@@ -56,7 +73,8 @@ class _Space(NamedTuple):
     words: Words  # (2, ...)
     weights: Wides  # (2, states), before and after a track
     masses: Floats  # (2, states): likewise the probabilities
-    cursors: Indices  # by state: the rank of its best move that is not yet taken
+    cursors: Indices  # (states, 2), of those with moves left: the state, and the first rank of its `bits`
+    bits: Words  # its moves among 64 ranks
     table: Indices
 
 
@@ -108,7 +126,8 @@ def sweep_lists(
             np.empty((2, max(min(states * words, most), 2 * words)), np.uint64),
             np.empty((2, states), np.complex128),
             np.empty((2, states)),
-            np.empty(states, np.int32),
+            np.empty((states, 2), np.int32),
+            np.empty(states, np.uint64),
             np.empty(4 * states, np.int32),
         )
         found, given = swept[pending], (clusters[:], lists[:], route[:], chosen[pending], space[:])
@@ -169,7 +188,9 @@ def _sweep(
             elif count * size > masks.size:
                 states = _NO_ROOM
             else:
-                layer = Layer(size, space.words[side], space.words[1 - side], masks, marks[0], marks[1], space.table)
+                layer = Layer(
+                    size, count, space.words[side], space.words[1 - side], masks, marks[0], marks[1], space.table
+                )
                 track = _Track(count, own[0], own[1], space.weights[side, :states], space.weights[1 - side])
                 mark(clusters, lists, route, node, layer)
                 scale = multiply(scale, _weigh(clusters, lists, route, node, layer, track, factors, changes, marks[2]))
@@ -231,7 +252,7 @@ def _weigh(
         for member in members(lists, hypothesis):
             weight = multiply(weight, factors[unsigned(lists.nodes[member])])
         track.weights[rank], total = weight, add(total, weight)
-    total, track.weights[track.count], track.tails[track.count] = multiply(total, states), ZERO, ZERO
+    total, track.tails[track.count] = multiply(total, states), ZERO
     inverse = divide(ONE, total)
     for rank in range(track.count - 1, -1, -1):
         track.weights[rank] = multiply(track.weights[rank], inverse)
@@ -254,23 +275,28 @@ def _step(
     """Take in one track. Returns the states after it, _NO_ROOM or _NO_TIME; whether it was cut; and further operations."""
     first = signed(space.steps[position, _FIRST])
     last = signed(min(float(space.shares.size), first + most_moves))
-    for source in range(track.before.size):
-        space.cursors[source] = 0
+    move, active, cost = first, track.before.size, 0
+    for source in range(active):
+        space.cursors[source, _SOURCE], space.cursors[source, _BLOCK], space.bits[source] = source, -64, 0
     # The threshold falls to where the moves above it, and the weight below it in its own units, come to the width.
-    threshold = ZERO if float(track.before.size) * track.count <= width else complex(1.0, math.inf)
-    move, cost = first, 0
+    threshold, lowest = ZERO if float(active) * layer.count <= width else complex(1.0, math.inf), ZERO
     while True:
-        move, rest, tries = _take_heavy(layer, track, space, threshold, move, last, meter)
+        move, active, rest, tries = _take_heavy(layer, track, space, threshold, move, last, active, meter)
         cost += tries if width < math.inf else 0
-        lower = divide(rest, widen(max(width - (move - first), 1.0))) if rest.real else threshold
-        if not rest.real or greater(lower, multiply(threshold, _NEAR)):
+        if not rest.real:
             break
-        if cost > _PATIENCE * width and threshold.imag < math.inf:
+        lower = divide(rest, widen(max(width - (move - first), 1.0)))
+        if threshold.imag == math.inf:
+            lowest = multiply(lower, _DEPTH)
+        elif move - first < min(_LEAST_MOVES, width):
+            lowest = smaller(lowest, divide(rest, widen(float(_LEAST_MOVES - (move - first)))))
+        lower = larger(lower, lowest)
+        if threshold.imag < math.inf and (greater(lower, multiply(threshold, _NEAR)) or cost > _PATIENCE * width):
             break
         threshold = lower
     space.steps[position, _DRAWN] = drawn = move
     if rest.real and move < last:
-        move, tries = _draw_light(layer, track, space, threshold, move, last, seed)
+        move, tries = _draw_light(layer, track, space, threshold, move, last, active, seed)
         cost += tries
     space.steps[position + 1, _FIRST] = move
     if move == last or spend(meter, MOVE * (move - first)):
@@ -305,44 +331,59 @@ def _gain(track: _Track, source: int, rank: int) -> complex:
 
 @leaf
 def _take_heavy(
-    layer: Layer, track: _Track, space: _Space, threshold: complex, move: int, last: int, meter: Integers
-) -> tuple[int, complex, int]:
-    """List moves down to the threshold, or up to the `last`. Returns the next move, the weight left and the operations."""
-    rest, cost, paid = ZERO, 0, 0
-    for source in range(track.before.size):
-        rank = start = signed(space.cursors[source])
-        gain = _gain(track, source, rank)
-        if not (start and greater(threshold, gain)):
-            while rank < track.count and not greater(threshold, gain):
-                if move == last:
-                    return move, ZERO, cost
-                space.moves[unsigned(move), _SOURCE], space.moves[unsigned(move), _RANK] = source, rank
-                move, rank = move + (fits(layer, source, rank) & (gain.real > 0)), rank + 1
-                gain = _gain(track, source, rank)
-            space.cursors[source] = rank = next_fit(layer, source, rank, track.count)
-        rest = add(rest, multiply(track.before[source], track.tails[unsigned(rank)]))
-        cost += _VISIT + rank - start
+    layer: Layer, track: _Track, space: _Space, threshold: complex, move: int, last: int, active: int, meter: Integers
+) -> tuple[int, int, complex, int]:
+    """List the active states' moves down to the threshold, or up to the `last`.
+
+    Returns the next move, the states that have more, the weight of those and the operations.
+    """
+    rest, cost, paid, kept = ZERO, 0, 0, 0
+    for index in range(active):
+        source, start, bits = (
+            signed(space.cursors[index, _SOURCE]),
+            signed(space.cursors[index, _BLOCK]),
+            space.bits[index],
+        )
+        block, bits = next_fitting(layer, source, start, bits)
+        while bits:
+            rank = block + lowest_bit(bits)
+            gain = _gain(track, source, rank)
+            if greater(threshold, gain):
+                rest = add(rest, multiply(track.before[unsigned(source)], track.tails[unsigned(rank)]))
+                space.cursors[kept, _SOURCE], space.cursors[kept, _BLOCK], space.bits[kept] = source, block, bits
+                kept += 1
+                break
+            if move == last:
+                return move, 0, ZERO, cost
+            space.moves[unsigned(move), _SOURCE], space.moves[unsigned(move), _RANK] = source, rank
+            move += gain.real > 0
+            block, bits = next_fitting(layer, source, block, bits & (bits - np.uint64(1)))
+        cost += _VISIT + (block - start) * layer.size // 2
         if cost > paid + 10_000:
             if spend(meter, cost - paid):
-                return last, ZERO, cost
+                return last, 0, ZERO, cost
             paid = cost
-    return move, rest, cost
+    return move, kept, rest, cost
 
 
 @leaf
 def _draw_light(
-    layer: Layer, track: _Track, space: _Space, threshold: complex, move: int, last: int, seed: Words
+    layer: Layer, track: _Track, space: _Space, threshold: complex, move: int, last: int, active: int, seed: Words
 ) -> tuple[int, int]:
-    """From each state, take the moves at points one threshold apart. Returns the next move and the operations."""
+    """From each active state, take the moves at points one threshold apart. Returns the next move and the operations."""
     inverse, state, cost = divide(ONE, threshold), seed[0], 0
-    for source in range(track.before.size):
-        start, scale = signed(space.cursors[source]), multiply(track.before[source], inverse)
+    for index in range(active):
+        source, start = (
+            signed(space.cursors[index, _SOURCE]),
+            space.cursors[index, _BLOCK] + lowest_bit(space.bits[index]),
+        )
+        scale = multiply(track.before[unsigned(source)], inverse)
         state, uniform = draw(state)
         point = narrow(multiply(scale, track.tails[unsigned(start)])) - uniform
         while point > 0 and move < last:
             rank = _seek(track, start, divide(widen(point), scale))
             space.moves[unsigned(move), _SOURCE], space.moves[unsigned(move), _RANK] = source, rank
-            move, point, cost = move + fits(layer, source, rank), point - 1, cost + MOVE
+            move, point, cost = move + signed(fitting(layer, source, rank, signed(1))), point - 1, cost + MOVE
     seed[0] = state
     return move, cost
 

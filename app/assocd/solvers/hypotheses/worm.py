@@ -27,7 +27,7 @@ VIEW = np.dtype(
         ("price", np.float64),  # of its measurements in the part
         ("first", np.int32),  # of the cells of those that it may be exchanged for
         ("count", np.int32),
-        ("node", np.int32),  # its first measurement in the part, or node 0, which is a track's
+        ("node", np.int32),  # its first measurement in the part
         ("low", np.int32),  # the others are held[low:high]
         ("high", np.int32),
         ("required", np.int32),  # those of them that must be used
@@ -36,12 +36,14 @@ VIEW = np.dtype(
 )
 _CUT, _OWN, _OTHER = range(3)  # a cell of an alias table
 _FREE = -1
-_DRAWS = 80  # after which most walks are undone
+_NONE = 0  # a track's node, which stands for no measurement so that loops keep one length
+_DRAWS, _MOST_DRAWS = 80, 10_000  # after which most walks are undone, and all
 _NEVER = -25.0  # a log chance
+_Dice = tuple[np.uint64, np.uint64, float]  # the generator's state, random bits, and the log of a uniform number
 
 
 class Tables(NamedTuple):
-    held: Indices  # the lists' nodes, with each hypothesis's in the order of their parts
+    held: Indices  # each hypothesis's measurements in the order of their parts, with _NONE for a part that has none
     views: Records  # (parts + 1, H) of VIEW; the last part is all measurements
     cells: Indices  # (parts + 1, H, 3)
 
@@ -74,7 +76,7 @@ def build_tables(
 def _view(clusters: Clusters, lists: Lists, hypothesis: int, parts: Indices, prices: Floats, tables: Tables) -> Any:
     """Fill in what the hypothesis holds in each part. Returns a hash of all its measurements."""
     whole, key = tables.views.shape[0] - 1, np.uint64(0)
-    end = lists.starts[hypothesis]
+    end = lists.starts[hypothesis] + hypothesis * max(whole, 1)
     first, prices_in_all, required_in_all = end, 0.0, 0
     for part in range(max(whole, 1)):
         low, price, required = end, 0.0, 0
@@ -83,6 +85,8 @@ def _view(clusters: Clusters, lists: Lists, hypothesis: int, parts: Indices, pri
             if parts[node] == part:
                 tables.held[end], end, key = node, end + 1, key + scramble(np.uint64(node))
                 price, required = price + prices[node], required + (not clusters.optional[node])
+        if end == low:
+            tables.held[end], end = _NONE, end + 1
         _set(tables.views[part, hypothesis], tables.held, low, end, price, required)
         prices_in_all, required_in_all = prices_in_all + price, required_in_all + required
     _set(tables.views[whole, hypothesis], tables.held, first, end, prices_in_all, required_in_all)
@@ -91,7 +95,7 @@ def _view(clusters: Clusters, lists: Lists, hypothesis: int, parts: Indices, pri
 
 @leaf
 def _set(view: Any, held: Indices, low: int, high: int, price: float, required: int) -> None:
-    view["node"], view["low"], view["high"] = held[low] if low < high else 0, low + 1, high
+    view["node"], view["low"], view["high"] = held[low], low + 1, high
     view["price"], view["required"] = price, required
 
 
@@ -172,7 +176,8 @@ def advance(
 ) -> None:
     """Move one chain by about so many draws in each chosen cluster, counting the hypotheses that it visits."""
     tables, state = Tables(*shared), seed[0]
-    owners, trail = np.full(bounds[1, -1], _FREE, np.int32), np.full((2, choices.size), _FREE, np.int32)
+    owners, trail = np.full(bounds[1, -1], _FREE, np.int32), np.empty((_MOST_DRAWS, 2), np.int32)
+    dice = _roll(scramble(state))
     for index, cluster in enumerate(chosen):
         low, high = signed(bounds[TRACKS, cluster]), signed(bounds[TRACKS, cluster + 1])
         for track in range(low, high if steps[index] else low):
@@ -184,10 +189,12 @@ def advance(
                 views, cells = tables.views[part], tables.cells[part]
                 # Now and then walks may be long, as they must be to shift a whole line of tracks by one place.
                 state, uniform = draw(state)
-                most = _DRAWS + signed(min(_DRAWS / 4 / uniform, 2.0 * (high - low) ** 2))
+                most = _DRAWS + signed(min(_DRAWS / 4 / uniform, 2.0 * (high - low) ** 2, _MOST_DRAWS - _DRAWS))
+                state, following, _ = draw_below(state, high - low)
                 for _ in range((high - low + 2) // 3):
-                    state, track, _ = draw_below(state, high - low)
-                    state, length = _walk(tables.held, views, cells, low + track, most, choices, owners, trail, state)
+                    track = low + following
+                    state, following, _ = draw_below(state, high - low)
+                    dice, length = _walk(tables.held, views, cells, track, most, choices, owners, trail, dice)
                     draws += length
             done += draws
             if spend(meter, STEP * draws):
@@ -201,11 +208,18 @@ def advance(
 
 
 @leaf
+def _roll(state: np.uint64) -> _Dice:
+    """Rolled one draw ahead, so that they are ready when a branch has been mispredicted."""
+    state, luck = draw_log(state)
+    return state, scramble(~state), luck
+
+
+@leaf
 def _hand(held: Indices, view: Any, owners: Indices, track: int) -> None:
-    owners[unsigned(view["node"])], owners[0] = track, _FREE
-    member = view["low"]
+    owners[unsigned(view["node"])], member = track, view["low"]
     while member < view["high"]:
         owners[unsigned(held[unsigned(member)])], member = track, member + 1
+    owners[_NONE] = _FREE
 
 
 @inner_leaf
@@ -218,18 +232,18 @@ def _walk(
     choices: Indices,
     owners: Indices,
     trail: Indices,
-    state: np.uint64,
-) -> tuple[np.uint64, int]:
-    """Returns the generator's state and the draws. `trail` holds the tracks that moved, and by track what each had."""
+    dice: _Dice,
+) -> tuple[_Dice, int]:
+    """Returns the next dice and the draws. `trail` holds each track that moved, and what it had."""
     began = own = views[unsigned(choices[unsigned(loose)])]
-    uncovered, moved, draws, kept = signed(own["required"]), 0, 0, False
+    uncovered, moved, draws = signed(own["required"]), 0, 0
     _hand(held, own, owners, signed(_FREE))
     while draws < most:
         draws += 1
-        state, luck = draw_log(state)
-        state, cell, bits = draw_below(state, signed(own["count"]))
-        cell = unsigned(own["first"] + cell)
-        drawn = cells[cell, unsigned(_OWN + (bits >= cells[cell, _CUT]))]
+        state, word, luck = dice
+        dice = _roll(state)
+        cell = unsigned(own["first"]) + ((word >> np.uint64(32)) * unsigned(own["count"]) >> np.uint64(32))
+        drawn = cells[cell, unsigned(_OWN + (signed(word & np.uint64(0x7FFFFFFF)) >= cells[cell, _CUT]))]
         view = views[unsigned(drawn)]
         holder, member = signed(owners[unsigned(view["node"])]), view["low"]
         least = np.uint64(holder)  # as unsigned, _FREE is the greatest
@@ -243,24 +257,20 @@ def _walk(
             if holder == _FREE:
                 break
             continue
-        if holder != _FREE:
-            if trail[1, unsigned(loose)] == _FREE:
-                trail[0, moved], trail[1, unsigned(loose)], moved = loose, choices[unsigned(loose)], moved + 1
-            _hand(held, other, owners, signed(_FREE))
+        trail[unsigned(moved), 0], trail[unsigned(moved), 1], moved = loose, choices[unsigned(loose)], moved + 1
+        choices[unsigned(loose)] = drawn
+        if holder == _FREE:
+            _hand(held, view, owners, loose)
+            return dice, draws
+        _hand(held, other, owners, signed(_FREE))
         _hand(held, view, owners, loose)
-        choices[unsigned(loose)], kept = drawn, holder == _FREE
-        if kept:
-            break
         loose, own, uncovered = holder, other, uncovered + other["required"] - view["required"]
 
-    if not kept:
-        for index in range(moved):
-            _hand(held, views[unsigned(choices[unsigned(trail[0, index])])], owners, signed(_FREE))
-        for index in range(moved):
-            track = signed(trail[0, index])
-            choices[unsigned(track)] = trail[1, unsigned(track)]
-            _hand(held, views[unsigned(choices[unsigned(track)])], owners, track)
+    while moved:
+        moved -= 1
+        track = signed(trail[unsigned(moved), 0])
+        _hand(held, views[unsigned(choices[unsigned(track)])], owners, signed(_FREE))
         _hand(held, views[unsigned(choices[unsigned(loose)])], owners, loose)
-    for index in range(moved):
-        trail[1, unsigned(trail[0, index])] = _FREE
-    return state, draws
+        loose, choices[unsigned(track)] = track, trail[unsigned(moved), 1]
+    _hand(held, views[unsigned(choices[unsigned(loose)])], owners, loose)
+    return dice, draws

@@ -1,0 +1,68 @@
+"""The answer's `best_assignments`, for a problem of hypotheses."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from assocd.core.arrays import Floats
+from assocd.core.budget import Budget
+from assocd.core.options import Options
+from assocd.core.problem import HypothesisProblem
+from assocd.core.result import Assignment, Result
+from assocd.graph.catalogue import catalogue
+from assocd.graph.groups import log_sums, owners_of
+from assocd.solvers.hypotheses.ranking import rank_events
+
+_ENTRIES_A_SET = 5  # against `max_assignment_entries`, for the memory that a list takes
+
+
+def claim_events(problem: HypothesisProblem, wanted: int, budget: Budget) -> None:
+    held = min(problem.clutter_weights.size, problem.members.size)
+    budget.claim("max_assignment_entries", wanted * (_ENTRIES_A_SET * problem.track_count + held), "best_assignments")
+
+
+def add_best_events(problem: HypothesisProblem, options: Options, budget: Budget, result: Result) -> None:
+    n, m, sizes = problem.track_count, problem.clutter_weights.size, np.diff(problem.starts)
+    budget.spend(200_000 + 30 * (sizes.size + problem.members.size))
+    empty = np.flatnonzero(sizes == 0)
+    weights = _with_one_miss(problem) if problem.listed is None else problem.weights
+    # Each miss holds a measurement of its track's own, which puts every track in some cluster.
+    padded = problem._replace(
+        starts=np.concatenate([[0], np.cumsum(np.maximum(sizes, 1))]),
+        members=np.insert(problem.members, problem.starts[empty], m + problem.tracks[empty]),
+        weights=weights,
+        clutter_weights=np.concatenate([problem.clutter_weights, np.zeros(n)]),
+    )
+    found = catalogue(padded, budget, every=True)
+    events, result.best_assignments_proven = rank_events(found.clusters, found.lists, options, budget)
+    sources, live = np.empty(found.lists.logs.size, np.int64), np.flatnonzero(found.places >= 0)
+    sources[found.places[live]] = live
+
+    result.best_assignments = []
+    for event in events:
+        budget.spend(50_000 + 300 * n + 10 * m)
+        picks = np.empty(n, np.int64)
+        picks[found.clusters.node_sources[:n]] = sources[event]
+        tracks, ends = owners_of(sizes[picks]), np.cumsum(sizes[picks])
+        held = problem.members[np.arange(tracks.size) + (problem.starts[picks + 1] - ends)[tracks]]
+        unused, highest = problem.clutter_weights.copy(), np.full(n, -1)
+        unused[held] = 0
+        np.maximum.at(highest, tracks, held)
+        log_weight = float(weights[picks].sum() + unused.sum())
+        probability = None if result.log_partition is None else math.exp(min(log_weight - result.log_partition, 0))
+        flat, bounds = held[np.lexsort((held, tracks))].tolist(), [0, *ends.tolist()]
+        sets = [flat[start:end] for start, end in pairwise(bounds)]
+        listed = None if problem.listed is None else np.where(picks < problem.listed, picks, -1)
+        result.best_assignments.append(Assignment(highest, log_weight, probability, sets, listed))
+    result.best_assignments.sort(key=lambda each: -each.log_weight)  # which only rounding can have upset
+
+
+def _with_one_miss(problem: HypothesisProblem) -> Floats:
+    """The weights, with all of a track's empty hypotheses summed in one of them."""
+    empty, weights = np.flatnonzero(np.diff(problem.starts) == 0), problem.weights.copy()
+    tracks, firsts = np.unique(problem.tracks[empty], return_index=True)
+    totals = log_sums(problem.tracks[empty], weights[empty], problem.track_count)
+    weights[empty] = -math.inf
+    weights[empty[firsts]] = totals[tracks]
+    return weights
