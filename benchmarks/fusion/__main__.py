@@ -1,75 +1,68 @@
-"""Several sensors, solved jointly and one by one. A missed target sets the exit status."""
+"""Several sensors: accuracy, ranking and speed. A missed target sets the exit status."""
 
 import argparse
-import contextlib
-import itertools
 import sys
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 import assocd
-from assocd.core.arrays import Floats
 from benchmarks.accuracy.tables import Rows, mark, report
-from benchmarks.fusion import plain, scenes
+from benchmarks.fusion import accuracy, kinds, plain, release, scenes
 from benchmarks.speed.measure import at_most, duration, faster, in_turn, megabytes, peak_memory, timed
 
-QUALITIES = {"ordinary": scenes.ORDINARY, "sharp": scenes.SHARP}
+_RELEASE = "0b4f146"
 
 
-def _reference(fields: dict[str, Any], target: float) -> assocd.Result:
-    """Exact where that can be afforded; otherwise a longer sample from another seed."""
-    with contextlib.suppress(assocd.TooCostlyError):
-        return assocd.solve(**fields, method="exact", effort=0.3)
-    return assocd.solve(**fields, method="sample", target_error=target, seed=1, threads=2)
+def _against_release(count: int) -> Rows:
+    cases = {"the ship scans": (kinds.ships(), 40)}
+    for name, quality in accuracy.QUALITIES.items():
+        for side, sensors in ((6, 2), (6, 3), (3, 4)):
+            grids = [{"multisensor": scenes.grid(side, side, sensors, quality, seed)} for seed in accuracy.seeds(count)]
+            cases[f"{name}, {side**2} tracks, {sensors} sensors"] = grids, 10
+    yield ["scenes", "target met", "slowest", "median", _RELEASE, "ratio", "target"]
+    with release.timer(_RELEASE) as theirs:
+        for name, (problems, times) in cases.items():
+            if not problems:
+                continue
+            rows = []
+            for fields in problems:
+                other, (seconds, result) = theirs(fields), timed(partial(assocd.solve, **fields), 0.05)
+                rows.append([seconds, other, result.target_met])
+            ours, others, met = np.array(rows, np.float64).T
+            row = faster(f"{len(problems)} of {name}", float(np.median(ours)), float(np.median(others)), times)
+            shown = mark(f"{met.sum():.0f}", met.all()), duration(ours.max())
+            yield [row.work, *shown, *row[1:4], mark(row.target, row.met)]
 
 
-def _errors(found: Floats, truth: assocd.Result) -> Floats:
-    return np.asarray(np.abs(found - scenes.table(truth)).max(axis=1))
-
-
-def _grids(shapes: list[tuple[int, int]], sensors: tuple[int, ...], count: int, most: float | None) -> Rows:
-    yield ["scenes", "sensors", "exact", "mean", "each alone", "largest", "covered", "exact reference", "time"]
-    for (name, quality), each in itertools.product(QUALITIES.items(), sensors):
-        rows = []
-        for shape, seed in itertools.product(shapes, range(count)):
-            scene = scenes.grid(*shape, each, quality, seed)
-            seconds, result = timed(partial(assocd.solve, scene), 0)
-            truth = _reference({"weights": scene}, 0.012 if most is None else 0.025)
-            errors, alone = (_errors(table, truth) for table in (scenes.table(result), scenes.each_alone(scene)))
-            covered = errors.max() <= (result.error_estimate or 0) + 1e-12
-            rows.append([result.exact, errors.mean(), alone.mean(), errors.max(), covered, truth.exact, seconds])
-        exact, means, alone, largest, covers, sure, times = np.array(rows, np.float64).T
-        yield [
-            *(f"{len(rows)} {name}", str(each), f"{exact.sum():.0f}"),
-            *(mark(f"{means.mean():.4f}", means.mean() <= (most or alone.mean() / 10)), f"{alone.mean():.3f}"),
-            mark(f"{largest.max():.3f}", most or largest.max() <= 0.05),
-            mark(f"{covers.sum():.0f}", most or covers.mean() >= 0.95),
-            *(f"{sure.sum():.0f}", duration(float(np.median(times)))),
-        ]
-
-
-def _truncated(count: int) -> Rows:
-    yield ["9 tracks, 4 sensors", "method", "exact", "target met", "largest error where met", "elsewhere", "covered"]
-    for (name, quality), keep in itertools.product(QUALITIES.items(), (10, 30)):
-        problems, truths = [], []
-        for seed in range(2 * count):
-            fields = scenes.as_hypotheses(scenes.grid(3, 3, 4, quality, seed), keep)
-            with contextlib.suppress(assocd.TooCostlyError):
-                truths.append(assocd.solve(**fields, method="exact"))
-                problems.append(fields)
-        for method in ("auto", "sample"):
-            results = [assocd.solve(**fields, method=method) for fields in problems]
-            errors = np.array([_errors(scenes.table(each), truth).max() for each, truth in zip(results, truths)])
-            met, estimates = np.array([[each.target_met, each.error_estimate] for each in results], np.float64).T
-            covered = errors <= estimates + 1e-12
-            yield [
-                *(f"{len(problems)} {name}, top {keep}", f"`{method}`", str(sum(each.exact for each in results))),
-                *(f"{met.sum():.0f}", *(f"{errors[met == side].max(initial=0):.3f}" for side in (1, 0))),
-                mark(str(covered.sum()), covered.mean() >= 0.95),
-            ]
+def _ranking(count: int) -> Rows:
+    yield ["scenes", "events", "proven", "equal to enumeration", "time added"]
+    rng, right, proven = np.random.default_rng(0), [], []
+    while len(right) < 10 * count:
+        fields = kinds.short_lists(rng)
+        if logs := plain.rank(fields)[:30]:
+            result = assocd.solve(**fields, best_assignments=30)
+            found = [each.log_weight for each in result.best_assignments or []]
+            right.append(len(found) == len(logs) and np.allclose(found, logs, rtol=0, atol=1e-9))
+            proven.append(bool(result.best_assignments_proven))
+    yield [
+        f"{len(right)} short lists, with ties and zeros",
+        "30",
+        str(sum(proven)),
+        mark(str(sum(right)), all(right)),
+        "",
+    ]
+    trees = [kinds.trees(seed, 20) for seed in accuracy.seeds(count)]
+    for name, problems in (("ship scans", kinds.ships()), ("N-scan trees of 20 tracks", trees)):
+        for wanted in (10, 100) if problems else ():
+            added, proven = [], []
+            for fields in problems:
+                call = partial(assocd.solve, **fields, target_error=1)
+                seconds, result = timed(partial(call, best_assignments=wanted))
+                added.append(seconds - timed(call)[0])
+                proven.append(bool(result.best_assignments_proven))
+            yield [f"{len(problems)} {name}", str(wanted), str(sum(proven)), "", duration(float(np.median(added)))]
 
 
 def _speed() -> Iterator[list[str]]:
@@ -97,14 +90,14 @@ def _speed() -> Iterator[list[str]]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.fusion", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=("small", "truncated", "large", "speed"), help="just these parts")
-    parser.add_argument("--scenes", type=int, default=10, help="of each size and kind")
+    parser.add_argument("--only", nargs="+", choices=("accuracy", "ranking", "speed", "release"), help="just these")
+    parser.add_argument("--scenes", type=int, default=20, help="of each kind")
     arguments = parser.parse_args()
     parts = {
-        "small": _grids([(2, 3), (3, 3)], (2, 3, 4), arguments.scenes, None),
-        "truncated": _truncated(arguments.scenes),
-        "large": _grids([(6, 6)], (2, 3), max(arguments.scenes // 2, 1), 0.04),
+        "accuracy": accuracy.table(arguments.scenes),
+        "ranking": _ranking(arguments.scenes),
         "speed": _speed(),
+        "release": _against_release(max(arguments.scenes // 2, 1)),
     }
     assocd.warm_up()
     met = [report(name, parts[name]) for name in arguments.only or parts]

@@ -3,7 +3,6 @@
 import json
 import math
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,17 +11,17 @@ from scipy.cluster.hierarchy import linkage
 import assocd
 from assocd.core.arrays import Floats
 from benchmarks.fusion import scenes
+from benchmarks.speed.library import SOLENT
 from examples.fusion import simulate
 
 Fields = dict[str, Any]
 
-_SHIPS = Path(__file__).parents[3] / "shared/data/solent-scans.jsonl"
 _PRIOR = 0.09  # the variance of a formation's tracks, whose targets stand 1 apart
 
 
 def ships() -> list[Fields]:
     """The scans of examples/fusion.py; none where the data is absent."""
-    rng, lines = np.random.default_rng(0), _SHIPS.read_text().splitlines() if _SHIPS.exists() else []
+    rng, lines = np.random.default_rng(0), SOLENT.read_text().splitlines() if SOLENT.exists() else []
     return [{"multisensor": simulate(json.loads(line), rng)[0]} for line in lines]
 
 
@@ -138,6 +137,14 @@ def all_assigned(seed: int, side: int = 4) -> Fields:
     """Two sensors that never miss, and no clutter."""
     scene = scenes.grid(side, side, 2, scenes.Quality(1, 0.5, 0, 1), seed)
     return {"multisensor": replace(scene, sensors=[replace(each, gate_probability=1) for each in scene.sensors])}
+
+
+def short_lists(rng: np.random.Generator) -> Fields:
+    """Few enough to enumerate. Weights are small whole numbers, so many events tie or are impossible."""
+    tracks = np.arange(5).repeat(6)
+    sets = [rng.permutation(9)[: rng.integers(0, 4)].tolist() for _ in tracks]
+    lists = {"tracks": tracks, "measurements": sets, "weights": rng.integers(0, 4, tracks.size)}
+    return {"hypotheses": lists, "clutter_weights": rng.choice(3, 9, p=[0.1, 0.6, 0.3]), "track_count": 5}
 
 
 def without_sensors(fields: Fields) -> Fields:

@@ -1,5 +1,6 @@
-"""The exact sweep in plain Python, on dictionaries, as a tracker's author would write it."""
+"""The exact sweep, on dictionaries, and a ranking by enumeration: in plain Python, as a tracker's author would write it."""
 
+import itertools
 import math
 from collections import defaultdict
 from typing import Any
@@ -37,3 +38,15 @@ def sweep(fields: dict[str, Any]) -> list[float]:
                     probabilities[index] += value * share
         backward = table
     return probabilities
+
+
+def rank(fields: dict[str, Any]) -> list[float]:
+    """The log weight of every possible event, best first, for plain weights."""
+    part, clutter, logs = fields["hypotheses"], fields["clutter_weights"], []
+    rows = list(zip(part["tracks"], part["measurements"], part["weights"]))
+    for event in itertools.product(*([row for row in rows if row[0] == each] for each in range(fields["track_count"]))):
+        used = [j for row in event for j in row[1]]
+        weight = math.prod(row[2] for row in event) * math.prod(c for j, c in enumerate(clutter) if j not in used)
+        if weight and len(used) == len(set(used)):
+            logs.append(math.log(weight))
+    return sorted(logs, reverse=True)

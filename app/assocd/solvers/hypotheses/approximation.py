@@ -17,7 +17,7 @@ from assocd.solvers.hypotheses.worm import STEP
 from assocd.solvers.sample.chains import CHAINS, least_steps, sampling_operations
 
 # Operations for one cluster at effort 1, where no target is given: for the worm, and for beams if that falls short.
-SAMPLE_ALLOWANCE, SAMPLE_ALLOWANCE_PER_TRACK = 2e8, 1e7
+SAMPLE_ALLOWANCE, SAMPLE_ALLOWANCE_PER_TRACK = 2e8, 1.5e7
 BEAM_ALLOWANCE = 2e8
 _FIRST_WIDTH, _LEAST_WIDTH = 1200.0, 16.0
 _BEAMS_A_WIDTH = 100.0  # operations for each track
@@ -65,6 +65,7 @@ class Approximation:
         short = (self._beams.pooled.estimates > self._goal) | (options.method == "sample")
         if short.any():
             self._run_worm(np.flatnonzero(short), sensors)
+        if short.any() and options.target_error < 1:
             self._widen(most, hopeful=True)
 
     def has_event(self) -> Flags:
@@ -106,7 +107,7 @@ class Approximation:
     def _widen(self, most: Floats, hopeful: bool) -> None:
         """Run wider beams where the goal is missed, for at most so many operations in each cluster.
 
-        Unless `hopeful`, only where those are predicted to meet it.
+        Unless `hopeful`, only where those are predicted to meet it; and never where they would still say nothing.
         """
         widest = self._budget.limits.max_table_bytes / 100 / self._tracks
         while ((estimates := self.best()[1]) > self._goal).any():
@@ -118,6 +119,7 @@ class Approximation:
             growth = np.minimum(np.minimum(wanted, afforded), 8.0)
             short = (estimates > self._goal) & (pooled.estimates > 0)
             short &= afforded >= (2.0 if hopeful else wanted * np.maximum(pooled.estimates / _UNMIXED, 1))
+            short &= swept["variance"].min(axis=0) < (_UNMIXED * afforded) ** 2
             short &= np.cumsum(short * growth * costs) <= self._left
             if not short.any():
                 return

@@ -25,7 +25,7 @@ from assocd.solvers.sample.chains import seeds
 _ERRORS, _UNSEEN, _APART = 2.0, 10.0, 1.5
 # A power of the later tracks' shares. At 1, a set that is only ever taken whole would count for each of its members.
 _HEDGE = 0.55
-_WANTED = 0.1
+_WANTED = 0.3  # a balanced share: readings that compete have about a half each
 
 
 class Pooled(NamedTuple):

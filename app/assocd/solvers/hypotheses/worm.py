@@ -19,7 +19,7 @@ from assocd.kernels.draws import draw, draw_below, draw_log, scramble
 from assocd.kernels.jit import inner_leaf, kernel, leaf
 from assocd.kernels.meter import spend
 
-STEP = 20  # operations of a draw
+STEP = 35  # operations of a draw
 
 # A hypothesis, as the walks on one part see it.
 VIEW = np.dtype(
