@@ -27,6 +27,7 @@ FORMS = {
             "measurement_sensors": np.array([0, 1, 1]),
         },
         "track_count": 2,
+        "best_assignments": 3,
     },
     "multisensor": {
         "multisensor": {
@@ -47,7 +48,8 @@ FORMS = {
                     "noise_covariance": np.array([[0.5]]),
                 },
             ],
-        }
+        },
+        "best_assignments": 2,
     },
 }
 

@@ -1,6 +1,5 @@
 """The examples of docs/multisensor.md, and examples/fusion.py."""
 
-import itertools
 import math
 import re
 import subprocess
@@ -31,16 +30,102 @@ def test_a_branch_history():
     np.testing.assert_allclose(run(1)["result"].hypothesis_probabilities, np.array([30, 4, 28, 3]) / 40)
 
 
-def test_a_cost_tensor():
-    names = run(2)
-    cost, expected = names["cost"], np.zeros((2, 3, 2))
-    for (a, b), (c, d) in itertools.product(np.ndindex(3, 2), repeat=2):
-        if not (a == c > 0 or b == d > 0):
-            unused = sum(cost[0, j, 0] for j in {1, 2} - {a, c}) + cost[0, 0, 1] * (b == d == 0)
-            expected[[0, 1], [a, c], [b, d]] += math.exp(-cost[1, a, b] - cost[2, c, d] - unused)
-    np.testing.assert_allclose(
-        names["result"].hypothesis_probabilities, expected[np.isfinite(cost[1:])] / expected[0].sum()
-    )
+def partitions(cost):
+    """Each cell's probability, from every way to cover all items once. None if there is none."""
+    cells = [cell for cell in np.ndindex(cost.shape) if any(cell) and cost[cell] < np.inf]
+    items = {cell: {(axis, index) for axis, index in enumerate(cell) if index} for cell in cells}
+
+    def covers(left):
+        if not left:
+            yield []
+        for cell in cells if left else ():
+            if min(left) in items[cell] and items[cell] <= left:
+                yield from ([cell, *rest] for rest in covers(left - items[cell]))
+
+    sums, total = np.zeros(cost.shape), 0
+    for cover in covers({(axis, index) for axis, size in enumerate(cost.shape) for index in range(1, size)}):
+        weight = math.exp(-sum(cost[cell] for cell in cover))
+        total += weight
+        for cell in cover:
+            sums[cell] += weight
+    return sums / total if total else None
+
+
+def test_an_object_that_the_first_list_missed():
+    assert run(2)["probabilities"][1, 1, 1] == pytest.approx(math.e / (1 + math.e + math.e**5))
+
+
+@pytest.mark.parametrize("lists", [1, 2, 3, 4])
+def test_any_cost_tensor(lists):
+    rng, recipe, outcomes = np.random.default_rng(lists), run(2)["s_d_probabilities"], set()
+    for _ in range(60):
+        shape = rng.integers(1, 5 if lists < 4 else 4, lists)
+        cost = np.where(rng.random(shape) < rng.choice([0, 0.2, 0.6]), np.inf, rng.normal(0, 3, shape))
+        outcomes.add((expected := partitions(cost)) is None)
+        if expected is None:
+            with pytest.raises(assocd.InfeasibleError):
+                recipe(cost)
+        else:
+            np.testing.assert_allclose(recipe(cost)[0], expected, rtol=0, atol=1e-12)
+    assert outcomes == {True, False}
+
+
+@pytest.mark.parametrize("wrong", [np.nan, -np.inf])
+@pytest.mark.parametrize("cell", [(0, 1, 1), (0, 0, 1)])
+def test_a_cost_that_is_no_cost_is_refused(wrong, cell):
+    cost = np.zeros((2, 2, 2))
+    cost[cell] = wrong
+    with pytest.raises(assocd.InvalidProblemError):
+        run(2)["s_d_probabilities"](cost)
+
+
+def by_tokens(weights, new_or_clutter, global_hypotheses):
+    code = blocks("docs/multisensor.md", "python")[3].partition("\n\n")[2]
+    names = {
+        "assocd": assocd,
+        "weights": weights,
+        "new_or_clutter": new_or_clutter,
+        "global_hypotheses": global_hypotheses,
+    }
+    exec(code, names)
+    return names["result"].hypothesis_probabilities[: len(global_hypotheses)], names["result"]
+
+
+def matchings(n, m, weight):
+    return sum(math.comb(n, k) * math.perm(m, k) * weight**k for k in range(min(n, m) + 1))
+
+
+def test_global_hypotheses_on_both_sides_of_what_auto_sweeps():
+    weights = np.column_stack([np.ones(15), np.full((15, 16), 10.0)])
+    given = weights, [1] * 16, [(set(range(n)), 1 / matchings(n, 16, 10)) for n in (14, 15)]
+    np.testing.assert_allclose(run(4)["global_probabilities"](*given), 0.5, rtol=1e-12)
+    found, result = by_tokens(*given)
+    assert np.abs(found - 0.5).max() <= result.error_estimate + 1e-12
+
+
+def test_global_hypotheses_that_are_too_wide_are_refused():
+    with pytest.raises(assocd.TooCostlyError):
+        run(4)["global_probabilities"](np.ones((30, 31)), [1] * 30, [(set(range(30)), 0.5), ({0}, 0.5)])
+
+
+def test_global_hypotheses_that_are_empty_or_ruled_out():
+    recipe, weights = run(4)["global_probabilities"], np.array([[0, 0], [0.5, 3]])
+    found = recipe(weights, [2], [(set(), 0.2), ({0}, 0.4), ({1}, 0.4), ({1}, 0)])
+    np.testing.assert_allclose(found, [0.2, 0, 0.8, 0])
+    with pytest.raises(ValueError, match="every global"):
+        recipe(weights, [2], [({0}, 1)])
+
+
+@pytest.mark.parametrize("targets", [3, 8, 12])
+@pytest.mark.parametrize("seed", range(2))
+def test_the_two_pmbm_recipes_agree(targets, seed):
+    rng = np.random.default_rng(seed)
+    hypotheses = [(set(rng.permutation(targets + 4)[:targets].tolist()), rng.random()) for _ in range(20)]
+    given = 5 * rng.random((targets + 4, targets + 1)), [0.3] * targets, hypotheses
+    found, result = by_tokens(*given)
+    assert result.target_met
+    assert result.exact or targets > 8
+    assert np.abs(found - run(4)["global_probabilities"](*given)).max() <= result.error_estimate + 1e-12
 
 
 def test_a_pmbms_global_hypotheses():

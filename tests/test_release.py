@@ -17,7 +17,7 @@ from assocd.cli import main
 from assocd.stonesoup import AssocdJPDA, _register_yaml
 from tests.manual import ROOT
 
-RELEASES = ["cb0ae4a"]
+RELEASES = ["cb0ae4a", "0b4f146"]
 
 INTERFACE = """
 import argparse, dataclasses, inspect, json
@@ -120,7 +120,8 @@ def test_its_client_works_and_its_pickles_load(release, server):
     np.testing.assert_allclose(result.marginals, np.array([[10, 6], [4, 12]]) / 22)
     assert (type(result), result.track_ids, result.clusters[0].method) == (assocd.Result, ["a", "b"], "exact")
     assert result.best_assignments[0].probability == pytest.approx(8 / 22)
-    assert result.error_estimate is result.posterior_means is result.clusters[0].error_estimate is None
+    assert result.error_estimate == result.clusters[0].error_estimate == vars(result).get("error_estimate")
+    assert result.posterior_means is result.best_assignments_proven is result.best_assignments[0].hypotheses is None
     assert scene.edges.tracks.tolist() == [0]
     np.testing.assert_allclose(sampled.marginals, 0.05, atol=0.02)
     assert (type(error), error.errors[0].pointer) == (assocd.InvalidProblemError, "/weights/0/0")

@@ -13,6 +13,7 @@ PROBLEMS = {
     "blended": lambda: scenes.grid(12, 12, 0, scenes.CLEAN).edge_fields(),
     "sample": lambda: scenes.grid(6, 6, 0).edge_fields() | {"method": "sample"},
     "sensors": lambda: {"weights": fusion.grid(2, 2, 3, fusion.ORDINARY, 0), "method": "sample"},
+    "beams": lambda: {"weights": fusion.grid(5, 5, 2, fusion.SHARP, 0), "target_error": 0.02, "best_assignments": 3},
 }
 
 

@@ -58,6 +58,11 @@ more += [{"weights": np.broadcast_to(1.0, (3, 3)), "scale": "cost"}]
 for problem in more:
     for method in ("auto", "sample"):
         assocd.solve(**problem, method=method, threads=2, include_clusters=True)
+from benchmarks.fusion import kinds
+wide = {"weights": fusion.grid(4, 4, 2, fusion.ORDINARY, 0)}
+for problem in (kinds.cells(0), kinds.bearings(0), kinds.all_assigned(0), wide):
+    for method in ("auto", "sample"):
+        assocd.solve(**problem, method=method, best_assignments=3)
 assert signatures() == before, signatures() - before
 """
 

@@ -28,7 +28,7 @@ def _against_release(count: int) -> Rows:
                 continue
             rows = []
             for fields in problems:
-                other, (seconds, result) = theirs(fields), timed(partial(assocd.solve, **fields), 0.05)
+                other, (seconds, result) = theirs(fields), timed(partial(assocd.solve, **fields), 0)
                 rows.append([seconds, other, result.target_met])
             ours, others, met = np.array(rows, np.float64).T
             row = faster(f"{len(problems)} of {name}", float(np.median(ours)), float(np.median(others)), times)
@@ -38,7 +38,7 @@ def _against_release(count: int) -> Rows:
 
 def _ranking(count: int) -> Rows:
     yield ["scenes", "events", "proven", "equal to enumeration", "time added"]
-    rng, right, proven = np.random.default_rng(0), [], []
+    rng, right, proven = np.random.default_rng(0), list[bool](), list[bool]()
     while len(right) < 10 * count:
         fields = kinds.short_lists(rng)
         if logs := plain.rank(fields)[:30]:

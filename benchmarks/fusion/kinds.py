@@ -109,7 +109,7 @@ def trees(seed: int, tracks: int = 12, scans: int = 4, keep: int = 30) -> Fields
 
 
 def cells(seed: int, side: int = 4) -> Fields:
-    """Extended targets of about five points each. A cell is any group that forms as the points are joined by distance."""
+    """Extended targets of about five points each. A cell is any group that forms as near points are joined."""
     rng, rate, extent, prior = np.random.default_rng(seed), 5.0, 0.5, 1.0
     truth = 3.0 * np.indices((side, side)).reshape(2, -1).T
     means = truth + rng.normal(0, prior**0.5, truth.shape)
@@ -136,7 +136,7 @@ def cells(seed: int, side: int = 4) -> Fields:
 def all_assigned(seed: int, side: int = 4) -> Fields:
     """Two sensors that never miss, and no clutter."""
     scene = scenes.grid(side, side, 2, scenes.Quality(1, 0.5, 0, 1), seed)
-    return {"multisensor": replace(scene, sensors=[replace(each, gate_probability=1) for each in scene.sensors])}
+    return {"multisensor": replace(scene, sensors=[vars(each) | {"gate_probability": 1} for each in scene.sensors])}
 
 
 def short_lists(rng: np.random.Generator) -> Fields:

@@ -1,4 +1,4 @@
-"""The exact sweep, on dictionaries, and a ranking by enumeration: in plain Python, as a tracker's author would write it."""
+"""The exact sweep and a ranking in plain Python, as a tracker's author would write it."""
 
 import itertools
 import math

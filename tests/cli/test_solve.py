@@ -162,6 +162,12 @@ def test_a_wide_problem_is_a_list(solve):
     assert "clutter is 1 for 50 other measurements" in lines
 
 
+def test_the_sets_of_the_best_events_are_shown(solve):
+    out = solve(plain(FORMS["hypotheses"]) | {"track_ids": ["a", "b"], "measurement_ids": ["x", "y", "z"]})[1]
+    assert "  a: x + z (hypothesis 0), b: miss (hypothesis 2)\n" in out
+    assert "may exist" not in out
+
+
 def test_existence_birth_assignments_and_clusters_are_shown(solve):
     out = solve(EXAMPLES / "scene.json", "--best-assignments", "1", "--include-clusters")[1]
     assert words(out)[0][-1] == "existence"

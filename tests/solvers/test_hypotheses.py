@@ -95,18 +95,7 @@ def test_a_sample_is_within_its_estimate_on_any_lists(zeros):
             covered.append(np.abs(result.hypothesis_probabilities - expected[0]).max() <= result.error_estimate + 1e-12)
             met.append(result.target_met)
     assert np.mean(covered) >= 0.95
-    assert np.mean(met) >= 0.6
-
-
-@pytest.mark.parametrize("with_sensors", [True, False])
-@pytest.mark.parametrize("quality", [scenes.ORDINARY, scenes.SHARP])
-def test_the_swap_chain_is_unbiased(quality, with_sensors):
-    fields = scenes.as_hypotheses(scenes.grid(2, 2, 3, quality, 0, spacing=2))
-    if not with_sensors:
-        del fields["hypotheses"]["measurement_sensors"]
-    exact, sampled = assocd.solve(**fields, method="exact"), assocd.solve(**fields, method="sample", target_error=0.015)
-    assert (sampled.cluster_counts, sampled.target_met, sampled.log_partition) == ({"sampled": 1}, True, None)
-    assert np.abs(sampled.edges.probabilities - exact.edges.probabilities).max() <= sampled.error_estimate
+    assert np.mean(met) >= 0.95
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -34,5 +34,5 @@ class HypothesisProblem(NamedTuple):
     track_count: int
     sensors: Integers | None  # (m,)
     sensor_count: int
-    # How many of the hypotheses the caller listed. None if they were worked out; a track's empty ones are then one choice.
+    # How many hypotheses the caller listed. None if they were worked out: a track's empty ones are then one choice.
     listed: int | None

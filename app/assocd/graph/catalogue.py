@@ -76,14 +76,14 @@ def catalogue(problem: HypothesisProblem, budget: Budget, every: bool = False) -
     if not every:
         budget.claim("max_pairs", pairs, "hypotheses")
     by_code, ranks = codes[:pairs].argsort(), np.empty(pairs, np.int64)
-    ranks[by_code], longest = np.arange(pairs), longest[by_code].astype(np.float64)
+    ranks[by_code], sizes = np.arange(pairs), longest[by_code].astype(np.float64)
     pair_tracks, pair_measurements = np.divmod(codes[by_code], max(m, 1))
     budget.check()
 
     optional = (problem.clutter_weights > -math.inf).astype(np.float64)
-    clusters = split(Problem(pair_tracks, pair_measurements, longest, np.ones(n), optional, False))[0]
+    clusters = split(Problem(pair_tracks, pair_measurements, sizes, np.ones(n), optional, False))[0]
     tracks, sources = int(clusters.bounds[TRACKS, -1]), clusters.pair_sources
-    is_joint = np.maximum.reduceat(longest[sources], clusters.starts[clusters.bounds[TRACKS, :-1]]) > 1
+    is_joint = np.maximum.reduceat(sizes[sources], clusters.starts[clusters.bounds[TRACKS, :-1]]) > 1
     nodes = clusters.neighbours[: sources.size]
     private = (np.diff(clusters.starts) == 1)[nodes] & clusters.optional[nodes]
     private &= (is_joint | every).repeat(clusters.pair_counts())
@@ -97,7 +97,8 @@ def catalogue(problem: HypothesisProblem, budget: Budget, every: bool = False) -
     lists = Lists(
         np.zeros(tracks + 1, np.int64),
         np.zeros(count + 1, np.int64),
-        *np.empty((2, slots.size), np.int32),
+        np.empty(slots.size, np.int32),
+        np.empty(slots.size, np.int32),
         np.empty(count),
     )
     tops, places = np.empty(n), np.full(count, -1)
@@ -124,8 +125,8 @@ def _find_pairs(
 
     A pair's code is track * m + measurement, and `longest` is the size of its largest hypothesis that matters.
 
-    A hypothesis whose measurements may all be clutter can always give way to its track's miss, so their ratio bounds its
-    probability. Below `faintest` it does not matter, and keeps that ratio as its share. It is judged against the
+    A hypothesis whose measurements may all be clutter can always give way to its track's miss, so their ratio bounds
+    its probability. Below `faintest` it does not matter, and keeps that ratio as its share. It is judged against the
     lightest miss, so that a track that can exist and be missed keeps its posterior.
     """
     order, firsts, starts, member_pairs, logs, shares = arrays

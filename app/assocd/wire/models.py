@@ -276,7 +276,13 @@ class Answer(TypedDict):
     ]
     error_bound: NotRequired[Annotated[float, _about("Proven distance from the exact answer, where there is one.")]]
     log_partition: NotRequired[
-        Annotated[float, _about("Log of the total weight of all joint events: exact, or BP's Bethe estimate.")]
+        Annotated[
+            float,
+            _about(
+                "Log of the total weight of all joint events. Unless exact, it is BP's Bethe estimate, which runs "
+                "too low to weigh hypotheses by."
+            ),
+        ]
     ]
     cluster_counts: Annotated[dict[str, int], _about("Clusters by what solved them.")]
     clusters: NotRequired[Annotated[list[Cluster], _about("With include_clusters, in order of their first tracks.")]]
@@ -329,7 +335,7 @@ class Limits(TypedDict):
     max_pairs: Annotated[int, _about("Listed edges, weights above 0, or gated pairs.")]
     max_hypotheses: Annotated[int, _about("Hypotheses, given or worked out.")]
     max_best_assignments: Annotated[int, _about("The largest best_assignments of one problem.")]
-    max_assignment_entries: Annotated[int, _about("best_assignments, or sensors, times tracks.")]
+    max_assignment_entries: Annotated[int, _about("best_assignments, or sensors, times tracks. Sets count for more.")]
     max_iterations: Annotated[int, _about("The largest max_iterations of one problem.")]
     max_effort: Annotated[int, _about("The largest effort of one problem.")]
     max_operations: Annotated[int, _about("Predicted work, in operations of about a nanosecond.")]

@@ -21,7 +21,6 @@ from assocd.solvers.hypotheses.sweep import sweep_lists
 
 # Operations of `auto` for one cluster's exact sweep, at effort 1 and the default target.
 EXACT_ALLOWANCE, EXACT_ALLOWANCE_PER_HYPOTHESIS = 2e7, 200
-_FORESIGHT = 12.0  # operations that a state is predicted to cost for each later hypothesis
 _LOOSEN = (
     "let each track be missed (by miss_weights, or in multisensor a detection probability below 1), and give each "
     "measurement a positive clutter weight or density"
@@ -86,8 +85,8 @@ def _sweep_exactly(
         # Sampling would cost more by the square of the accuracy, so a sweep may too.
         closer = (Options.target_error / max(options.target_error, 1e-9)) ** 2
         allowances = np.maximum(allowances, np.minimum(closer * allowances, exact.ALLOWANCE))
-        total = budget.limits.max_operations / budget.problems / 4
-        swept = sweep_lists(*given, allowances, probabilities, budget, total=total, foresight=_FORESIGHT)
+        share = budget.limits.max_operations / budget.problems / 4
+        swept = sweep_lists(*given, allowances, probabilities, budget, total=share, hasty=True)
     return np.asarray(swept["log_partition"])
 
 

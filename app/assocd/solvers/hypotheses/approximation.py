@@ -73,13 +73,8 @@ class Approximation:
 
     def best(self) -> tuple[Floats, Floats]:
         """The hypotheses' probabilities, and each cluster's estimate."""
-        clusters, lists, chosen, beams, worm = (
-            self._clusters,
-            self._lists,
-            self._chosen,
-            self._beams.pooled,
-            self._sample,
-        )
+        clusters, lists, chosen = self._clusters, self._lists, self._chosen
+        beams, worm = self._beams.pooled, self._sample
         if worm is None:
             return beams.probabilities, beams.estimates
         self._budget.spend(200_000 + 20 * lists.members.size)
@@ -90,6 +85,7 @@ class Approximation:
         by_worm = np.maximum(np.maximum(worm.estimates, apart), worm.stuck * (unseen + _DRAWS * beams.variances))
         by_beams = np.maximum(beams.estimates, apart * (~worm.stuck & (beams.estimates > 0)))
 
+        # Where the beams are far off, the worm's is the better guess even if nothing vouches for it.
         take_worm = np.minimum(by_worm, worm.estimates + _UNMIXED) <= by_beams
         take_worm |= (by_beams == 1) & np.isfinite(by_worm)
         if self._options.method == "sample":

@@ -25,6 +25,7 @@ _DRIFT = 3.0
 # measurements, so a test of each by itself would pass it.
 _SETTLED = 0.3
 _PASSES, _MOMENTUM = 300, 0.9
+_LONG = 3e8  # operations, within which a long line gets the further passes that it takes for prices to spread along it
 _DEAREST = 1e11
 
 
@@ -81,10 +82,10 @@ def _balance(
             while min(-log, _DEAREST) > _MILD * temperature:
                 temperature *= _COOLING
         while temperature >= final:
-            drift = math.inf
+            drift, spent = math.inf, 0
             for node in own:
                 work.steps[node] = 0.0
-            for _ in range(_PASSES):
+            for passes in range(_PASSES + 3 * (high - low)):
                 cost, fresh = 30 * len(own), drift > _DRIFT
                 for node in own:
                     work.demands[node] = 0.0
@@ -97,7 +98,8 @@ def _balance(
                 if spend(meter, cost):
                     return
                 excess, drift = _move_prices(clusters, cluster, temperature, prices, work)
-                if excess < _SETTLED:
+                spent += cost
+                if excess < _SETTLED or (passes > _PASSES and spent > _LONG):
                     break
             temperature /= _COOLING
         for track in range(low, high):

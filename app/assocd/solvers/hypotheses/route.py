@@ -51,10 +51,11 @@ def plain_route(
     clusters: Clusters, lists: Lists, chosen: Integers, order: Indices, budget: Budget, backward: bool = False
 ) -> Route:
     """For a sweep that cuts nothing, and so need not look ahead."""
-    nodes = np.empty((2, order.size), np.int32)
+    bits, closers = np.empty((2, order.size), np.int32)
     route = Route(
         order.copy(),
-        *nodes,
+        bits,
+        closers,
         np.ones(clusters.size, np.int32),
         np.zeros(clusters.weights.size),
         np.arange(lists.logs.size, dtype=np.int32),

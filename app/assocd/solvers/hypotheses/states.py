@@ -1,4 +1,4 @@
-"""A sweep's *states*: sets of open measurements that are used, as some words of bits. Only those that occur are kept."""
+"""A sweep's *states*: sets of open measurements that are used, as words of bits. Only those that occur are kept."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ class Layer(NamedTuple):
     """The step over one track. State k has the words from k * size."""
 
     size: int
-    count: int  # of the track's hypotheses
+    length: int  # of the track's list
     before: Words
     after: Words
     masks: Words  # by word, and then by rank
@@ -51,12 +51,12 @@ def mark(clusters: Clusters, lists: Lists, route: Route, track: int, layer: Laye
             layer.staying[bit >> 6] &= ~flag(bit)
             if not clusters.optional[node]:
                 layer.required[bit >> 6] |= flag(bit)
-    for word in range(size * layer.count):
+    for word in range(size * layer.length):
         layer.masks[word] = 0
-    for rank in range(layer.count):
+    for rank in range(layer.length):
         for member in members(lists, signed(route.ranks[first + rank])):
             bit = signed(route.bits[unsigned(lists.nodes[member])])
-            layer.masks[unsigned((bit >> 6) * layer.count + rank)] |= flag(bit)
+            layer.masks[unsigned((bit >> 6) * layer.length + rank)] |= flag(bit)
 
 
 @leaf
@@ -64,7 +64,7 @@ def fitting(layer: Layer, state: int, first: int, count: int) -> np.uint64:
     """A bit for each of at most 64 hypotheses from rank `first` on, set if it can follow the state."""
     wrong = np.uint64(0)
     for word in range(layer.size):
-        used, start = layer.before[unsigned(state * layer.size + word)], unsigned(word * layer.count + first)
+        used, start = layer.before[unsigned(state * layer.size + word)], unsigned(word * layer.length + first)
         # It must have none of the used measurements, and all of the required ones that are not used.
         needed = layer.required[word] & ~used
         for index in range(unsigned(count)):
@@ -75,9 +75,9 @@ def fitting(layer: Layer, state: int, first: int, count: int) -> np.uint64:
 @leaf
 def next_fitting(layer: Layer, state: int, block: int, bits: np.uint64) -> tuple[int, np.uint64]:
     """The first rank of the next 64 in which any can follow the state, and their bits; 0 if there are no more."""
-    while not bits and block + 64 < layer.count:
+    while not bits and block + 64 < layer.length:
         block += 64
-        bits = fitting(layer, state, block, min(layer.count - block, 64))
+        bits = fitting(layer, state, block, min(layer.length - block, 64))
     return block, bits
 
 
@@ -85,14 +85,14 @@ def next_fitting(layer: Layer, state: int, block: int, bits: np.uint64) -> tuple
 def follow(layer: Layer, state: int, rank: int, count: int, mask: int) -> int:
     """The state that the hypothesis leads to. It is `count`, their number so far, if it is new."""
     for word in range(layer.size):
-        used = layer.before[unsigned(state * layer.size + word)] | layer.masks[unsigned(word * layer.count + rank)]
+        used = layer.before[unsigned(state * layer.size + word)] | layer.masks[unsigned(word * layer.length + rank)]
         layer.after[unsigned(count * layer.size + word)] = used & layer.staying[word]
     return _find(layer, count, mask)
 
 
 @leaf
 def rehash(layer: Layer, count: int, least: int) -> int:
-    """Make a table of `least` places or more, if there is room, that holds the first `count` states. Returns its mask."""
+    """Make a table of `least` places, if there is room, that holds the first `count` states. Returns its mask."""
     places = 8
     while places < least and 2 * places <= layer.table.size:
         places *= 2

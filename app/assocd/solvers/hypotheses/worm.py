@@ -37,7 +37,7 @@ VIEW = np.dtype(
 _CUT, _OWN, _OTHER = range(3)  # a cell of an alias table
 _FREE = -1
 _NONE = 0  # a track's node, which stands for no measurement so that loops keep one length
-_DRAWS, _MOST_DRAWS = 80, 10_000  # after which most walks are undone, and all
+_DRAWS, _MOST_DRAWS = 40, 10_000  # after which most walks are undone, and all
 _NEVER = -25.0  # a log chance
 _Dice = tuple[np.uint64, np.uint64, float]  # the generator's state, random bits, and the log of a uniform number
 
@@ -189,7 +189,7 @@ def advance(
                 views, cells = tables.views[part], tables.cells[part]
                 # Now and then walks may be long, as they must be to shift a whole line of tracks by one place.
                 state, uniform = draw(state)
-                most = _DRAWS + signed(min(_DRAWS / 4 / uniform, 2.0 * (high - low) ** 2, _MOST_DRAWS - _DRAWS))
+                most = _DRAWS + signed(min(_DRAWS / 2 / uniform, 2.0 * (high - low) ** 2, _MOST_DRAWS - _DRAWS))
                 state, following, _ = draw_below(state, high - low)
                 for _ in range((high - low + 2) // 3):
                     track = low + following
