@@ -54,6 +54,14 @@ def _grid(shapes: list[tuple[int, int]], sensors: int, quality: scenes.Quality, 
     return _judged({"multisensor": scenes.grid(*shapes[seed % len(shapes)], sensors, quality, seed)})
 
 
+def _convoy_and_group(seed: int) -> Case:
+    """The reference leaves out the sets that lack a sensor, which weigh about 1e-9 of a whole one."""
+    fields = scenes.as_hypotheses(kinds.convoy_and_crowd(seed)["multisensor"])
+    lists = fields["hypotheses"]
+    weights = np.where([len(each) % 3 for each in lists["measurements"]], -math.inf, lists["weights"])
+    return Case(fields, _swept(fields | {"hypotheses": lists | {"weights": weights}}).truth)
+
+
 def _tied_to_a_crowd(seed: int) -> Case:
     line = scenes.as_hypotheses(kinds.formation(seed, 1, 20, 4)["multisensor"])
     crowd = scenes.as_hypotheses(scenes.grid(6, 6, 2, scenes.ORDINARY, seed))
@@ -70,7 +78,7 @@ def _kinds(count: int) -> Iterator[tuple[str, Iterator[Case]]]:
     lists = partial(scenes.grid, 3, 3, 4, scenes.ORDINARY)
     makers |= {
         "convoy of 30, 6 sensors": lambda seed: _swept(kinds.convoy(seed)),
-        "convoy and a tight group": lambda seed: _swept(kinds.convoy_and_crowd(seed)),
+        "convoy and a tight group": _convoy_and_group,
         "shifted line of 40, 7 sensors": lambda seed: _swept(kinds.formation(seed, 1, 40, 7)),
         "shifted formation, 6 x 14": lambda seed: _swept(kinds.formation(seed, 6, 14, 2)),
         "shifted line tied to 36 tracks": _tied_to_a_crowd,

@@ -79,7 +79,11 @@ int main(int count, char** arguments) {
     problem->setHypotheses(sets);
     problem->setMissWeights({1, 1});
     problem->setMeasurementCount(3);
-    check("hypotheses", near(api.solve(problem).get()->getHypothesisProbabilities().at(2), 3.0 / 12));
+    problem->setBestAssignments(1);
+    answer = api.solve(problem).get();
+    check("hypotheses", near(answer->getHypothesisProbabilities().at(2), 3.0 / 12));
+    const auto best = answer->getBestAssignments().at(0)->getMeasurementSets();
+    check("best sets", best.at(0) == std::vector<int64_t>{0, 2} && best.at(1).empty());
 
     // The innovation's variance is 3 + 1, and the gain 3 / 4.
     using Row = std::vector<double>;

@@ -51,8 +51,11 @@ check("Gaussian", near(answer.edges.probabilities[0], pair / (pair + 0.1 * 0.01)
 
 # The last hypothesis shares a measurement with each of the others, so the events weigh 1, 6, 2 and 3.
 sets = Hypotheses(tracks=[0, 0, 1], measurements=[[0, 2], [1], [0, 1]], weights=[6, 2, 3])
-answer = solve.sync(client=client, body=Problem(hypotheses=sets, miss_weights=[1, 1], measurement_count=3))
+answer = solve.sync(
+    client=client, body=Problem(hypotheses=sets, miss_weights=[1, 1], measurement_count=3, best_assignments=1)
+)
 check("hypotheses", near(answer.hypothesis_probabilities[2], 3 / 12))
+check("best sets", answer.best_assignments[0].measurement_sets == [[0, 2], []] and answer.best_assignments_proven)
 
 # The innovation's variance is 3 + 1, and the gain 3 / 4.
 sensor = Sensor(

@@ -45,8 +45,9 @@ async function main(basePath: string, accessToken: string): Promise<void> {
 
   // The last hypothesis shares a measurement with each of the others, so the events weigh 1, 6, 2 and 3.
   const hypotheses = { tracks: [0, 0, 1], measurements: [[0, 2], [1], [0, 1]], weights: [6, 2, 3] };
-  answer = await api.solve({ problem: { hypotheses, missWeights: [1, 1], measurementCount: 3 } });
+  answer = await api.solve({ problem: { hypotheses, missWeights: [1, 1], measurementCount: 3, bestAssignments: 1 } });
   check("hypotheses", near(answer.hypothesisProbabilities![2], 3 / 12));
+  check("best sets", JSON.stringify(answer.bestAssignments![0].measurementSets) === "[[0,2],[]]");
 
   // The innovation's variance is 3 + 1, and the gain 3 / 4.
   const sensor = {

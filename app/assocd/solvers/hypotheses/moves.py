@@ -29,8 +29,8 @@ SOURCE, TARGET, RANK = range(3)
 _BLOCK = 1
 FIRST, DRAWN, STATES = range(3)
 # Where a few moves hold nearly all the weight, the threshold stops at this share of its first value, since lighter ones
-# add little. But so many moves are kept however light they are, for a reading that the later tracks may yet favour.
-_DEPTH, _LEAST_MOVES = widen(0.03), 250
+# add little. But this share of the width is filled however light they are, for a reading that may yet be favoured.
+_DEPTH, _LEAST_FILLED = widen(0.03), 0.2
 _NEAR = widen(0.5)  # a threshold that would fall by less has settled
 
 
@@ -132,8 +132,8 @@ def step(
         lower = divide(rest, widen(max(width - (move - first), 1.0)))
         if threshold.imag == math.inf:
             lowest = multiply(lower, _DEPTH)
-        elif move - first < min(_LEAST_MOVES, width):
-            lowest = smaller(lowest, divide(rest, widen(float(_LEAST_MOVES - (move - first)))))
+        elif move - first < _LEAST_FILLED * width:
+            lowest = smaller(lowest, divide(rest, widen(max(_LEAST_FILLED * width - (move - first), 1.0))))
         lower = larger(lower, lowest)
         if threshold.imag < math.inf and (greater(lower, multiply(threshold, _NEAR)) or cost > _PATIENCE * width):
             break

@@ -79,7 +79,9 @@ class Chains:
         most = np.minimum(most, CHAINS * _LONGEST * self._sizes)
         while True:
             done = self.steps
-            wanted = self._stride * np.clip(steps_to_reach(goal, self.estimates, done), done / 6, 3 * done)
+            wanted = np.minimum(
+                self._stride * np.maximum(steps_to_reach(goal, self.estimates, done), done / 6), 3 * done
+            )
             steps = np.where(
                 (self.estimates > goal) & ((self.estimates < 1) | (done < _HOPELESS * least_steps(self._sizes))),
                 np.clip(most - done, 0, wanted),
