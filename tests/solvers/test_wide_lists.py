@@ -61,7 +61,7 @@ def test_narrow_beams_are_unbiased_and_know_their_variance(required):
         parts.beams.swept[:] = 0
         parts.run_beams(20)
         swept = parts.beams.swept[0, 0]
-        assert swept["cut"]
+        assert swept["cut"] > -math.inf
         totals.append(math.exp(swept["log_partition"] + scale - log_total))
         sums.append(totals[-1] * parts.as_given(parts.beams._found[0]))
         variances.append(totals[-1] ** 2 * swept["variance"])
@@ -104,7 +104,7 @@ def test_the_quick_logarithm():
 def test_the_balance_leaves_each_measurement_wanted_about_once(power):
     parts = Parts(sharpened(scenes.as_hypotheses(scenes.grid(3, 3, 2, scenes.ORDINARY, 0)), power))
     clusters, lists, _ = parts.given
-    prices, shares = balance.balance(*parts.given, parts.budget)
+    prices, shares, _ = balance.balance(*parts.given, parts.budget)
     wanted = clusters.node_sums(by_pair(clusters, lists, shares)) + np.exp(-prices)
     assert np.abs(wanted[9:] - 1).sum() < 1
 
@@ -220,3 +220,22 @@ def test_a_beam_that_cuts_nothing_proves_that_there_is_no_event():
     lists = {"tracks": [0, 1], "measurements": [[0, 1], [1, 2]], "weights": [1, 1]}
     with pytest.raises(assocd.InfeasibleError, match="no joint event"):
         assocd.solve(hypotheses=lists, track_count=2, measurement_count=3, method="sample")
+
+
+def test_narrow_beams_among_enormous_weights_are_right_or_say_that_they_may_not_be():
+    doubted = 0
+    for seed in range(400):
+        rng = np.random.default_rng(seed)
+        n, m = rng.integers(8, 15), rng.integers(12, 24)
+        tracks = np.arange(n).repeat(rng.integers(6, 20))
+        sets = [np.unique(rng.integers(0, m, rng.integers(0, 5))).tolist() for _ in tracks]
+        lists = {"tracks": tracks, "measurements": sets, "weights": rng.normal(0, 1e5, tracks.size)}
+        fields = {"hypotheses": lists, "miss_weights": np.zeros(n), "measurement_count": m, "scale": "log"}
+        parts = Parts(fields)
+        parts.run_beams(100)
+        narrow, truth = parts.beams.pooled, assocd.solve(**fields, method="exact").hypothesis_probabilities
+        listed = parts.found.places[: truth.size] >= 0
+        errors = np.abs(parts.as_given(narrow.probabilities)[: truth.size] - truth)[listed]
+        assert errors.max() <= narrow.estimates[0] + 1e-9
+        doubted += narrow.estimates[0] == 1
+    assert doubted < 100

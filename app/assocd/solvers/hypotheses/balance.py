@@ -41,14 +41,15 @@ class _Work(NamedTuple):
     ends: Integers  # by track, of those
 
 
-def balance(
-    clusters: Clusters, lists: Lists, chosen: Integers, budget: Budget, temperature: float = 1.0
-) -> tuple[Floats, Floats]:
-    """Each node's price, which is not negative if it may be clutter, and each hypothesis's share.
+class Balance(NamedTuple):
+    prices: Floats  # (N,): not negative for a measurement that may be clutter
+    shares: Floats  # (H,)
+    tops: Floats  # by track: its best log weight, less the prices of that hypothesis's measurements
 
-    Log weights and prices are divided by the temperature. Near 0, the prices are those of the best event.
-    """
-    found = np.zeros(clusters.optional.size), np.zeros(lists.logs.size)
+
+def balance(clusters: Clusters, lists: Lists, chosen: Integers, budget: Budget, temperature: float = 1.0) -> Balance:
+    """Log weights and prices are divided by the temperature. Near 0, the prices are those of the best event."""
+    found = Balance(np.zeros(clusters.optional.size), np.zeros(lists.logs.size), np.zeros(lists.firsts.size - 1))
     _balance(clusters[:], lists[:], chosen, temperature, *found, budget.meter)
     budget.check()
     return found
@@ -62,6 +63,7 @@ def _balance(
     final: float,
     prices: Floats,
     shares: Floats,
+    tops: Floats,
     meter: Integers,
 ) -> None:
     clusters, lists, nodes = Clusters(*graph), Lists(*listed), prices.size
@@ -93,7 +95,8 @@ def _balance(
                         work.moved[node], work.factors[node], work.sizes[node] = 0.0, 1.0, 0
                 for track in range(low, high):
                     if fresh:
-                        cost += _share_out(lists, track, prices, temperature, _NEGLIGIBLE, shares, work)
+                        _share_out(lists, track, prices, temperature, _NEGLIGIBLE, shares, work)
+                        cost += 20 * (lists.firsts[track + 1] - lists.firsts[track])
                     cost += _add_demands(lists, track, shares, work)
                 if spend(meter, cost):
                     return
@@ -103,14 +106,14 @@ def _balance(
                     break
             temperature /= _COOLING
         for track in range(low, high):
-            _share_out(lists, track, prices, final, -700.0, shares, work)
+            tops[track] = _share_out(lists, track, prices, final, -700.0, shares, work)
 
 
 @leaf
 def _share_out(
     lists: Lists, track: int, prices: Floats, temperature: float, least: float, shares: Floats, work: _Work
-) -> int:
-    """Work out the track's shares afresh; 0 where the log is so far below the largest. Returns the operations."""
+) -> float:
+    """Work out the track's shares afresh; 0 where the log is so far below the largest, which is returned."""
     first, last = lists.firsts[track], lists.firsts[track + 1]
     top, total, end = -math.inf, 0.0, first
     for hypothesis in range(first, last):
@@ -129,7 +132,7 @@ def _share_out(
     for hypothesis in work.active[first:end]:
         shares[hypothesis] /= total
     work.ends[track] = end
-    return signed(10 * (last - first) + 3 * (lists.starts[last] - lists.starts[first]))
+    return top
 
 
 @leaf

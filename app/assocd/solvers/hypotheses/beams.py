@@ -25,6 +25,7 @@ from assocd.solvers.sample.chains import seeds
 _ERRORS, _UNSEEN, _APART = 2.0, 10.0, 1.5
 # A power of the later tracks' shares. At 1, a set that is only ever taken whole would count for each of its members.
 _HEDGE = 0.55
+_VAGUE = 0.5  # past which the estimate is 1
 _WANTED = 0.3  # a balanced share: readings that compete have about a half each
 
 
@@ -47,14 +48,14 @@ class Beams:
         self, clusters: Clusters, lists: Lists, chosen: Integers, order: Indices, seed: int, budget: Budget
     ) -> None:
         self._clusters, self._lists, self._chosen, self._budget = clusters, lists, chosen, budget
-        self.prices, shares = balance(clusters, lists, chosen, budget)
+        self.prices, shares, tops = balance(clusters, lists, chosen, budget)
         self._demands = by_pair(clusters, lists, shares)
         order = decisive_order(clusters, chosen, order, self._demands, budget)
         gains = _HEDGE * np.log(np.maximum(self._demands, 1e-300))
         gains += self.prices[clusters.neighbours[: gains.size]]
         self._routes = [plain_route(clusters, lists, chosen, order, budget, backward) for backward in (False, True)]
         for route in self._routes:
-            look_ahead(clusters, lists, chosen, route, gains, True, budget)
+            look_ahead(clusters, lists, chosen, route, tops, gains, True, budget)
         self._seeds, self._found = ~seeds(seed)[:2], np.zeros((2, shares.size))
         self.swept = np.zeros((2, chosen.size), SWEPT)
 
@@ -78,7 +79,7 @@ class Beams:
         given = self._clusters, self._lists, self._routes[way], self._chosen[which], widths[which], math.inf
         fresh = sweep_lists(*given, self._found[way], self._budget, total=total, seed=self._seeds[way], events=events)
         # One that came to nothing, and proved nothing, leaves the findings of an earlier one.
-        failed = np.isnan(fresh["log_partition"]) | (fresh["cut"] & (fresh["log_partition"] == -math.inf))
+        failed = np.isnan(fresh["log_partition"]) | ((fresh["cut"] > -math.inf) & (fresh["log_partition"] == -math.inf))
         failed &= swept["width"][which] > 0
         for name in ("log_partition", "variance", "cut"):
             fresh[name][failed] = swept[name][which[failed]]
@@ -88,8 +89,9 @@ class Beams:
         clusters, lists, chosen, found = self._clusters, self._lists, self._chosen, self._found
         self._budget.spend(200_000 + 10 * lists.members.size)
         logs, variances, widths = (self.swept[name] for name in ("log_partition", "variance", "width"))
-        whole, reached = ~self.swept["cut"] & ~np.isnan(logs), logs > -math.inf
-        proven, both = whole.any(axis=0), reached.all(axis=0)
+        whole, reached = (self.swept["cut"] == -math.inf) & ~np.isnan(logs), logs > -math.inf
+        # Among enormous weights the draws are all but certain, and their variance shows nothing of what was cut.
+        proven, sound = whole.any(axis=0), reached.all(axis=0) & (self.swept["cut"] < logs).any(axis=0)
         # Each counts for the weight that it found, and for its precision. One that cut nothing is simply right.
         own = _ERRORS * np.sqrt(variances) + _UNSEEN / widths
         scores = np.where(reached & (whole | ~proven), logs - 2 * np.log(own), -1e300)
@@ -98,15 +100,15 @@ class Beams:
         probabilities = sum(found[way] * by_hypothesis(clusters, lists, chosen, weights[way]) for way in range(2))
 
         apart, variance = distances(clusters, lists, chosen, *found), (weights**2 * variances).sum(axis=0)
-        at_odds = (apart > own.sum(axis=0)) | ~both
+        at_odds = (apart > own.sum(axis=0)) | ~sound
         estimates = _ERRORS * np.sqrt(variance) + _UNSEEN / widths.max(axis=0)
         # Where one is far the noisier, their distance says little of the other.
         estimates = np.maximum(estimates, apart * np.where(at_odds, 1, _APART * weights.min(axis=0)))
         shunned = self.are_shunned(probabilities)
         estimates = np.maximum(estimates, shunned * own.max(axis=0))
         return Pooled(
-            probabilities,
-            np.where(proven, 0, np.where(both, np.minimum(estimates, 1), 1)),
+            np.minimum(probabilities, 1.0),
+            np.where(proven, 0, np.where(sound & (estimates < _VAGUE), estimates, 1)),
             np.where(proven, 0, np.where(at_odds, 1, variance)),
             np.fmax(*np.where(whole, logs, math.nan)),
             (np.arange(2)[:, None] == weights.argmax(axis=0)) | at_odds | shunned,

@@ -115,8 +115,8 @@ def step(
     most_states: float,
     seed: Words,
     meter: Integers,
-) -> tuple[int, bool, int]:
-    """Returns the states after the track, NO_ROOM or NO_TIME; whether it was cut; and further operations."""
+) -> tuple[int, complex, int]:
+    """Returns the states after the track, NO_ROOM or NO_TIME; the threshold, or 0 if uncut; and operations."""
     first = signed(space.steps[position, FIRST])
     last = signed(min(float(space.shares.size), first + most_moves))
     move, active, cost = first, track.before.size, 0
@@ -144,13 +144,13 @@ def step(
         cost += tries
     space.steps[position + 1, FIRST] = move
     if move == last or spend(meter, MOVE * (move - first)):
-        return NO_ROOM if move == space.shares.size else NO_TIME, False, cost
+        return NO_ROOM if move == space.shares.size else NO_TIME, ZERO, cost
 
     room = min(track.after.size, layer.after.size // layer.size) - 1
     count, mask = signed(0), rehash(layer, signed(0), min(3 * (move - first), max(8 * track.before.size, 8192)))
     for at in range(unsigned(first), unsigned(move)):
         if count >= room or count > most_states:
-            return NO_ROOM if count >= room else NO_TIME, False, cost
+            return NO_ROOM if count >= room else NO_TIME, ZERO, cost
         source, rank = signed(space.moves[at, SOURCE]), signed(space.moves[at, RANK])
         space.moves[at, TARGET] = target = follow(layer, source, rank, count, mask)
         gain = threshold if signed(at) >= drawn else _gain(track, source, rank)
@@ -165,7 +165,7 @@ def step(
         if signed(at) >= drawn:
             space.chances[at], gain = narrow(divide(gain, threshold)), threshold
         space.shares[at] = narrow(divide(gain, track.after[unsigned(space.moves[at, TARGET])]))
-    return count, rest.real > 0, cost
+    return count, threshold if rest.real else ZERO, cost
 
 
 @leaf

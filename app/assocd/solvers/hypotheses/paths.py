@@ -11,7 +11,7 @@ import numpy as np
 
 from assocd.core.arrays import Floats, Indices, Integers, Records, signed, unsigned
 from assocd.graph.catalogue import Lists
-from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters, slots_of
+from assocd.graph.clusters import TRACKS, Clusters, slots_of
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
 from assocd.solvers.hypotheses.route import Route, score
@@ -51,8 +51,6 @@ def find_events(
     graph: Any,
     listed: Any,
     way: Any,
-    values: Floats,
-    tops: Floats,
     search: Records,
     room: Any,
     losses: Floats,
@@ -62,21 +60,16 @@ def find_events(
 ) -> int:
     """Returns their number. The best paths run on through all clusters, from the last track to the first.
 
-    `values` start as the prices. `picks` hold, by position and path, its hypothesis and the path that it came from.
+    `picks` hold, by position and path, its hypothesis and the path that it came from.
     """
     clusters, lists, route, space = Clusters(*graph), Lists(*listed), Route(*way), Space(*room)
-    size = 0
+    size, values = 0, np.zeros(route.bits.size)
     for words in route.words:
         size = max(size, words)
     marks, changes, paths = np.empty((3, size), np.uint64), np.empty(64 * size), signed(1)
     for cluster in range(search.size - 1, -1, -1):
         record, size = search[cluster], signed(route.words[cluster])
         low, high = signed(clusters.bounds[TRACKS, cluster]), signed(clusters.bounds[TRACKS, cluster + 1])
-        ahead = 0.0  # the most that the later tracks can gain, if they are left every measurement
-        for node in range(clusters.bounds[MEASUREMENTS, cluster], clusters.bounds[MEASUREMENTS, cluster + 1]):
-            ahead += values[node]
-        for track in range(low, high):
-            ahead += tops[track]
         for word in range(size):
             space.words[low & 1, word] = 0
         space.costs[low & 1, 0], record["bound"], record["moves"] = 0.0, math.inf, 0
@@ -91,7 +84,8 @@ def find_events(
             )
             mark(clusters, lists, route, track, layer)
             before = space.costs[side, :count]
-            ahead += _revalue(clusters, route, track, layer, values, changes, marks[2], before) - tops[track]
+            _revalue(clusters, route, track, layer, values, changes, marks[2], before)
+            ahead = route.ahead[position]
             added = _take_best(lists, route, track, layer, space, before, space.costs[1 - side], first, ahead, record)
             first, count = first + count, added
         record["best"] = space.costs[high & 1, 0] if count else math.inf
@@ -117,16 +111,15 @@ def _revalue(
     changes: Floats,
     changed: Words,
     costs: Floats,
-) -> float:
-    """Charge the states what their measurements are worth after this track. Returns the change in all values."""
-    total = 0.0
+) -> None:
+    """Charge the states what their measurements are worth after this track."""
     for word in range(layer.size):
         changed[word] = 0
     for pair in slots_of(clusters, track):
         node = clusters.neighbours[pair]
         change, values[node], bit = route.values[pair] - values[node], route.values[pair], signed(route.bits[node])
         if change and bit >= 0:
-            changes[bit], total = change, total + change
+            changes[bit] = change
             changed[bit >> 6] |= flag(bit)
     for state in range(costs.size):
         for word in range(layer.size):
@@ -134,7 +127,6 @@ def _revalue(
             while bits:
                 costs[state] += changes[unsigned(64 * word + lowest_bit(bits))]
                 bits &= bits - np.uint64(1)
-    return total
 
 
 @leaf

@@ -30,7 +30,7 @@ def rank_events(clusters: Clusters, lists: Lists, options: Options, budget: Budg
     wanted, tracks = options.best_assignments, np.diff(clusters.bounds[TRACKS])
     if not clusters.size:
         return np.zeros((1, 0), np.int32), True
-    route, prices, tops = _prepare(clusters, lists, budget)
+    route = _prepare(clusters, lists, budget)
     left = options.effort * (exact.ALLOWANCE if options.method == "exact" else ALLOWANCE)
     left = min(left + options.effort * ALLOWANCE_PER_TRACK * tracks.sum(), budget.left("max_operations") / 4)
     widest = budget.limits.max_table_bytes // (_BYTES_A_MOVE * tracks + _BYTES_A_STATE + 16 * route.words)
@@ -41,7 +41,7 @@ def rank_events(clusters: Clusters, lists: Lists, options: Options, budget: Budg
 
     events, totals = np.empty((0, tracks.sum()), np.int32), np.empty(0)
     while True:
-        found, losses = _search(clusters, lists, route, prices, tops, search, wanted, budget)
+        found, losses = _search(clusters, lists, route, search, wanted, budget)
         operations = MOVE * (search["moves"].sum() + len(found) * tracks.sum())
         budget.afford(operations, f"ranking {wanted} events", "ask for fewer", "/best_assignments")
         left -= operations
@@ -50,7 +50,7 @@ def rank_events(clusters: Clusters, lists: Lists, options: Options, budget: Budg
             events, totals = found, costs
         if len(found):
             worst = losses[-1] if len(found) == wanted else math.inf
-            rounding = _ROUNDING * (1 + np.abs(search["best"]) + losses[-1] + prices.max())
+            rounding = _ROUNDING * (1 + np.abs(search["best"]) + losses[-1] + np.abs(route.values).max())
             doubtful = search["bound"] < search["best"] + worst - rounding
             if not doubtful.any():
                 return found, True
@@ -67,32 +67,22 @@ def rank_events(clusters: Clusters, lists: Lists, options: Options, budget: Budg
     return events, False
 
 
-def _prepare(clusters: Clusters, lists: Lists, budget: Budget) -> tuple[Route, Floats, Floats]:
-    """The route, the prices, and each track's best log weight less the prices of its measurements."""
+def _prepare(clusters: Clusters, lists: Lists, budget: Budget) -> Route:
     budget.spend(300_000 + 40 * (lists.members.size + lists.logs.size))
     every, pairs, sizes = np.arange(clusters.size), clusters.weights.size, np.diff(lists.starts)
-    demands = by_pair(clusters, lists, balance(clusters, lists, every, budget)[1])
+    demands = by_pair(clusters, lists, balance(clusters, lists, every, budget).shares)
     order = decisive_order(clusters, every, narrow_order(clusters, every, budget), demands, budget)
-    prices, owners = balance(clusters, lists, every, budget, _COLD)[0], owners_of(sizes)
-    priced = lists.logs - sums(owners, prices[lists.nodes], sizes.size)
-    tops = np.maximum.reduceat(priced, lists.firsts[:-1])
+    (prices, _, tops), owners = balance(clusters, lists, every, budget, _COLD), owners_of(sizes)
     # A measurement is worth its price to a track, less its part of how far the hypothesis is from the track's best.
-    shortfalls = (priced - tops.repeat(np.diff(lists.firsts))) / np.maximum(sizes, 1)
-    gains = prices[clusters.neighbours[:pairs]] + largest(lists.members, shortfalls[owners], pairs)
+    shortfalls = lists.logs - sums(owners, prices[lists.nodes], sizes.size) - tops.repeat(np.diff(lists.firsts))
+    gains = prices[clusters.neighbours[:pairs]] + largest(lists.members, shortfalls[owners] / sizes[owners], pairs)
     route = plain_route(clusters, lists, every, order, budget)
-    look_ahead(clusters, lists, every, route, gains, False, budget)
-    return route, prices, tops
+    look_ahead(clusters, lists, every, route, tops, gains, False, budget)
+    return route
 
 
 def _search(
-    clusters: Clusters,
-    lists: Lists,
-    route: Route,
-    prices: Floats,
-    tops: Floats,
-    search: Records,
-    wanted: int,
-    budget: Budget,
+    clusters: Clusters, lists: Lists, route: Route, search: Records, wanted: int, budget: Budget
 ) -> tuple[Indices, Floats]:
     """The best events within the beams, and how much more each costs than the first."""
     tracks, width = np.diff(clusters.bounds[TRACKS]), max(int(search["width"].max()), wanted) + 1
@@ -114,7 +104,7 @@ def _search(
     )
     losses, picks = np.zeros((2, wanted)), np.empty((2, tracks.sum(), wanted), np.int32)
     events = np.empty((wanted, tracks.sum()), np.int32)
-    given = clusters[:], lists[:], route[:], prices.copy(), tops, search
+    given = clusters[:], lists[:], route[:], search
     count = find_events(*given, space[:], losses, picks, events, budget.meter)
     budget.check()
     return events[:count], losses[0, :count]

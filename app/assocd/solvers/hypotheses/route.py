@@ -29,6 +29,7 @@ class Route(NamedTuple):
     words: Indices  # (C,): of 64 bits, for one state
     values: Floats  # (E,): the log of what the later tracks gain if the pair's measurement is left to them
     ranks: Indices  # (H,): in each track's range, its hypotheses by weight over those gains, best first
+    ahead: Floats  # by position: the log of about the most that the later tracks gain, if all is left to them
 
 
 def narrow_order(clusters: Clusters, chosen: Integers, budget: Budget) -> Indices:
@@ -59,6 +60,7 @@ def plain_route(
         np.ones(clusters.size, np.int32),
         np.zeros(clusters.weights.size),
         np.arange(lists.logs.size, dtype=np.int32),
+        np.zeros(lists.firsts.size),
     )
     budget.spend(20_000 + 10 * route.values.size)
     _give_bits(clusters[:], chosen, backward, route[:])
@@ -66,12 +68,22 @@ def plain_route(
 
 
 def look_ahead(
-    clusters: Clusters, lists: Lists, chosen: Integers, route: Route, gains: Floats, summed: bool, budget: Budget
+    clusters: Clusters,
+    lists: Lists,
+    chosen: Integers,
+    route: Route,
+    tops: Floats,
+    gains: Floats,
+    summed: bool,
+    budget: Budget,
 ) -> None:
-    """Fill a plain route's values and ranks. `gains` are logs, by pair; a value is their sum, or else their largest."""
+    """Fill the rest of a plain route. A track gains its `tops`, from the balance, and the `gains` of its pairs.
+
+    A measurement's value is the sum of its later pairs' gains, or else the largest. All are logs.
+    """
     budget.spend(50_000 + 40 * (gains.size + lists.logs.size))
     costs, tracks = np.zeros(lists.logs.size), np.empty(lists.logs.size, np.int32)
-    _value(clusters[:], lists[:], chosen, route[:], gains, summed, costs, tracks)
+    _value(clusters[:], lists[:], chosen, route[:], tops, gains, summed, costs, tracks)
     # The low bits hold the hypothesis, which makes the order of ties the same on every processor.
     bits = lists.logs.size.bit_length()
     keys = np.sort(costs.view(np.int64) >> bits << bits | route.ranks)
@@ -137,9 +149,17 @@ def _give_bits(graph: Any, chosen: Integers, backward: bool, blank: Any) -> None
 
 @kernel
 def _value(
-    graph: Any, listed: Any, chosen: Integers, blank: Any, gains: Floats, summed: bool, costs: Floats, tracks: Indices
+    graph: Any,
+    listed: Any,
+    chosen: Integers,
+    blank: Any,
+    tops: Floats,
+    gains: Floats,
+    summed: bool,
+    costs: Floats,
+    tracks: Indices,
 ) -> None:
-    """Write the route's values, and each hypothesis's log weight over them as a distance below its track's best."""
+    """Write the route's logs, and each hypothesis's log weight over them as a distance below its track's best."""
     clusters, lists, route = Clusters(*graph), Lists(*listed), Route(*blank)
     later, shown = np.empty(route.bits.size), np.zeros(route.bits.size)
     for track in range(lists.firsts.size - 1):
@@ -148,15 +168,19 @@ def _value(
     for cluster in chosen:
         for node in range(clusters.bounds[MEASUREMENTS, cluster], clusters.bounds[MEASUREMENTS, cluster + 1]):
             later[node] = 0.0 if clusters.optional[node] else -_GREATEST
+        ahead = 0.0
         for position in range(clusters.bounds[TRACKS, cluster + 1] - 1, clusters.bounds[TRACKS, cluster] - 1, -1):
-            track = signed(route.order[position])
+            track, route.ahead[position] = signed(route.order[position]), ahead
+            ahead += tops[track]
             for pair in slots_of(clusters, track):
                 node = clusters.neighbours[pair]
                 if route.closers[node] != track and abs(later[node] - shown[node]) > _NOTABLE * summed:
                     shown[node] = later[node]
                 route.values[pair] = shown[node]
                 extra = math.log1p(math.exp(-abs(later[node] - gains[pair]))) if summed else 0.0
+                before = 0.0 if route.closers[node] == track else later[node]
                 later[node] = max(later[node], gains[pair]) + extra
+                ahead += later[node] - before
             top = -math.inf
             for hypothesis in range(lists.firsts[track], lists.firsts[track + 1]):
                 costs[hypothesis] = score(lists, route, hypothesis)

@@ -38,7 +38,7 @@ SWEPT = np.dtype(
         ("log_partition", np.float64),  # NaN if the sweep was given up; minus infinity if it reached no event
         ("variance", np.float64),  # of the partition function, over its square
         ("operations", np.float64),
-        ("cut", np.bool_),
+        ("cut", np.float64),  # the log of about the most that a move which was cut could have led to
         ("cramped", np.bool_),
     ],
     align=True,
@@ -46,6 +46,7 @@ SWEPT = np.dtype(
 
 _TRY, _HYPOTHESIS = 2, 20  # operations to test a word of a hypothesis against a state, and to make a hypothesis ready
 _FORESEEN, _HORIZON = 12, 16  # the operations that a state will cost for each hypothesis of so many later tracks
+_SLACK = 4.0  # in log weight, for each later track: twice what forecasts overrate them by in crowded scenes
 _BYTES = 48  # for each move that there is room for
 _FIRST_ROOM, _GROWTH = 1 << 14, 12
 _NO_SEED, _NO_EVENTS = np.uint64(0), np.empty((0, 0), np.int32)
@@ -137,7 +138,7 @@ def _sweep(
             factors[node] = ONE
         for word in range(size):
             space.words[low & 1, word] = 0
-        space.weights[low & 1, 0], space.steps[low, FIRST], record["cut"] = ONE, 0, False
+        space.weights[low & 1, 0], space.steps[low, FIRST], record["cut"] = ONE, 0, -math.inf
         to_come, scale = lists.firsts[high] - lists.firsts[low], ONE
         for position in range(low, high):
             node, side = signed(route.order[position]), position & 1
@@ -159,8 +160,10 @@ def _sweep(
                 ahead, length = min(high - position - 1, _HORIZON) * hasty, to_come / max(high - position - 1, 1)
                 most = (allowance - cost) / (MOVE * (ahead + 1)), (allowance - cost) / (_FORESEEN * ahead * length + 1)
                 space.steps[position, STATES] = states
-                states, cut, tries = step(layer, track, space, position, record["width"], *most, state, meter)
-                record["cut"] |= cut
+                states, threshold, tries = step(layer, track, space, position, record["width"], *most, state, meter)
+                if threshold.real:
+                    forecast = log_of(multiply(scale, threshold)) + route.ahead[position] - _SLACK * (high - position)
+                    record["cut"] = max(record["cut"], forecast)
                 cost += (MOVE + size - 1) * (space.steps[position + 1, FIRST] - space.steps[position, FIRST]) + tries
             if states <= 0:
                 break
