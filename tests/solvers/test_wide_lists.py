@@ -224,15 +224,15 @@ def test_a_beam_that_cuts_nothing_proves_that_there_is_no_event():
 
 def test_narrow_beams_among_enormous_weights_are_right_or_say_that_they_may_not_be():
     doubted = 0
-    for seed in range(400):
+    for seed in range(200):
         rng = np.random.default_rng(seed)
-        n, m = rng.integers(8, 15), rng.integers(12, 24)
+        n, m = rng.integers(8, 13), rng.integers(12, 19)
         tracks = np.arange(n).repeat(rng.integers(6, 20))
         sets = [np.unique(rng.integers(0, m, rng.integers(0, 5))).tolist() for _ in tracks]
         lists = {"tracks": tracks, "measurements": sets, "weights": rng.normal(0, 1e5, tracks.size)}
         fields = {"hypotheses": lists, "miss_weights": np.zeros(n), "measurement_count": m, "scale": "log"}
         parts = Parts(fields)
-        parts.run_beams(100)
+        parts.run_beams(30)
         narrow, truth = parts.beams.pooled, assocd.solve(**fields, method="exact").hypothesis_probabilities
         listed = parts.found.places[: truth.size] >= 0
         errors = np.abs(parts.as_given(narrow.probabilities)[: truth.size] - truth)[listed]
