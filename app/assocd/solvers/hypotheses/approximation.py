@@ -22,7 +22,8 @@ BEAM_ALLOWANCE = 2e8
 _FIRST_WIDTH, _LEAST_WIDTH = 1200.0, 16.0
 _BEAMS_A_WIDTH = 100.0  # operations for each track
 _WORM_A_TRACK = 5e5  # operations that the worm usually takes to reach the default target
-_UNMIXED = 0.2  # an estimate above this says little
+_POOR = 0.2  # an estimate above this says little
+_APART = 0.3  # chains that are this far apart say nothing of how far all of them are from the truth
 _TRIAL = 10.0  # first runs, after which chains that are so far apart are given up
 _DRAWS = 3.0  # what none of n draws has shown may have a probability of this over n
 
@@ -43,7 +44,7 @@ class Approximation:
     ) -> None:
         self._clusters, self._lists, self._chosen = clusters, lists, chosen
         self._options, self._budget = options, budget
-        self._goal = min(options.target_error, _UNMIXED)
+        self._goal = min(options.target_error, _POOR)
         self._tracks = np.diff(clusters.bounds[TRACKS])[chosen].astype(np.float64)
         self._left = sampling_operations(options, 0.0, budget)
         self._beams = Beams(clusters, lists, chosen, order, options.seed, budget)
@@ -86,7 +87,7 @@ class Approximation:
         by_beams = np.maximum(beams.estimates, apart * (~worm.stuck & (beams.estimates > 0)))
 
         # Where the beams are far off, the worm's is the better guess even if nothing vouches for it.
-        take_worm = np.minimum(by_worm, worm.estimates + _UNMIXED) <= by_beams
+        take_worm = np.minimum(by_worm, worm.estimates + _POOR) <= by_beams
         take_worm |= (by_beams == 1) & np.isfinite(by_worm)
         if self._options.method == "sample":
             take_worm |= by_worm <= self._goal
@@ -114,8 +115,8 @@ class Approximation:
             afforded = np.minimum(np.minimum(most, self._left) / (costs + 1), widest / widths.max(axis=0))
             growth = np.minimum(np.minimum(wanted, afforded), 8.0)
             short = (estimates > self._goal) & (pooled.estimates > 0)
-            short &= afforded >= (2.0 if hopeful else wanted * np.maximum(pooled.estimates / _UNMIXED, 1))
-            short &= swept["variance"].min(axis=0) < (_UNMIXED * afforded) ** 2
+            short &= afforded >= (2.0 if hopeful else wanted * np.maximum(pooled.estimates / _POOR, 1))
+            short &= swept["variance"].min(axis=0) < (_POOR * afforded) ** 2
             short &= np.cumsum(short * growth * costs) <= self._left
             if not short.any():
                 return
@@ -138,8 +139,8 @@ class Approximation:
         least, chains = least_steps(sampling.sizes), sampling.chains(worm.probabilities)
         chains.begin(np.maximum(np.minimum(least * total / least.sum(), most), CHAINS * sampling.sizes))
         chains.finish(options.target_error, np.minimum(most, _TRIAL * least), total)
-        chains.finish(options.target_error, most * (chains.estimates < _UNMIXED), total)
+        chains.finish(options.target_error, most * (chains.estimates < _POOR), total)
         self._left = max(self._left - STEP * chains.steps.sum(), 0.0)
 
-        worm.estimates[which] = np.where(apart[started] & (chains.estimates <= _UNMIXED), chains.estimates, 1.0)
+        worm.estimates[which] = np.where(apart[started] & (chains.estimates <= _APART), chains.estimates, 1.0)
         worm.stuck[which] = sampling.are_locked(worm.probabilities) | self._beams.are_shunned(worm.probabilities)[which]

@@ -94,7 +94,7 @@ def sweep_lists(
             np.empty(4 * states, np.int32),
         )
         found, given = swept[pending], (clusters[:], lists[:], route[:], chosen[pending], space[:])
-        total -= _sweep(*given, total, hasty, seed, found, probabilities, events, budget.meter)
+        total -= _sweep(*given, float(total), hasty, seed, found, probabilities, events, budget.meter)
         budget.check()
         swept[pending] = found
         pending = pending[found["cramped"] & (room < most)]
