@@ -58,7 +58,6 @@ def test_narrow_beams_are_unbiased_and_know_their_variance(required):
     parts, totals, sums, variances = Parts(fields), [], [], []
     scale = parts.found.tops.sum() + np.log(fields["clutter_weights"][required:]).sum()
     for _ in range(1500):
-        parts.beams.swept[:] = 0
         parts.run_beams(20)
         swept = parts.beams.swept[0, 0]
         assert swept["cut"] > -math.inf

@@ -40,7 +40,7 @@ class Pooled(NamedTuple):
 
 
 class Beams:
-    """`swept` and `pooled` are of the latest beam each way. `demands` are the pairs' balanced shares."""
+    """`swept` and `pooled` are of the latest beam each way. `prices` are those of the balance."""
 
     pooled: Pooled
 
@@ -75,23 +75,18 @@ class Beams:
         return np.asarray(left_out(self._clusters, self._lists, self._chosen, self._demands, probabilities) > _WANTED)
 
     def _sweep(self, way: int, widths: Floats, total: float, events: Indices) -> None:
-        which, swept = np.flatnonzero(widths), self.swept[way]
-        given = self._clusters, self._lists, self._routes[way], self._chosen[which], widths[which], math.inf
-        fresh = sweep_lists(*given, self._found[way], self._budget, total=total, seed=self._seeds[way], events=events)
-        # One that came to nothing, and proved nothing, leaves the findings of an earlier one.
-        failed = np.isnan(fresh["log_partition"]) | ((fresh["cut"] > -math.inf) & (fresh["log_partition"] == -math.inf))
-        failed &= swept["width"][which] > 0
-        for name in ("log_partition", "variance", "cut"):
-            fresh[name][failed] = swept[name][which[failed]]
-        swept[which] = fresh
+        which, found = np.flatnonzero(widths), self._found[way]
+        given = self._clusters, self._lists, self._routes[way], self._chosen[which], widths[which], math.inf, found
+        self.swept[way, which] = sweep_lists(*given, self._budget, total=total, seed=self._seeds[way], events=events)
 
     def _pool(self) -> Pooled:
         clusters, lists, chosen, found = self._clusters, self._lists, self._chosen, self._found
         self._budget.spend(200_000 + 10 * lists.members.size)
         logs, variances, widths = (self.swept[name] for name in ("log_partition", "variance", "width"))
         whole, reached = (self.swept["cut"] == -math.inf) & ~np.isnan(logs), logs > -math.inf
+        proven = whole.any(axis=0)
         # Among enormous weights the draws are all but certain, and their variance shows nothing of what was cut.
-        proven, sound = whole.any(axis=0), reached.all(axis=0) & (self.swept["cut"] < logs).any(axis=0)
+        sound = reached.all(axis=0) & (self.swept["cut"] < logs).any(axis=0)
         # Each counts for the weight that it found, and for its precision. One that cut nothing is simply right.
         own = _ERRORS * np.sqrt(variances) + _UNSEEN / widths
         scores = np.where(reached & (whole | ~proven), logs - 2 * np.log(own), -1e300)
