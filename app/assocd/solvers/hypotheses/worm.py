@@ -18,6 +18,7 @@ from assocd.graph.clusters import TRACKS, Clusters
 from assocd.kernels.draws import draw, draw_below, draw_log, scramble
 from assocd.kernels.jit import inner_leaf, kernel, leaf
 from assocd.kernels.meter import spend
+from assocd.kernels.prefetch import prefetch
 
 STEP = 35  # operations of a draw
 
@@ -194,6 +195,7 @@ def advance(
                 for _ in range((high - low + 2) // 3):
                     track = low + following
                     state, following, _ = draw_below(state, high - low)
+                    prefetch(cells, views[unsigned(choices[unsigned(low + following)])]["first"])
                     dice, length = _walk(tables.held, views, cells, track, most, choices, owners, trail, dice)
                     draws += length
             done += draws
@@ -212,6 +214,13 @@ def _roll(state: np.uint64) -> _Dice:
     """Rolled one draw ahead, so that they are ready when a branch has been mispredicted."""
     state, luck = draw_log(state)
     return state, scramble(~state), luck
+
+
+@leaf
+def _pick(cells: Indices, own: Any, word: np.uint64) -> int:
+    """A hypothesis that may take the place of this one."""
+    cell = unsigned(own["first"]) + unsigned((word >> np.uint64(32)) * np.uint64(own["count"]) >> np.uint64(32))
+    return signed(cells[cell, unsigned(_OWN + (signed(word & np.uint64(0x7FFFFFFF)) >= cells[cell, _CUT]))])
 
 
 @leaf
@@ -242,9 +251,9 @@ def _walk(
         draws += 1
         state, word, luck = dice
         dice = _roll(state)
-        cell = unsigned(own["first"]) + ((word >> np.uint64(32)) * unsigned(own["count"]) >> np.uint64(32))
-        drawn = cells[cell, unsigned(_OWN + (signed(word & np.uint64(0x7FFFFFFF)) >= cells[cell, _CUT]))]
+        drawn = _pick(cells, own, word)
         view = views[unsigned(drawn)]
+        prefetch(views, _pick(cells, own, dice[1]))  # in case it must draw again: long lists do not fit the cache
         holder, member = signed(owners[unsigned(view["node"])]), view["low"]
         least = np.uint64(holder)  # as unsigned, _FREE is the greatest
         while member < view["high"]:
