@@ -14,6 +14,7 @@ from assocd.graph.groups import members_of
 from assocd.graph.splitting import split
 from assocd.kernels.draws import scramble
 from assocd.kernels.jit import kernel, leaf
+from assocd.kernels.numbering import clear_table, number_key
 
 
 class Lists(NamedTuple):
@@ -184,11 +185,7 @@ def _merge(
     table, keys, sums = np.empty(8 * longest + 4, np.int32), np.empty(longest, np.uint64), np.empty(longest)
     for index, track in enumerate(sequence):
         own = given.order[given.firsts[track] : given.firsts[track + 1]]
-        first, count, mask = lists.firsts[min(index, lists.firsts.size - 1)], 0, 3
-        while mask < 3 * own.size:
-            mask = 2 * mask + 1
-        for place in range(mask + 1):
-            table[place] = -1
+        first, count, mask = lists.firsts[min(index, lists.firsts.size - 1)], signed(0), clear_table(table, own.size)
         for hypothesis in own:
             log = given.logs[hypothesis]
             if log == -math.inf:
@@ -199,14 +196,10 @@ def _merge(
                 if pair >= 0:
                     lists.members[unsigned(end)], lists.nodes[unsigned(end)] = pair, nodes[unsigned(pair)]
                     key, end = key + scramble(np.uint64(pair + 1)), end + 1
-            place = signed(key) & mask
-            while table[place] >= 0 and keys[table[place]] != key:
-                place = (place + 1) & mask
-            if table[place] < 0:
-                table[place], keys[count], sums[count] = count, key, 0.0
-                lists.starts[first + count + 1], lists.logs[first + count] = end, log
+            places[hypothesis] = entry = first + number_key(table, mask, keys, key, count)
+            if entry == first + count:
+                lists.starts[entry + 1], lists.logs[entry], sums[count] = end, log, 0.0
                 count += 1
-            places[hypothesis] = entry = first + table[place]
             lists.logs[entry] = max(lists.logs[entry], log)
         for hypothesis in own:
             entry = places[hypothesis]

@@ -50,7 +50,6 @@ class Space(NamedTuple):
 class Track(NamedTuple):
     """The one that is being taken in."""
 
-    length: int  # of its list
     weights: Wides  # by rank
     tails: Wides  # by rank: the sum of the weights from there on
     before: Wides  # by state
@@ -90,15 +89,15 @@ def weigh(
                 weight = multiply(weight, changes[unsigned(64 * word + lowest_bit(bits))])
                 bits &= bits - np.uint64(1)
         track.before[state], states = weight, add(states, weight)
-    for rank in range(track.length):
+    for rank in range(layer.length):
         hypothesis = signed(route.ranks[lists.firsts[node] + rank])
         weight = wide_exp(lists.logs[hypothesis])
         for member in members(lists, hypothesis):
             weight = multiply(weight, factors[unsigned(lists.nodes[member])])
         track.weights[rank], total = weight, add(total, weight)
-    total, track.tails[track.length] = multiply(total, states), ZERO
+    total, track.tails[layer.length] = multiply(total, states), ZERO
     inverse = divide(ONE, total)
-    for rank in range(track.length - 1, -1, -1):
+    for rank in range(layer.length - 1, -1, -1):
         track.weights[rank] = multiply(track.weights[rank], inverse)
         track.tails[rank] = add(track.weights[rank], track.tails[rank + 1])
     return complex(total)
@@ -225,7 +224,7 @@ def _draw_light(
         state, uniform = draw(state)
         point = narrow(multiply(scale, track.tails[unsigned(start)])) - uniform
         while point > 0 and move < last:
-            rank = _seek(track, start, divide(widen(point), scale))
+            rank = _seek(track.tails, start, layer.length, divide(widen(point), scale))
             space.moves[unsigned(move), SOURCE], space.moves[unsigned(move), RANK] = source, rank
             move, point, cost = move + signed(fitting(layer, source, rank, signed(1))), point - 1, cost + MOVE
     seed[0] = state
@@ -233,12 +232,12 @@ def _draw_light(
 
 
 @leaf
-def _seek(track: Track, rank: int, tail: complex) -> int:
+def _seek(tails: Wides, rank: int, end: int, tail: complex) -> int:
     """The last rank, from this one on, whose tail is at least so large."""
-    count = track.length - rank
+    count = end - rank
     while count > 1:
         half = count >> 1
-        other = track.tails[unsigned(rank + half)]
+        other = tails[unsigned(rank + half)]
         rank += half * ((other.imag > tail.imag) | ((other.imag == tail.imag) & (other.real >= tail.real)))
         count -= half
     return rank

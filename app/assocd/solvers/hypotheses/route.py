@@ -12,6 +12,7 @@ from assocd.core.arrays import Floats, Indices, Integers, signed, unsigned
 from assocd.core.budget import Budget
 from assocd.graph.catalogue import Lists, is_private, members
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters, slots_of
+from assocd.graph.groups import members_of, owners_of
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
 from assocd.solvers.exact.ordering import order_tracks
@@ -82,12 +83,13 @@ def look_ahead(
     A measurement's value is the sum of its later pairs' gains, or else the largest. All are logs.
     """
     budget.spend(50_000 + 40 * (gains.size + lists.logs.size))
-    costs, tracks = np.zeros(lists.logs.size), np.empty(lists.logs.size, np.int32)
-    _value(clusters[:], lists[:], chosen, route[:], tops, gains, summed, costs, tracks)
+    costs = np.zeros(lists.logs.size)
+    _value(clusters[:], lists[:], chosen, route[:], tops, gains, summed, costs)
     # The low bits hold the hypothesis, which makes the order of ties the same on every processor.
     bits = lists.logs.size.bit_length()
-    keys = np.sort(costs.view(np.int64) >> bits << bits | route.ranks)
-    _deal(keys & ((1 << bits) - 1), tracks, lists.firsts.copy(), route.ranks)
+    by_cost = np.sort(costs.view(np.int64) >> bits << bits | route.ranks) & ((1 << bits) - 1)
+    tracks = owners_of(np.diff(lists.firsts))[by_cost]
+    route.ranks[:] = by_cost[members_of(tracks, lists.firsts.size - 1)[0]]
 
 
 @kernel
@@ -157,14 +159,10 @@ def _value(
     gains: Floats,
     summed: bool,
     costs: Floats,
-    tracks: Indices,
 ) -> None:
     """Write the route's logs, and each hypothesis's log weight over them as a distance below its track's best."""
     clusters, lists, route = Clusters(*graph), Lists(*listed), Route(*blank)
     later, shown = np.empty(route.bits.size), np.zeros(route.bits.size)
-    for track in range(lists.firsts.size - 1):
-        for hypothesis in range(lists.firsts[track], lists.firsts[track + 1]):
-            tracks[hypothesis] = track
     for cluster in chosen:
         for node in range(clusters.bounds[MEASUREMENTS, cluster], clusters.bounds[MEASUREMENTS, cluster + 1]):
             later[node] = 0.0 if clusters.optional[node] else -_GREATEST
@@ -196,10 +194,3 @@ def score(lists: Lists, route: Route, hypothesis: int) -> float:
     for member in members(lists, hypothesis):
         log -= route.values[unsigned(lists.members[member])]
     return float(log)
-
-
-@kernel
-def _deal(hypotheses: Integers, tracks: Indices, ends: Integers, ranks: Indices) -> None:
-    for hypothesis in hypotheses:
-        ranks[ends[tracks[hypothesis]]] = hypothesis
-        ends[tracks[hypothesis]] += 1

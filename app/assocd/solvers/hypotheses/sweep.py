@@ -154,7 +154,7 @@ def _sweep(
                 layer = Layer(
                     size, count, space.words[side], space.words[1 - side], masks, marks[0], marks[1], space.table
                 )
-                track = Track(count, own[0], own[1], space.weights[side, :states], space.weights[1 - side])
+                track = Track(own[0], own[1], space.weights[side, :states], space.weights[1 - side])
                 mark(clusters, lists, route, node, layer)
                 scale = multiply(scale, weigh(clusters, lists, route, node, layer, track, factors, changes, marks[2]))
                 ahead, length = min(high - position - 1, _HORIZON) * hasty, to_come / max(high - position - 1, 1)

@@ -18,6 +18,7 @@ from assocd.graph.clusters import TRACKS, Clusters
 from assocd.kernels.draws import draw, draw_below, draw_log, scramble
 from assocd.kernels.jit import inner_leaf, kernel, leaf
 from assocd.kernels.meter import spend
+from assocd.kernels.numbering import clear_table, number_key
 from assocd.kernels.prefetch import prefetch
 
 STEP = 35  # operations of a draw
@@ -103,22 +104,15 @@ def _set(view: Any, held: Indices, low: int, high: int, price: float, required: 
 @leaf
 def _group(views: Records, held: Indices, keys: NDArray[np.uint64], table: Indices, work: Indices) -> int:
     """Number the sets that a track's hypotheses hold outside a part, in work[0], and count them in work[1]."""
-    count, mask = 0, 3
-    while mask < 3 * views.size:
-        mask = 2 * mask + 1
-    for place in range(mask + 1):
-        table[place] = -1
+    count, mask = signed(0), clear_table(table, views.size)
     for index in range(views.size):
         key = keys[0, index]
         for node in held[views[index]["low"] - 1 : views[index]["high"]]:
             key -= scramble(np.uint64(node))
-        place = signed(key) & mask
-        while table[place] >= 0 and keys[1, table[place]] != key:
-            place = (place + 1) & mask
-        if table[place] < 0:
-            table[place], keys[1, count], work[1, count], count = count, key, 0, count + 1
-        work[0, index] = table[place]
-        work[1, table[place]] += 1
+        work[0, index] = group = number_key(table, mask, keys[1], key, count)
+        if group == count:
+            work[1, group], count = 0, count + 1
+        work[1, group] += 1
     return count
 
 
