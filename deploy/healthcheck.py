@@ -1,6 +1,7 @@
 """The image's health check: exits 0 if the server in this container is ready."""
 
 import os
+import socket
 import ssl
 import sys
 from http.client import HTTPConnection, HTTPSConnection
@@ -12,7 +13,10 @@ def main() -> int:
         HTTPConnection("127.0.0.1", port).connect()  # with no client certificate, this is all that can be seen
         return 0
     connection = HTTPConnection("127.0.0.1", port)
-    if os.environ.get("ASSOCD_TLS_CERT_FILE"):
+    if path := os.environ.get("ASSOCD_UNIX_SOCKET"):
+        connection.sock = socket.socket(socket.AF_UNIX)
+        connection.sock.connect(path)
+    elif os.environ.get("ASSOCD_TLS_CERT_FILE"):
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         context.check_hostname, context.verify_mode = False, ssl.CERT_NONE  # the certificate is for the outside name
         connection = HTTPSConnection("127.0.0.1", port, context=context)

@@ -25,10 +25,10 @@ from assocd.core.result import Assignment, Cluster, EdgeProbabilities, Result
 from assocd.inputs.arguments import Gaussian, Multisensor, Sensor
 
 if TYPE_CHECKING:
-    from assocd.pipeline import solve
+    from assocd.library import solve
     from assocd.warmup import warm_up
 else:
-    _LATE = {"solve": "assocd.pipeline", "warm_up": "assocd.warmup"}
+    _LATE = {"solve": "assocd.library", "warm_up": "assocd.warmup"}
 
     def __getattr__(name: str) -> Any:
         # Loaded on first use, so that a program that only calls a server never imports Numba.

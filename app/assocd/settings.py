@@ -5,6 +5,7 @@ import re
 import ssl
 from dataclasses import fields
 from functools import cached_property
+from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, FilePath, SecretStr, ValidationError, field_validator, model_validator
@@ -30,6 +31,7 @@ class Settings(BaseSettings):
 
     host: str = "127.0.0.1"
     port: Annotated[int, Field(ge=0, le=65_535)] = 8000
+    unix_socket: Path | None = None
     workers: Annotated[int, Field(ge=1, le=256)] = 1
     api_keys: Annotated[tuple[SecretStr, ...], NoDecode] = ()
     metrics_need_key: bool = True
@@ -96,6 +98,8 @@ class Settings(BaseSettings):
     def _check_together(self) -> Self:
         if self.max_queue_bytes < self.max_body_bytes:
             raise ValueError("ASSOCD_MAX_QUEUE_BYTES must be at least ASSOCD_MAX_BODY_BYTES")
+        if self.unix_socket and self.tls_cert_file:
+            raise ValueError("ASSOCD_UNIX_SOCKET serves plain HTTP; leave out either it or ASSOCD_TLS_CERT_FILE")
         if self.tls_cert_file is None:
             if self.tls_key_file or self.tls_client_ca_file:
                 raise ValueError("ASSOCD_TLS_KEY_FILE and ASSOCD_TLS_CLIENT_CA_FILE need ASSOCD_TLS_CERT_FILE")

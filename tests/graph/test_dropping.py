@@ -8,7 +8,7 @@ import assocd
 from assocd.core.budget import Budget
 from assocd.core.problem import Problem
 from assocd.graph.dropping import Thinning
-from assocd.solvers import auto
+from assocd.solvers.auto import stages
 from benchmarks import crowds
 from benchmarks.accuracy.kinds import largest_error
 from tests.references import assert_consistent, enumerate_marginals, random_problem
@@ -76,8 +76,8 @@ def test_ungated_scenes(detection, seed):
 
 @pytest.mark.parametrize(("decades", "zeros"), [(12, 0), (12, 0.3), (60, 0), (60, 0.5)])
 def test_every_bound_holds_against_enumeration(monkeypatch, decades, zeros):
-    monkeypatch.setattr(auto, "EXACT_ALLOWANCE", 25.0)
-    monkeypatch.setattr(auto, "EXACT_ALLOWANCE_PER_PAIR", 0.0)
+    monkeypatch.setattr(stages, "ALLOWANCE", 25.0)
+    monkeypatch.setattr(stages, "ALLOWANCE_PER_PAIR", 0.0)
     rng, bounded = np.random.default_rng(decades), 0
     for _ in range(150):
         weights, miss, clutter = random_problem(rng, 5, decades, zeros)
@@ -139,9 +139,8 @@ def test_pairs_dropped_against_their_rivals_are_as_unlikely_as_allowed():
         tracks, measurements = map(np.ascontiguousarray, np.nonzero(weights))
         problem = Problem(tracks, measurements, weights[tracks, measurements], miss, clutter, False)
         for allowed in 10.0 ** np.arange(-9, -1, 0.25):
-            plain, sharp = (Thinning(problem, Budget(assocd.Limits())) for _ in range(2))
-            plain.drop_by_weight(allowed, None)
-            sharp.drop_by_weight(allowed, None, against_rivals=True)
-            assert np.delete(expected.pairs[tracks, measurements], sharp.kept).sum() <= allowed
-            more += sharp.kept.size < plain.kept.size
+            whole = Thinning(problem, Budget(assocd.Limits()))
+            kept = (whole.by_weight(3 * allowed, None) or whole).kept
+            assert np.delete(expected.pairs[tracks, measurements], kept).sum() <= allowed
+            more += np.delete(whole.weights, kept).sum() > allowed  # than their weights alone would allow
     assert more >= 300

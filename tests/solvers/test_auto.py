@@ -6,8 +6,8 @@ import pytest
 from scipy.linalg import block_diag
 
 import assocd
-from assocd.solvers import auto
-from assocd.solvers.exact import thinning
+from assocd.solvers.auto import stages
+from assocd.solvers.exact import ordering, thinning
 from benchmarks import crowds, scenes
 from benchmarks.accuracy.kinds import largest_error
 from tests.references import assert_consistent, enumerate_marginals, random_problem
@@ -15,8 +15,8 @@ from tests.references import assert_consistent, enumerate_marginals, random_prob
 
 @pytest.fixture
 def never_exact(monkeypatch):
-    monkeypatch.setattr(auto, "EXACT_ALLOWANCE", 0.0)
-    monkeypatch.setattr(auto, "EXACT_ALLOWANCE_PER_PAIR", 0.0)
+    monkeypatch.setattr(stages, "sweep_allowance", lambda *_: ordering.Allowance(0.0, 0.0, 0.0, True))
+    monkeypatch.setattr(stages.PairStages, "_sweep_below", lambda *_: 0.0)
 
 
 def test_solent_scans_are_exact(solent_scans):
@@ -48,8 +48,8 @@ def test_effort_stays_within_the_limits(limit):
 @pytest.mark.parametrize(("effort", "within"), [(1, 0.012), (10_000, 2e-6)])
 @pytest.mark.parametrize(("decades", "zeros"), [(2, 0), (2, 0.3), (12, 0), (40, 0.1), (300, 0), (300, 0.3)])
 def test_a_patch_that_covers_its_cluster_errs_only_by_its_weak_pairs(monkeypatch, decades, zeros, effort, within):
-    monkeypatch.setattr(auto, "reconcile", lambda *_: None)
-    monkeypatch.setattr(thinning._Steps, "take", lambda *_: [])
+    monkeypatch.setattr(stages, "reconcile", lambda *_: None)
+    monkeypatch.setattr(thinning, "_thin", lambda planned, *_: planned)
     rng = np.random.default_rng(decades)
     patched = 0
     for _ in range(60):

@@ -2,22 +2,28 @@
 
 import asyncio
 import gc
+import math
 import threading
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from time import perf_counter
 
 from assocd.api.metrics import Metrics
 from assocd.api.readers import Readers
 from assocd.core.budget import Budget, Interrupted
+from assocd.core.deadline import too_late
 from assocd.core.errors import AssocdError, DeadlineExceededError, OverloadedError
 from assocd.core.team import Team
-from assocd.pipeline.jobs import Job, Reader
+from assocd.pipeline.jobs import PARSING, Job, Reader
 from assocd.settings import Settings
 
 # Once a turn of the event loop has spent this long on jobs, only tiny ones stay on it; the rest join the queue.
 _BUSY_TURN = 0.010
 _TINY_OPERATIONS = 200_000
+_INLINE_A_MILLISECOND = 100_000  # operations, for each of a time limit
+_URGENT_SECONDS = 1.0
+_QUEUED = "the wait for a solver thread", "raise it, or lower it to 1000 or less, which skips the queue"
 # Bodies up to this size may pass the byte limit by a quarter, so that large requests cannot shut them out.
 _SMALL_BODY = 1 << 16
 # A full garbage collection would hold the interpreter for long while an answer describes a million clusters.
@@ -38,13 +44,16 @@ class Admission:
         self._pool = ThreadPoolExecutor(settings.threads, "solve")
         # Threads of their own, so that a new job need not wait even for the task that a recalled helper has in hand.
         self._helpers = ThreadPoolExecutor(settings.threads, "help")
+        # A job with a short time limit cannot wait for a thread, and soon gives its own back.
+        self._urgent = ThreadPoolExecutor(settings.threads + settings.max_queue_requests, "urgent")
         self._lending = threading.Lock()
         self.readers = Readers(settings.limits)
         self._turn = 0.0
-        self._jobs = self._lent = self._bodies = self._answers = 0
+        self._jobs = self._urgent_jobs = self._lent = self._bodies = self._answers = 0
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)
+        self._urgent.shutdown(cancel_futures=True)
         self._helpers.shutdown()
         self.readers.close()
 
@@ -66,6 +75,8 @@ class Admission:
         operations = self._settings.inline_operations
         if self._turn > _BUSY_TURN:
             operations = min(operations, _TINY_OPERATIONS)
+        if job.time_limit_ms:  # what is done here may have to be done again
+            operations = min(operations, max(int(_INLINE_A_MILLISECOND * job.time_limit_ms), _TINY_OPERATIONS))
         if not operations:
             return None
         began = perf_counter()
@@ -89,20 +100,28 @@ class Admission:
         budget = Budget(settings.limits)
         if settings.threads > 1:
             budget.team = Team(settings.threads - 1, self.lend)
-        self._count(1)
-        work = self._pool.submit(_run, job, budget, self.readers.read)
+        limit = (job.time_limit_ms or math.inf) / 1000
+        is_urgent = limit <= _URGENT_SECONDS
+        self._count(1, is_urgent)
+        work = (self._urgent if is_urgent else self._pool).submit(_run, job, budget, self.readers.read)
         finished: asyncio.Future[object] = loop.create_future()
 
         def finish(_: Future[list[bytes] | Exception]) -> None:
             # The place is free only when the thread is, even if the caller has long had its error.
-            loop.call_soon_threadsafe(lambda: (self._count(-1), finished.set_result(None)))  # type: ignore[func-returns-value]
+            loop.call_soon_threadsafe(lambda: (self._count(-1, is_urgent), finished.set_result(None)))  # type: ignore[func-returns-value]
 
         work.add_done_callback(finish)
         watch = asyncio.ensure_future(hung_up())
         try:
-            await asyncio.wait(
-                (finished, watch), timeout=settings.deadline_seconds, return_when=asyncio.FIRST_COMPLETED
-            )
+            wait = partial(asyncio.wait, (finished, watch), return_when=asyncio.FIRST_COMPLETED)
+            # Once it is parsed and running, a job keeps its own time limit, and an answer is better than a refusal.
+            if limit < settings.deadline_seconds and not (is_urgent and job.parse_time):
+                await wait(timeout=max(limit - job.seconds_waited, 0))
+                if not (work.running() or work.done()):
+                    raise too_late(1000 * limit, *_QUEUED)
+                if not (job.parse_time or work.done()):
+                    raise too_late(1000 * limit, *PARSING)
+            await wait(timeout=max(settings.deadline_seconds - job.seconds_waited, 0))
             if work.done():
                 outcome = work.result()
                 if isinstance(outcome, Exception):
@@ -138,9 +157,10 @@ class Admission:
         with self._lending:
             self._lent -= 1
 
-    def _count(self, change: int) -> None:
+    def _count(self, change: int, is_urgent: bool) -> None:
         self._jobs += change
-        running = min(self._jobs, self._settings.threads)
+        self._urgent_jobs += change * is_urgent
+        running = min(self._jobs, self._settings.threads + self._urgent_jobs)
         self._metrics.show_jobs(running, self._jobs - running)
         gc.set_threshold(*_RARE_COLLECTION if self._jobs else _USUAL_COLLECTION)
 

@@ -17,6 +17,8 @@ from assocd.api.service import Service
 from assocd.core.errors import AssocdError, UnauthorizedError
 
 _PLAIN_ID = re.compile(rb"[\w.:-]{1,128}")
+# W3C Trace Context. A later version may have more parts, ff is no version, and neither id may be all zeros.
+_TRACEPARENT = re.compile(rb"(?!ff|00-.{52}.)[\da-f]{2}-(?!0{32})([\da-f]{32})-(?!0{16})[\da-f]{16}-[\da-f]{2}(-.*)?")
 _HUNG_UP = 499  # nginx's status for it; never sent
 
 
@@ -44,7 +46,9 @@ class Gateway:
         request_id = headers.get(b"x-request-id")
         if request_id is None or not _PLAIN_ID.fullmatch(request_id):
             request_id = b"%b-%x" % (self._prefix, next(self._serial))
-        status = _HUNG_UP
+        status, ids = _HUNG_UP, {"request_id": request_id.decode()}
+        if b"traceparent" in headers:
+            ids |= _trace(scope)
 
         async def send_marked(message: Message) -> None:
             nonlocal status
@@ -66,7 +70,7 @@ class Gateway:
             else:
                 await self._app(scope, receive, send_marked)
         except Exception:
-            logger.exception("request failed", extra={"fields": {"request_id": request_id.decode()}})
+            logger.exception("request failed", extra={"fields": ids})
             if status == _HUNG_UP:
                 failure = AssocdError(f"a fault in assocd; the log has it under request id {request_id.decode()}")
                 await error_response(failure)(scope, receive, send_marked)
@@ -75,7 +79,7 @@ class Gateway:
         service.metrics.count_request(path if path in self._routes else "other", status, seconds)
         entry = {
             "message": "request",
-            "request_id": request_id.decode(),
+            **ids,
             "method": scope["method"],
             "path": scope["raw_path"][:200].decode("latin-1"),  # as sent, so control characters stay escaped
             "status": status,
@@ -91,6 +95,13 @@ class Gateway:
         scheme, _, key = authorization.partition(b" ")
         digest = _digest(key.strip())
         return sum(hmac.compare_digest(digest, known) for known in self._digests) > 0 and scheme.lower() == b"bearer"
+
+
+def _trace(scope: Scope) -> dict[str, str]:
+    """Nothing unless there is just one such header, and it is valid."""
+    given = [value for name, value in scope["headers"] if name == b"traceparent"]
+    found = _TRACEPARENT.fullmatch(given[0].strip(b" \t")) if len(given) == 1 else None
+    return {"trace_id": found[1].decode()} if found else {}
 
 
 def _digest(key: bytes) -> bytes:

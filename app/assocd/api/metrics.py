@@ -43,6 +43,9 @@ class Metrics:
         )
         self._unconverged = Counter("assocd_unconverged", "Problems answered with converged: false", registry=registry)
         self._missed = Counter("assocd_missed_targets", "Problems answered with target_met: false", registry=registry)
+        self._cut_short = Counter(
+            "assocd_time_limits_reached", "Problems answered with time_limit_reached: true", registry=registry
+        )
         self._running = gauge("assocd_running_requests", "Requests on a solver thread")
         self._waiting = gauge("assocd_queued_requests", "Requests waiting for a solver thread")
         self._bytes = gauge("assocd_queue_bytes", "Bytes of bodies and answers held")
@@ -52,14 +55,20 @@ class Metrics:
         self._latency(route).observe(seconds)
 
     def count_job(self, job: Job) -> None:
-        for method, count in job.clusters.items():
+        clusters: dict[str, int] = {}
+        for outcome in job.outcomes:
+            for method, count in outcome.clusters.items():
+                clusters[method] = clusters.get(method, 0) + count
+            if outcome.iterations:
+                self._iterations.observe(outcome.iterations)
+                if not outcome.converged:
+                    self._unconverged.inc()
+            if outcome.target_met is False:
+                self._missed.inc()
+            if outcome.cut_short:
+                self._cut_short.inc()
+        for method, count in clusters.items():
             self._clusters(method).inc(count)
-        for iterations in job.iterations:
-            self._iterations.observe(iterations)
-        if job.unconverged:
-            self._unconverged.inc(job.unconverged)
-        if job.missed_targets:
-            self._missed.inc(job.missed_targets)
 
     def show_jobs(self, running: int, waiting: int) -> None:
         self._running.set(running)

@@ -2,10 +2,8 @@
 
 import contextlib
 import gc
-import ipaddress
 import os
 import signal
-import socket
 import ssl
 import subprocess
 import sys
@@ -16,10 +14,10 @@ from starlette.types import ASGIApp
 from uvicorn.config import STARTUP_FAILURE
 from uvicorn.supervisors import Multiprocess
 
-from assocd import __version__
 from assocd.api import logs
+from assocd.api.listeners import listen
 from assocd.api.logs import logger
-from assocd.settings import Settings, SettingsError, load_settings, stray_settings
+from assocd.settings import SettingsError, load_settings, stray_settings
 
 # How long a worker may stay silent, on a busy machine, before it counts as hung.
 _WORKER_PATIENCE = 60
@@ -36,7 +34,7 @@ def serve() -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: sys.exit(0))
 
-    with _listen(settings) as listener, contextlib.ExitStack() as stack:
+    with listen(settings) as listener, contextlib.ExitStack() as stack:
         config = uvicorn.Config(
             "assocd.api.server:_worker_app",
             factory=True,
@@ -82,27 +80,6 @@ def _check_processor() -> None:
                 f"NUMBA_CPU_NAME is {level}, but this processor has no {feature.upper()}; "
                 "set it to x86-64-v2, or build the image with --build-arg CPU=x86-64-v2"
             )
-
-
-def _listen(settings: Settings) -> socket.socket:
-    try:
-        found = socket.getaddrinfo(settings.host, settings.port, type=socket.SOCK_STREAM)
-        family, kind, protocol, _, address = found[0]
-        listener = socket.socket(family, kind, protocol)
-        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, os.name == "posix")
-        try:
-            listener.bind(address)
-        except OSError:
-            listener.close()
-            raise
-    except (OSError, UnicodeError) as error:
-        raise SettingsError(f"cannot listen on {settings.host} port {settings.port}: {error}") from None
-    host, port = listener.getsockname()[:2]
-    url = f"{'https' if settings.tls_cert_file else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
-    logger.info("assocd %s starting on %s", __version__, url, extra={"fields": {"url": url}})
-    if not (ipaddress.ip_address(host).is_loopback or settings.api_keys or settings.tls_client_ca_file):
-        logger.warning("listening on %s without keys: anyone who can reach it can use it; set ASSOCD_API_KEYS", host)
-    return listener
 
 
 def _worker_app() -> ASGIApp:

@@ -23,6 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     serve.add_argument("--host", help="address to listen on (default 127.0.0.1)")
     serve.add_argument("--port", type=int, help="port to listen on; 0 picks a free one (default 8000)")
+    serve.add_argument("--unix-socket", metavar="PATH", help="listen on this socket, in place of a host and port")
     serve.add_argument("--workers", type=int, help="processes (default 1)")
     serve.add_argument("--tls-cert-file", metavar="PEM", help="serve HTTPS with this certificate chain")
     serve.add_argument("--tls-key-file", metavar="PEM", help="its private key, unless the certificate file holds it")

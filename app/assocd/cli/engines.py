@@ -22,6 +22,7 @@ from assocd.kernels.jit import expected_compiles
 from assocd.pipeline import answer
 from assocd.pipeline.jobs import Job
 from assocd.settings import Settings, SettingsError
+from assocd.warmup import warm_up, warm_up_for
 from assocd.wire import cbor
 from assocd.wire.documents import decode_result, encode_result
 from assocd.wire.encoding import Request, to_json
@@ -66,9 +67,13 @@ class _Local:
         self._limits, self._pool = limits, pool
 
     def solve_body(self, body: bytes, batch: bool) -> bytes:
+        if b"time_limit_ms" in body:  # loading kernels must not count against it
+            self._pool.submit(warm_up).result()
         return self._pool.submit(Job(body, batch, self._limits).run, Budget(self._limits)).result()
 
     def solve_fields(self, fields: Fields) -> bytes:
+        if "time_limit_ms" in fields:
+            self._pool.submit(warm_up_for, fields, self._limits).result()
         return encode_result(self._pool.submit(answer, fields, Budget(self._limits)).result())
 
 

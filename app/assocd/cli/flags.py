@@ -15,7 +15,7 @@ def add_solve_flags(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="JSON, JSON Lines, CBOR, CSV, .npy, .npz, .mat, Octave's text or Matrix Market; - is standard input",
     )
-    add("--url", help="send to this server, with the key in ASSOCD_API_KEY, rather than solve here")
+    add("--url", help="solve on this server (http, https or unix:///PATH), with the key in ASSOCD_API_KEY")
     add("--json", dest="as_json", action="store_true", help="print the service's JSON rather than a table")
 
     add = parser.add_argument_group("what the numbers are (may not contradict a JSON request)").add_argument
@@ -35,6 +35,7 @@ def add_solve_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("how to solve (overrides a JSON request)").add_argument
     add("--method", choices=METHODS, metavar="NAME", help=f"{', '.join(METHODS)} (default auto)")
     add("--target-error", type=float, metavar="X", help="work until the estimated error is at most this")
+    add("--time-limit-ms", type=float, metavar="MS", help="give the best answer that there is by then")
     add("--tolerance", type=float, metavar="X", help="the deviation that BP must certify")
     add("--max-iterations", type=int, metavar="N", help="of BP, for each cluster")
     add("--effort", type=float, metavar="X", help="multiplies the work that auto, exact and sample may spend")

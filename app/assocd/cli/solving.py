@@ -142,7 +142,7 @@ class _Run:
         batch = type(document) is dict and "problems" in document
         problems = read_batch(document, self.limits, Budget(self.limits)) if batch else [document]
         if self.options or bare:
-            document = {"problems": problems} if batch else document
+            document = document | {"problems": problems} if batch else document
             for index, problem in enumerate(problems):
                 self._apply_options(problem, f"/problems/{index}" if batch else "")
             body = cbor.dumps(document) if cbor.is_cbor(body) else encode_request(document)

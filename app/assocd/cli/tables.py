@@ -42,17 +42,18 @@ def render(result: Result, layout: str, columns: int) -> str:
 def accuracy_warning(result: Result) -> str | None:
     """Where there is an error estimate, BP was only a stage, and its convergence is no news."""
     if result.error_estimate is not None and not result.target_met:
+        short, mend = (
+            ("time", "raise --time-limit-ms") if result.time_limit_reached else ("work", "give --target-error")
+        )
         return (
-            f"warning: target missed. The work ran out with an estimated error of {_bound(result.error_estimate)}; "
-            "give --target-error to work for longer, or accept a larger one"
+            f"warning: target missed. The {short} ran out with an estimated error of {_bound(result.error_estimate)}; "
+            f"{mend} to work for longer, or accept a larger one"
         )
     if result.converged or result.target_met:
         return None
     off = "" if result.deviation_bound is None else f" and may be {_bound(result.deviation_bound)} from its fixed point"
-    return (
-        f"warning: not converged. BP stopped after {_count(result.iterations, 'iteration')}{off}; "
-        "raise --max-iterations or --tolerance"
-    )
+    mend = "--time-limit-ms" if result.time_limit_reached else "--max-iterations or --tolerance"
+    return f"warning: not converged. BP stopped after {_count(result.iterations, 'iteration')}{off}; raise {mend}"
 
 
 def _probability(value: float) -> str:
@@ -224,6 +225,8 @@ def _summary(result: Result) -> Iterator[tuple[str, str]]:
     if result.error_estimate is not None:
         verdict = "exact" if result.exact else f"an estimate; target {'met' if result.target_met else 'missed'}"
         yield "error", f"{_bound(result.error_estimate)} ({verdict})"
+    if result.time_limit_reached is not None:
+        yield "time limit", "reached, so another run may differ" if result.time_limit_reached else "not reached"
     sizes = _count(result.miss_probabilities.size, "track"), _count(result.clutter_probabilities.size, "measurement")
     yield "size", ", ".join(sizes)
     yield "exact", "yes" if result.exact else "no"

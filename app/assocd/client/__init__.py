@@ -12,6 +12,7 @@ from typing import Any, Generic, Self, TypeVar, Unpack
 import httpx
 import orjson
 
+from assocd.client._proxy import find_proxy
 from assocd.client._transport import (
     FAULTS,
     Attempts,
@@ -24,6 +25,7 @@ from assocd.client._transport import (
 )
 from assocd.core.budget import Budget
 from assocd.core.errors import AssocdError, InvalidProblemError, TransportError
+from assocd.core.options import READERS
 from assocd.core.result import Result
 from assocd.inputs.arguments import Arguments
 from assocd.wire import cbor
@@ -43,7 +45,7 @@ _Owner = tuple[int, AbstractEventLoop | None]  # connections work only in the pr
 
 
 class _Base(Generic[_Http]):
-    _connect: type[_Http]
+    _kinds: tuple[type[_Http], Callable[..., Any]]  # httpx's client and its transport
 
     def __init__(
         self,
@@ -58,7 +60,8 @@ class _Base(Generic[_Http]):
     ) -> None:
         """
         Args:
-            url: the server, such as `http://127.0.0.1:8000`, with any path that a proxy puts before its routes.
+            url: the server, such as `http://127.0.0.1:8000`, with any path that a proxy puts before its routes;
+                or its Unix socket, such as `unix:///run/assocd.sock`.
             api_key: by default, the environment variable ASSOCD_API_KEY.
             timeout: the seconds that the server may stay silent.
             retries: further tries after a 502, a 503 or a broken connection. Each waits at most 10 s.
@@ -68,13 +71,24 @@ class _Base(Generic[_Http]):
         """
         if not isinstance(retries, int) or retries < 0:
             raise ValueError(f"retries must be a whole number of at least 0, not {retries}")
-        address = read_url(url)
-        self._server = str(address.copy_with(userinfo=b"")).rstrip("/")  # for messages, so without any password
+        address, self._socket = read_url(url)
+        # For messages, so without any password.
+        self._server = str(url) if self._socket else str(address.copy_with(userinfo=b"")).rstrip("/")
         self._retries = retries
         self._json_until = 0.0
         self._settings: dict[str, Any] = {"verify": tls_context(ca_file, cert_file, key_file)}
         self._settings |= connection_settings(address, api_key, timeout)
-        self._pools: dict[_Owner, _Http] = {self._owner(): self._connect(**self._settings)}
+        self._settings["proxy"] = None if self._socket else find_proxy(address)
+        self._pools: dict[_Owner, _Http] = {self._owner(): self._connect()}
+
+    def _connect(self) -> _Http:
+        client, transport = self._kinds
+        local = (
+            transport(self._settings["verify"], limits=self._settings["limits"], uds=self._socket)
+            if self._socket
+            else None
+        )
+        return client(**self._settings, transport=local)
 
     def _owner(self) -> _Owner:
         return os.getpid(), None
@@ -85,7 +99,7 @@ class _Base(Generic[_Http]):
         owner = self._owner()
         if owner not in self._pools:
             latest = list(self._pools.values())[-1]
-            self._pools.setdefault(owner, latest if latest.is_closed else self._connect(**self._settings))
+            self._pools.setdefault(owner, latest if latest.is_closed else self._connect())
             for process, loop in list(self._pools):
                 if process == owner[0] and loop and loop.is_closed():
                     self._pools.pop((process, loop), None)
@@ -112,7 +126,7 @@ class _Base(Generic[_Http]):
 class Client(_Base[httpx.Client]):
     """Keeps its connections until it is closed, so make one and reuse it. Threads and forks may share it."""
 
-    _connect = httpx.Client
+    _kinds = httpx.Client, httpx.HTTPTransport
 
     def solve(self, weights: Any = None, **arguments: Unpack[Arguments]) -> Result:
         """As `assocd.solve`, within the server's limits. If no assocd server answers, raises `TransportError`."""
@@ -123,13 +137,13 @@ class Client(_Base[httpx.Client]):
             request.reword(error)
             raise
 
-    def solve_batch(self, problems: Iterable[Any]) -> list[Result | AssocdError]:
+    def solve_batch(self, problems: Iterable[Any], *, time_limit_ms: float | None = None) -> list[Result | AssocdError]:
         """Several problems in one round trip.
 
         Each is a mapping of the arguments of `solve`, or just its first argument. A problem that fails has its error
-        in its place. What fails the whole batch, such as its size, is raised.
+        in its place. What fails the whole batch, such as its size, is raised. All share `time_limit_ms`.
         """
-        requests, document = _batch(problems)
+        requests, document = _batch(problems, time_limit_ms)
         return self._read(self._call(_BATCH, document), partial(_outcomes, requests))
 
     def info(self) -> dict[str, Any]:
@@ -172,7 +186,7 @@ class Client(_Base[httpx.Client]):
 class AsyncClient(_Base[httpx.AsyncClient]):
     """`Client` for asyncio. Tasks may share it, and each event loop has connections of its own."""
 
-    _connect = httpx.AsyncClient
+    _kinds = httpx.AsyncClient, httpx.AsyncHTTPTransport
 
     def _owner(self) -> _Owner:
         try:
@@ -189,9 +203,11 @@ class AsyncClient(_Base[httpx.AsyncClient]):
             request.reword(error)
             raise
 
-    async def solve_batch(self, problems: Iterable[Any]) -> list[Result | AssocdError]:
+    async def solve_batch(
+        self, problems: Iterable[Any], *, time_limit_ms: float | None = None
+    ) -> list[Result | AssocdError]:
         """As `Client.solve_batch`."""
-        requests, document = _batch(problems)
+        requests, document = _batch(problems, time_limit_ms)
         return self._read(await self._call(_BATCH, document), partial(_outcomes, requests))
 
     async def info(self) -> dict[str, Any]:
@@ -236,7 +252,7 @@ def _has_few_arrays(document: dict[str, Any]) -> bool:
     return not any(problem.get("include_clusters") for problem in document.get("problems", [document]))
 
 
-def _batch(problems: Iterable[Any]) -> tuple[list[Request | AssocdError], dict[str, Any]]:
+def _batch(problems: Iterable[Any], time_limit_ms: float | None) -> tuple[list[Request | AssocdError], dict[str, Any]]:
     """Each problem's request, or the error that keeps it from being sent; and the batch of those that can be."""
     if isinstance(problems, Mapping | str | bytes) or not isinstance(problems, Iterable):
         raise InvalidProblemError.at("/problems", "must be a list of problems; for a single one, use solve")
@@ -250,7 +266,10 @@ def _batch(problems: Iterable[Any]) -> tuple[list[Request | AssocdError], dict[s
                 requests.append(Request(problem, {}))
         except AssocdError as error:
             requests.append(error)
-    return requests, {"problems": [each.document for each in requests if isinstance(each, Request)]}
+    shared = (
+        {} if time_limit_ms is None else {"time_limit_ms": READERS["time_limit_ms"](time_limit_ms, "/time_limit_ms")}
+    )
+    return requests, shared | {"problems": [each.document for each in requests if isinstance(each, Request)]}
 
 
 def _outcomes(requests: list[Request | AssocdError], answer: Any) -> list[Result | AssocdError]:

@@ -9,12 +9,12 @@ import time
 import zlib
 from email.utils import parsedate_to_datetime
 from typing import Any
+from urllib.parse import unquote
 
 import httpx
 import orjson
 
 from assocd import __version__
-from assocd.client._proxy import find_proxy
 from assocd.core.errors import AssocdError, TransportError, UnauthorizedError
 from assocd.wire import cbor
 from assocd.wire.documents import decode_error
@@ -33,11 +33,16 @@ _OWN_ID = re.compile(r"assocd-([0-9a-f]{8})-[0-9a-f]{16}")
 _jitter = random.SystemRandom()  # leaves the caller's seeded generator alone
 
 
-def read_url(url: str) -> httpx.URL:
+def read_url(url: str) -> tuple[httpx.URL, str | None]:
+    """The address that requests name, and the path of the Unix socket that they go through, if any."""
+    if str(url).lower().startswith("unix:"):
+        if path := re.fullmatch(r"(?://)?+(/[^\0]+)", unquote(str(url)[5:], errors="surrogateescape")):
+            return httpx.URL("http://localhost"), path[1]
+        raise TransportError("a Unix socket's URL must give its whole path, as unix:///run/assocd.sock does")
     try:
         address = httpx.URL(url)
         if address.scheme in ("http", "https") and address.host and 0 <= (address.port or 0) < 65_536:
-            return address
+            return address, None
     except httpx.InvalidURL:
         pass
     raise TransportError("the URL must give a scheme and a host, as http://127.0.0.1:8000 does")
@@ -59,7 +64,6 @@ def connection_settings(address: httpx.URL, api_key: str | None, timeout: float)
         headers["Authorization"] = f"Bearer {key}"
     return {
         "base_url": address,
-        "proxy": find_proxy(address),
         "trust_env": False,
         "headers": headers,
         "timeout": httpx.Timeout(timeout, connect=min(timeout, 5), pool=None),

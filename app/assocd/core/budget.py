@@ -1,9 +1,12 @@
 """One request's account against the limits, and the means to stop its kernels from another thread."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
+from assocd.core import clock
+from assocd.core.deadline import NO_LIMIT, Deadline, TimeLimit
 from assocd.core.errors import TooCostlyError, TooLargeError
 from assocd.core.limits import Limits
 from assocd.core.team import Team
@@ -11,7 +14,7 @@ from assocd.core.team import Team
 STOP = 0
 LEFT = 1
 _ENDLESS = 1 << 62
-_FRESH_METER = np.array([0, _ENDLESS])
+_FRESH_METER = np.array([0, _ENDLESS, 0, 0, 0])  # the last three cells are a deadline's
 
 
 class Interrupted(Exception):
@@ -30,7 +33,7 @@ class Budget:
     `check`, which raises. Python loops call `Budget.spend`.
     """
 
-    __slots__ = ("_used", "approximated", "earlier", "limits", "meter", "problems", "team", "waiting")
+    __slots__ = ("_used", "approximated", "deadline", "earlier", "limits", "meter", "problems", "team", "waiting")
 
     def __init__(self, limits: Limits, operations: int | None = None) -> None:
         self.limits = limits
@@ -40,23 +43,34 @@ class Budget:
         # Operations spent on clusters that are too wide to sweep: so far, and before this problem of a batch began.
         self.approximated = self.earlier = 0.0
         self.team: Team | None = None
+        self.deadline: Deadline = NO_LIMIT  # of the problem in hand
         self._used: dict[str, float] = {}
         if operations is not None:
             self.meter[LEFT] = operations
+
+    def limit_time(self, milliseconds: float | None, began: int | None = None) -> None:
+        """For the next problem. The limit counts from a reading of the clock, or else from now."""
+        if milliseconds is None:
+            self.deadline = NO_LIMIT
+        else:
+            self.deadline = TimeLimit(milliseconds, began or clock.CLOCK.now(), clock.CLOCK, self.meter)
 
     def stop(self) -> None:
         """Make the work end soon. Safe from any thread."""
         self.meter[STOP] = 1
 
-    def check(self) -> None:
+    def check(self, operations: float = 0.0) -> None:
+        """Raise if the work must end, as it must if so many more operations would surely pass the time limit."""
         if self.meter[STOP]:
             raise Interrupted
+        if self.deadline is not NO_LIMIT:
+            self.deadline.check(operations)
 
     def spend(self, operations: float) -> None:
         """Pay for work that is about to be done in Python."""
         if operations > self.meter[LEFT]:
             self.stop()
-        self.check()
+        self.check(operations)
         self.meter[LEFT] -= int(operations)
 
     def run(self, tasks: Sequence[Callable[[], object]]) -> None:
@@ -67,6 +81,15 @@ class Budget:
         else:
             self.team.run(tasks)
         self.check()
+
+    @contextmanager
+    def counting_afresh(self) -> Iterator[None]:
+        """For a problem that is solved a second time, and has been counted against the limits."""
+        used, self._used = self._used, {}
+        try:
+            yield
+        finally:
+            self._used = used
 
     def left(self, limit: str) -> int:
         """What is still unclaimed under a limit such as `max_pairs`."""

@@ -17,3 +17,5 @@ METHODS = {
 
 # Those whose answers have an `error_estimate`.
 ESTIMATING = ("auto", "exact", "sample")
+# Those that give what they have when the time is up. Any other is refused then.
+ANYTIME = ("auto", "sample", "bp", "bp_plain")

@@ -19,6 +19,7 @@ class Options:
 
     method: str = "auto"
     target_error: float = 0.05
+    time_limit_ms: float | None = None
     tolerance: float = 1e-3
     max_iterations: int = 10_000
     effort: float = 1.0
@@ -33,9 +34,9 @@ class Options:
     lmipda_detection_probability: Any = None
 
     @property
-    def has_target(self) -> bool:
-        """Whether the caller asked for an accuracy, and so for the work that it takes."""
-        return "target_error" in vars(self)
+    def says_when_to_stop(self) -> bool:
+        """Whether the caller gave an accuracy or a time, which takes the place of the default allowance of work."""
+        return self.time_limit_ms is not None or "target_error" in vars(self)
 
     @property
     def finer(self) -> float:
@@ -123,6 +124,7 @@ def _flag(value: Any, pointer: str) -> bool:
 READERS: dict[str, Callable[[Any, str], Any]] = {
     "method": choice(METHODS),
     "target_error": Interval(0, 1, low_open=True),
+    "time_limit_ms": Interval(0, low_open=True),
     "tolerance": Interval(0, low_open=True),
     "max_iterations": Interval(1, whole=True),
     "effort": Interval(0),

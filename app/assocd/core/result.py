@@ -67,6 +67,7 @@ class Result:
     exact: bool
     error_estimate: float | None = None
     target_met: bool | None = None
+    time_limit_reached: bool | None = None
     iterations: int
     converged: bool
     deviation_bound: float | None = None

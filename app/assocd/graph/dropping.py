@@ -4,7 +4,8 @@ Dropping pairs conditions on none of them being used, so no marginal moves by mo
 """
 
 import math
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 
@@ -29,7 +30,10 @@ _UNSEEN = 1e-24  # a probability that shows in no sum, however many there are
 
 
 class Thinning:
-    """A problem that loses pairs in steps. `problem` is what is left, and `kept` its pairs' places in the original."""
+    """A problem that has lost some pairs. `problem` is what is left, and `kept` its pairs' places in the original.
+
+    A step gives a thinner one, or None unless more than the part `least` of the pairs `among` those of `problem` go.
+    """
 
     def __init__(self, problem: Problem, budget: Budget) -> None:
         budget.spend(30_000 + 10 * problem.weights.size)
@@ -41,53 +45,47 @@ class Thinning:
         self._by_weight = self._by_share = self._share_bound = 0.0
         self._dropped_shares = np.empty(0, np.int64)
 
-    def drop_by_weight(self, allowed: float, among: Flags | None, against_rivals: bool = False) -> bool:
-        """Drop the lightest pairs, whose probabilities provably sum to at most `allowed`. Returns whether any went."""
+    @property
+    def estimate(self) -> float:
+        """Of the error so far. Weights count twice, since their pairs are given back."""
+        return 2 * self._by_weight + max(self._by_share, min(self._share_bound, ROUNDING))
+
+    def by_weight(self, error: float, among: Flags | None, least: float = 0.0) -> Self | None:
+        """Drop the lightest pairs, for a proven error of at most 2/3 of `error`, with those dropped so before."""
         ceilings = self.weights
-        if against_rivals:
+        if error > ROUNDING:  # at which a few powers of ten are not worth the time
             self._budget.spend(10_000 + 20 * self.kept.size)
             ceilings = np.empty(self.weights.size)
             _bound_by_rivals(self.problem[:], self.weights, self.kept, ceilings)
-        stay, total = self._all_but_smallest(ceilings, allowed, among)
-        if stay.size == self.kept.size:
-            return False
-        self._by_weight += total
-        self._keep(stay)
-        return True
+        stay, total = self._all_but_smallest(ceilings, error / 3 - self._by_weight, among, least)
+        if stay is None:
+            return None
+        thinner = self._keeping(stay)
+        thinner._by_weight += total
+        return thinner
 
     def find_shares(self, clusters: Clusters, chosen: Integers) -> bool:
-        """Prepare `drop_by_share` for some clusters of `problem`. False if their best event is costly to find."""
-        if self._shares is None:
-            self._shares = _log_shares(self.problem, clusters, chosen, self._budget)
-            if self._shares is not None:
-                logs = np.full(self.weights.size, math.inf)
-                logs[self.kept] = self._shares[0]
-                self._shares = logs, self._shares[1]
+        """Prepare `by_share` for some clusters of `problem`. False if their best event is costly to find."""
+        if self._shares is None and (shares := _log_shares(self.problem, clusters, chosen, self._budget)):
+            logs = np.full(self.weights.size, math.inf)
+            logs[self.kept] = shares[0]
+            self._shares = logs, shares[1]
         return self._shares is not None
 
-    def drop_by_proof(self, among: Flags | None) -> bool:
-        """Drop pairs that their shares prove to be lost in rounding."""
+    def by_share(self, error: float, among: Flags | None, least: float = 0.0) -> Self | None:
+        """The same by shares, for the last third. That is an estimate, but an error within rounding takes a proof."""
         assert self._shares is not None
-        logs = self._shares[0][self.kept]
-        threshold = math.log(ROUNDING) - 10
-        while (drop := logs < threshold if among is None else among & (logs < threshold)).any():
-            if (bound := self._prove(drop)) <= ROUNDING / 2:
-                self._drop_shares(drop, bound)
-                return True
-            threshold = min(threshold, logs[drop].max()) * 1.5
-        return False
-
-    def drop_by_share(self, allowed: float, among: Flags | None) -> bool:
-        """Drop the pairs of least share, for an estimated error of at most `allowed`."""
-        assert self._shares is not None
-        stay, total = self._all_but_smallest(np.exp(self._shares[0]), allowed / _SHARE_FACTOR, among)
-        if stay.size == self.kept.size:
-            return False
+        if error <= ROUNDING:
+            return self._by_proof(self._shares[0][self.kept], among)
+        allowed = (error / 3 - self._by_share) / _SHARE_FACTOR
+        stay, total = self._all_but_smallest(np.exp(self._shares[0]), allowed, among, least)
+        if stay is None:
+            return None
         drop = np.ones(self.kept.size, np.bool_)
         drop[stay] = False
-        self._by_share += _SHARE_FACTOR * total
-        self._drop_shares(drop, self._prove(drop))
-        return True
+        thinner = self._without(drop, self._prove(drop) if self._share_bound < 1 else 0.0)
+        thinner._by_share += _SHARE_FACTOR * total
+        return thinner
 
     def restore(self, kept: Floats, miss: Floats, clutter: Floats, exact: bool) -> tuple[Floats, float, float]:
         """Every original pair's probability, then a bound on the error from dropping (1 if none) and an estimate.
@@ -96,30 +94,46 @@ class Thinning:
         """
         pairs = np.full(self.weights.size, -1.0)
         pairs[self.kept] = kept
-        places, by_weight = self._dropped_shares, self._by_weight
+        places = self._dropped_shares
         # Once the rest is solved, weights say more than shares did, unless they are huge.
         weighed = not places.size or (exact and self.weights[places].max() < _WEIGHABLE)
         if self._shares is not None and not weighed:
             pairs[places] = np.minimum(np.exp(self._shares[0][places]), ROUNDING / places.size)
         sharper = _revive(self.original.tracks, self.original.measurements, self.weights, pairs, miss, clutter)
-        bound = min(2 * by_weight + self._share_bound, 1.0)
+        bound = min(2 * self._by_weight + self._share_bound, 1.0)
         if exact and weighed:
             bound = min(bound, 2 * sharper)
-        return pairs, bound, min(bound, 2 * by_weight + max(self._by_share, min(self._share_bound, ROUNDING)))
+        return pairs, bound, min(bound, self.estimate)
 
-    def _all_but_smallest(self, values: Floats, allowed: float, among: Flags | None) -> tuple[Integers, float]:
+    def _all_but_smallest(
+        self, values: Floats, allowed: float, among: Flags | None, least: float
+    ) -> tuple[Integers | None, float]:
+        if allowed <= 0:
+            return None, 0.0
         self._budget.spend(20_000 + 10 * self.kept.size)
         stay = np.empty(self.kept.size, np.int64)
         count, total = _choose_smallest(values, self.kept, _ALL if among is None else among, allowed, stay)
-        return stay[:count], total
+        enough = stay.size - count > least * (stay.size if among is None else np.count_nonzero(among))
+        return stay[:count] if enough else None, total
 
-    def _drop_shares(self, drop: Flags, bound: float) -> None:
-        self._share_bound += bound
-        self._dropped_shares = np.concatenate([self._dropped_shares, self.kept[drop]])
-        self._keep(np.flatnonzero(~drop))
+    def _by_proof(self, logs: Floats, among: Flags | None) -> Self | None:
+        threshold = math.log(ROUNDING) - 10
+        while (drop := logs < threshold if among is None else among & (logs < threshold)).any():
+            if (bound := self._prove(drop)) <= ROUNDING / 4:
+                return self._without(drop, bound)
+            threshold = min(threshold, logs[drop].max()) * 1.5
+        return None
 
-    def _keep(self, places: Integers) -> None:
-        self.kept, self.problem = self.kept[places], _restrict(self.problem, places)
+    def _without(self, drop: Flags, bound: float) -> Self:
+        thinner = self._keeping(np.flatnonzero(~drop))
+        thinner._share_bound += bound
+        thinner._dropped_shares = np.concatenate([self._dropped_shares, self.kept[drop]])
+        return thinner
+
+    def _keeping(self, places: Integers) -> Self:
+        thinner = copy(self)
+        thinner.kept, thinner.problem = self.kept[places], _restrict(self.problem, places)
+        return thinner
 
     def _prove(self, drop: Flags) -> float:
         """Bound the probability that a pair in `drop` is used, from the clusters that would be left."""

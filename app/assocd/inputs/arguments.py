@@ -101,6 +101,7 @@ class Arguments(TypedDict, total=False):
     measurement_ids: Sequence[str | int] | None
     method: str | None
     target_error: float | None
+    time_limit_ms: float | None
     tolerance: float | None
     max_iterations: int | None
     effort: float | None

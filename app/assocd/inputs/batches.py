@@ -14,7 +14,7 @@ from assocd.inputs.reading import MEASUREMENT, TRACK, Fields
 from assocd.inputs.weights import Scale, count_positive
 from assocd.kernels.wide import MAX_LOG
 
-_SHARED = ("scale", "method", "target_error", "tolerance", "max_iterations", "effort", "seed")
+_SHARED = ("scale", "method", "target_error", "time_limit_ms", "tolerance", "max_iterations", "effort", "seed")
 _STACKABLE = {"weights", TRACK.weights, MEASUREMENT.weights, *_SHARED}
 _SMALL = 400  # entries of a matrix
 

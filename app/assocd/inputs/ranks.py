@@ -1,12 +1,19 @@
 """The order in which a batch's problems are solved. Readers work it out too, so this imports no kernel."""
 
+import math
 from typing import Any
 
 from assocd.core.options import Options
 from assocd.inputs.reading import TRACK
 
 
-def sampling_rank(fields: Any) -> float:
+def turn_of(fields: Any) -> tuple[float, float]:
+    """Its time limit, which is infinite if it has no valid one; and its need of sampling. The least go first."""
+    limit = fields.get("time_limit_ms", 0) if type(fields) is dict else 0
+    return limit if limit > 0 else math.inf, _sampling_rank(fields)
+
+
+def _sampling_rank(fields: Any) -> float:
     """Roughly in proportion to the sampling that a request may need. Its values are not checked yet."""
     if type(fields) is not dict or fields.get("method", "auto") not in ("auto", "sample"):
         return 0.0

@@ -1,77 +1,67 @@
 """The one path from a request's fields to its result, shared by the service, `assocd.solve` and the command line."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
 from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError
-from assocd.core.limits import Limits
-from assocd.core.options import Interval, Options, read_options
+from assocd.core.options import Options, read_options
 from assocd.core.problem import Problem
 from assocd.core.result import Result
-from assocd.core.team import Team
-from assocd.inputs.arguments import FORMS, Arguments, as_fields
+from assocd.inputs.arguments import FORMS
 from assocd.inputs.edges import read_edges
 from assocd.inputs.gaussian import read_gaussian
 from assocd.inputs.hypotheses import read_hypotheses
 from assocd.inputs.layouts import read_matrix
 from assocd.inputs.multisensor import read_multisensor
 from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, Reading, read_ids
-from assocd.inputs.sparse import add_sparse_marginals, is_sparse, sparse_as_edges
 from assocd.inputs.weights import drop_vanishing, read_scale
 from assocd.pipeline.dispatch import solve_problem
 from assocd.pipeline.fusion import fuse
 from assocd.pipeline.sets import check_options, solve_hypotheses
 
-_DEFAULT_LIMITS = Limits()
-_read_threads = Interval(1, 1024, whole=True)
 _READERS = {"weights": read_matrix, "edges": read_edges, "gaussian": read_gaussian, "hypotheses": read_hypotheses}
 
 
-def solve(
-    weights: Any = None, *, limits: Limits = _DEFAULT_LIMITS, threads: int = 1, **arguments: Unpack[Arguments]
-) -> Result:
-    """Marginal association probabilities for one problem.
+def answer(fields: Fields, budget: Budget, began: int | None = None, share: float = 1.0) -> Result:
+    """Check and solve a request, given as known fields that are not None.
 
-    Args:
-        weights: an n x m array or list of rows (0 is outside the gate), a SciPy sparse array, a `Gaussian` or a
-            `Multisensor`. Leave it out to give `edges` or `hypotheses` instead.
-        limits: size and work limits; by default those of a server.
-        threads: how many may work on a large or a sampled problem. The answer is the same for any number.
-        **arguments: the other fields of a request, such as `miss_weights`, `clutter_weights`, `layout`, `scale`,
-            `method` and `tolerance`. docs/api.md lists them.
-
-    Raises:
-        InvalidProblemError, InfeasibleError, TooLargeError, TooCostlyError: each with the cause and the mend.
-
-    A call compiles or loads the kernels that it needs, unless `warm_up` has done so.
+    A time limit counts from the clock's reading `began`, or from now. Of what is then left, this problem has a `share`.
     """
-    fields = as_fields(weights, arguments)
-    budget = Budget(limits)
-    if (type(threads) is not int or threads != 1) and (count := _read_threads(threads, "/threads")) > 1:
-        budget.team = Team(count - 1)
-    if type(weights) is np.ndarray or not is_sparse(weights):
-        return answer(fields, budget)
-    result = answer(sparse_as_edges(fields), budget)
-    add_sparse_marginals(result)
-    return result
-
-
-def answer(fields: Fields, budget: Budget) -> Result:
-    """Check and solve a request, given as known fields that are not None."""
     options = read_options(fields, budget.limits)
-    if (form := _form(fields)) == "multisensor":
-        solve_form = partial(fuse, read_multisensor(fields, budget))
-    else:
-        if form == "hypotheses":
-            check_options(options, form)
-        solve_form = partial(_solve_reading, _READERS[form](fields, budget), fields)
-    ids = read_ids(fields, TRACK), read_ids(fields, MEASUREMENT)
-    result = solve_form(options, budget)
+    budget.limit_time(options.time_limit_ms, began)
+    deadline = budget.deadline
+    with deadline.portion(share):
+        with deadline.required("reading this problem"):
+            if options.time_limit_ms:
+                deadline.check(_reading_cost(fields))
+            solve_form = _read(fields, options, budget)
+            ids = read_ids(fields, TRACK), read_ids(fields, MEASUREMENT)
+        result = solve_form(options, budget)
     result.track_ids, result.measurement_ids = ids
+    if deadline.reached is not None:
+        result.time_limit_reached = deadline.reached
     return result
+
+
+def _read(fields: Fields, options: Options, budget: Budget) -> Callable[[Options, Budget], Result]:
+    if (form := _form(fields)) == "multisensor":
+        return partial(fuse, read_multisensor(fields, budget))
+    if form == "hypotheses":
+        check_options(options, form)
+    return partial(_solve_reading, _READERS[form](fields, budget), fields)
+
+
+def _reading_cost(value: Any) -> float:
+    """Roughly the operations, judged by each list's first entry, for reading that cannot be stopped halfway."""
+    if type(value) is dict:
+        return sum(map(_reading_cost, value.values()))
+    if type(value) is list and value:
+        return len(value) * (40 + _reading_cost(value[0]))
+    return (3 if value.ndim == 2 else 8) * value.size if type(value) is np.ndarray else 0
 
 
 def _solve_reading(reading: Reading, fields: Fields, options: Options, budget: Budget) -> Result:

@@ -1,18 +1,20 @@
 """From a problem to a result: prune, split into clusters, run the method, and gather the answer."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
-from itertools import compress
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
 
-from assocd.core.arrays import Floats, Indices, Records
+from assocd.core.arrays import Floats, Indices, Integers, Records
 from assocd.core.budget import Budget
-from assocd.core.methods import ESTIMATING
+from assocd.core.deadline import IN_TIME, LAYING_OUT, RANKING
+from assocd.core.methods import ANYTIME, ESTIMATING
 from assocd.core.options import Options
 from assocd.core.problem import Problem
 from assocd.core.result import Assignment, Result
@@ -24,18 +26,28 @@ from assocd.kernels.jit import kernel, leaf
 from assocd.pipeline.diagnostics import describe
 
 _STAGES = "exact", "bp", "refined_bp", "sampled"
+_DESCRIBING = "describing so many clusters", "raise it, or leave include_clusters out"
+_FEW_CLUSTERS = 100
 _Solver = Callable[[Problem, Options, Budget], tuple[Layout, Thinning | None]]
 
 
 def solve_problem(given: Problem, options: Options, budget: Budget) -> tuple[Floats, Result]:
     """The probability of each of the problem's pairs, and a result that holds everything else."""
-    problem, pruned = prune(given, options.prune_below) if options.prune_below else (given, None)
-    whole = None
-    if options.best_assignments:
-        whole = lay_out(problem, budget)  # since the next best event may use a pair that matters to no marginal
+    deadline, problem, pruned, whole = budget.deadline, given, None, None
+    if options.prune_below or options.best_assignments:
+        with deadline.required(LAYING_OUT):
+            budget.check(40 * given.weights.size)
+            problem, pruned = prune(given, options.prune_below) if options.prune_below else (given, None)
+            # The next best event may use a pair that matters to no marginal, so none is dropped.
+            whole = lay_out(problem, budget) if options.best_assignments else None
+    if whole is not None:
         budget.claim("max_assignment_entries", options.best_assignments * problem.miss_weights.size, "best_assignments")
         afford_ranking(whole.clusters, options.best_assignments, budget)
-    layout, thinning = _solver(options.method)(problem, options, budget)
+        with deadline.required(*RANKING):
+            events = rank(whole.clusters, options.best_assignments, budget)
+            events = chain([next(events)], events)
+    with deadline.portion(0.5 if options.best_assignments > 1 else 1):
+        layout, thinning = _solver(options.method)(problem, options, budget)
     budget.check()
 
     pairs, result = collect(layout, options)
@@ -49,12 +61,12 @@ def solve_problem(given: Problem, options: Options, budget: Budget) -> tuple[Flo
     if result.error_estimate is not None:
         result.target_met = result.error_estimate <= options.target_error
     if options.include_clusters:
-        result.clusters = describe(
-            layout, (options.method, *_STAGES), lost if options.method in ESTIMATING else None, options, budget
-        )
+        with deadline.required(*_DESCRIBING) if layout.clusters.size > _FEW_CLUSTERS else nullcontext():
+            names = options.method, *_STAGES
+            result.clusters = describe(layout, names, lost if options.method in ESTIMATING else None, options, budget)
     if whole is not None:
         log_total = float(layout.beliefs.figures["log_partition"].sum()) + (layout.log_scale - whole.log_scale)
-        result.best_assignments = _best_assignments(whole, log_total if result.exact else None, options, budget)
+        result.best_assignments = _best_assignments(whole, events, log_total if result.exact else None, budget)
     return pairs, result
 
 
@@ -66,8 +78,10 @@ def _solver(method: str) -> _Solver:
         return module.thin_and_solve  # type: ignore[no-any-return]
 
     def solve(problem: Problem, options: Options, budget: Budget) -> tuple[Layout, None]:
-        layout = lay_out(problem, budget)
-        module.solve(layout.clusters, options, budget, layout.beliefs)
+        with budget.deadline.required(LAYING_OUT, then=1.2):
+            layout = lay_out(problem, budget)
+        with nullcontext() if method in ANYTIME else budget.deadline.required(f'method "{method}"', IN_TIME):
+            module.solve(layout.clusters, options, budget, layout.beliefs)
         return layout, None
 
     return solve
@@ -110,17 +124,27 @@ def _add_error(result: Result, bound: float, estimate: float) -> float:
     return estimate
 
 
-def _best_assignments(layout: Layout, log_total: float | None, options: Options, budget: Budget) -> list[Assignment]:
-    """`log_total` is the exact log partition function in the layout's normalised weights, if that is known."""
-    problem, _, clusters, _, log_scale = layout
-    found = []
-    for event, log_weight in rank(clusters, options.best_assignments, budget):
+def _best_assignments(
+    layout: Layout, events: Iterator[tuple[Integers, float]], log_total: float | None, budget: Budget
+) -> list[Assignment]:
+    """The first event, and as many more as there is time for.
+
+    `log_total` is the exact log partition function in the layout's normalised weights, if that is known.
+    """
+    problem = layout.problem
+
+    def assignment(event: Integers, log_weight: float) -> Assignment:
         budget.spend(20_000 + 10 * problem.miss_weights.size)
         used = layout.pairs_of(event)
         measurements = np.full(problem.miss_weights.size, -1)
         measurements[problem.tracks[used]] = problem.measurements[used]
         probability = None if log_total is None else math.exp(min(log_weight - log_total, 0))
-        found.append(Assignment(measurements, log_weight + log_scale, probability))
+        return Assignment(measurements, log_weight + layout.log_scale, probability)
+
+    found = [assignment(*next(events))]
+    with budget.deadline.attempt():
+        for each in events:
+            found.append(assignment(*each))
     return found
 
 

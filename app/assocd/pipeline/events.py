@@ -7,6 +7,7 @@ import numpy as np
 
 from assocd.core.arrays import Floats
 from assocd.core.budget import Budget
+from assocd.core.deadline import RANKING
 from assocd.core.options import Options
 from assocd.core.problem import HypothesisProblem
 from assocd.core.result import Assignment, Result
@@ -34,13 +35,16 @@ def add_best_events(problem: HypothesisProblem, options: Options, budget: Budget
         weights=weights,
         clutter_weights=np.concatenate([problem.clutter_weights, np.zeros(n)]),
     )
-    found = catalogue(padded, budget, every=True)
+    with budget.deadline.required(*RANKING):
+        found = catalogue(padded, budget, every=True)
     events, result.best_assignments_proven = rank_events(found.clusters, found.lists, options, budget)
     sources, live = np.empty(found.lists.logs.size, np.int64), np.flatnonzero(found.places >= 0)
     sources[found.places[live]] = live
 
     result.best_assignments = []
     for event in events:
+        if result.best_assignments and budget.deadline.is_past():
+            break
         budget.spend(50_000 + 300 * n + 10 * m)
         picks = np.empty(n, np.int64)
         picks[found.clusters.node_sources[:n]] = sources[event]

@@ -22,6 +22,8 @@ from assocd.solvers.posteriors.mixtures import Mixtures, match_moments
 from assocd.solvers.posteriors.set_fit import Tracks, fit_set
 
 _WELL_SEEN = 0.02  # an existence probability
+_ASSOCIATING = {"track": 1.0, "set": 0.6}  # the share of the time, before the posteriors
+_FEWER = 'raise it, send a smaller problem, or use fusion: "sequential"'
 
 
 def fuse(scene: Scene, options: Options, budget: Budget) -> Result:
@@ -38,8 +40,10 @@ def fuse(scene: Scene, options: Options, budget: Budget) -> Result:
 def _jointly(scene: Scene, options: Options, budget: Budget) -> tuple[Result, Tracks]:
     if scene.scans:
         check_options(options, "several sensors jointly", ', or give multisensor fusion: "sequential"')
-    branches, problem = joint_problem(scene, budget)
-    probabilities, result = solve_hypotheses(problem, options.with_detection(scene.existences), budget)
+    with budget.deadline.required("growing the hypotheses", _FEWER, then=0.5):
+        branches, problem = joint_problem(scene, budget)
+    with budget.deadline.portion(_ASSOCIATING[scene.posterior]):
+        probabilities, result = solve_hypotheses(problem, options.with_detection(scene.existences), budget)
     shares = probabilities[: branches.tracks.size]
     return result, _posteriors(scene, branches, shares, problem.clutter_weights, result, budget)
 
@@ -52,8 +56,13 @@ def _in_turn(scene: Scene, options: Options, budget: Budget) -> tuple[Result, Tr
     branches, steps = Branches(scene.means, scene.covariances, scene.existences, budget), list[Result]()
     while True:
         scan = scene.scans[len(steps)]
-        shares, result = _associate(branches, scan, options, budget)
-        tracks = _posteriors(scene, branches, shares, scan.detection.log_clutter, result, budget)
+        left = len(scene.scans) - len(steps)
+        with budget.deadline.portion(1 / left):
+            with budget.deadline.required("filtering these sensors", then=0.5):
+                branches.grow(scan)
+            with budget.deadline.portion(_ASSOCIATING[scene.posterior]):
+                shares, result = _associate(branches, scan, options, budget)
+            tracks = _posteriors(scene, branches, shares, scan.detection.log_clutter, result, budget)
         steps.append(result)
         if len(steps) == len(scene.scans):
             return result if len(steps) == 1 else _join(steps), tracks
@@ -62,7 +71,6 @@ def _in_turn(scene: Scene, options: Options, budget: Budget) -> tuple[Result, Tr
 
 def _associate(branches: Branches, scan: Scan, options: Options, budget: Budget) -> tuple[Floats, Result]:
     """With one sensor, hypotheses are mere pairs. Returns each branch's probability, and that sensor's result."""
-    branches.grow(scan)
     budget.claim("max_hypotheses", branches.logs.size, "multisensor")
     first = int(np.count_nonzero(branches.missed))  # the misses come first
     log_miss, still_there = scan.detection.misses(branches.existences)
@@ -128,7 +136,9 @@ def _posteriors(
         totals = sums(owners, weights, n)
         mixtures = mixtures._replace(weights=weights * (existences / np.where(totals > 0, totals, 1))[owners])
     assert result.edges is not None
-    return fit_set(tracks, mixtures, branches.missed, result.edges, scene.classes, budget)
+    with budget.deadline.attempt():
+        tracks = fit_set(tracks, mixtures, branches.missed, result.edges, scene.classes, budget)
+    return tracks
 
 
 def _steady(shares: Floats, existences: Floats, branches: Branches, log_clutter: Floats, result: Result) -> Floats:

@@ -18,7 +18,8 @@ from assocd.graph.groups import sums
 from assocd.kernels.jit import kernel
 from assocd.pipeline.dispatch import solve_problem
 from assocd.pipeline.events import add_best_events, claim_events
-from assocd.solvers.hypotheses import Solution, solve_lists
+from assocd.solvers.hypotheses import solve_lists
+from assocd.solvers.hypotheses.stages import Solution
 
 
 def check_options(options: Options, form: str, otherwise: str = "") -> None:
@@ -34,14 +35,19 @@ def solve_hypotheses(problem: HypothesisProblem, options: Options, budget: Budge
     """The probability of each of the problem's hypotheses, and a result that holds everything else."""
     if options.best_assignments:
         claim_events(problem, options.best_assignments, budget)
-    found = catalogue(problem, budget)
+    deadline = budget.deadline
+    with deadline.required("sorting these hypotheses into clusters", then=1.5):
+        found = catalogue(problem, budget)
     _refuse_unserved(problem, found)
     budget.spend(200_000 + 10 * (problem.members.size + problem.tracks.size))
-    probabilities, result = _solve_pairs(problem, found, options, budget)
-    if (chosen := np.flatnonzero(found.is_joint)).size:
-        solution = solve_lists(found.clusters, found.lists, chosen, problem.sensors, options, budget)
-        probabilities += solution.probabilities
-        _add_joint(result, found, chosen, solution, options, budget)
+    chosen = np.flatnonzero(found.is_joint)
+    with deadline.portion(0.5 if options.best_assignments else 1):
+        with deadline.portion(0.4 if chosen.size else 1):
+            probabilities, result = _solve_pairs(problem, found, options, budget)
+        if chosen.size:
+            solution = solve_lists(found.clusters, found.lists, chosen, problem.sensors, options, budget)
+            probabilities += solution.probabilities
+            _add_joint(result, found, chosen, solution, options, budget)
     probabilities = _finish(problem, found, probabilities, result)
     if options.best_assignments:
         add_best_events(problem, options, budget, result)

@@ -8,28 +8,33 @@ import numpy as np
 from assocd.core.budget import Budget
 from assocd.core.errors import AssocdError
 from assocd.core.options import read_options
-from assocd.graph.clusters import TRACKS
+from assocd.graph.clusters import EXACT, TRACKS
 from assocd.graph.layout import lay_out
 from assocd.graph.splitting import block_log_scales
 from assocd.inputs.batches import read_stack
 from assocd.inputs.reading import Fields
 from assocd.inputs.weights import read_scale
 from assocd.pipeline.dispatch import collect
-from assocd.solvers.auto import sweep_allowance
+from assocd.solvers.auto.stages import sweep_allowance
 from assocd.solvers.exact.ordering import plan_sweeps
-from assocd.solvers.exact.sweep import sweep_affordable
+from assocd.solvers.exact.sweep import sweep_in_time
 
 _LIMITS = "max_tracks", "max_measurements", "max_pairs"
 
 
-def solve_stack(requests: Sequence[Fields], budget: Budget) -> Iterator[tuple[int, dict[str, Any]]]:
-    """For requests of one `stack_key`: the place and the result's fields of each that `auto` can sweep at once."""
+def solve_stack(requests: Sequence[Fields], budget: Budget, began: int) -> Iterator[tuple[int, dict[str, Any]]]:
+    """For requests of one `stack_key`: the place and the result's fields of each that `auto` can sweep at once.
+
+    A time limit counts from the clock's reading `began`.
+    """
     try:
         options, scale = read_options(requests[0], budget.limits), read_scale(requests[0])
     except AssocdError:
         return
+    budget.limit_time(options.time_limit_ms, began)
+    deadline = budget.deadline
     budget.spend(200_000)
-    if (stack := read_stack(requests, scale)) is None:
+    if deadline.is_past() or (stack := read_stack(requests, scale)) is None:
         return
     problem, ends, entries = stack
     counts = np.diff([ends[0], ends[1], entries.searchsorted(ends[2])])
@@ -38,11 +43,14 @@ def solve_stack(requests: Sequence[Fields], budget: Budget) -> Iterator[tuple[in
 
     layout = lay_out(problem, budget)
     clusters, beliefs = layout.clusters, layout.beliefs
-    plan = plan_sweeps(clusters, sweep_allowance(options, budget), budget)
+    plan = plan_sweeps(clusters, sweep_allowance(options.effort, budget), budget)
     blocks = ends[0].searchsorted(clusters.node_sources[clusters.bounds[TRACKS, :-1]], "right") - 1
     solved = np.bincount(blocks[plan.unaffordable()], minlength=len(requests)) == 0
     plan.figures["cell_bytes"] *= solved[blocks]
-    sweep_affordable(clusters, plan, budget, beliefs)
+    reached, plan = deadline.reached, plan._replace(operations=plan.figures["cost"][solved[blocks]].sum())
+    with deadline.portion(0.6):
+        if not sweep_in_time(clusters, plan, budget, beliefs):
+            solved[blocks[beliefs.figures["stage"] != EXACT]] = False
     budget.check()
     for limit, count in zip(_LIMITS, (counts @ solved).tolist()):
         budget.claim(limit, count, "problems")
@@ -51,10 +59,13 @@ def solve_stack(requests: Sequence[Fields], budget: Budget) -> Iterator[tuple[in
     pairs, whole = collect(swept, options)
     marginals, miss, clutter = np.zeros(ends[2, -1]), whole.miss_probabilities, whole.clutter_probabilities
     marginals[entries], whole.marginals, whole.target_met = pairs, marginals, True
+    whole.time_limit_reached = reached
     common = {name: value for name, value in vars(whole).items() if value is not None}
     logs = np.bincount(blocks, beliefs.figures["log_partition"], len(requests)) + block_log_scales(problem, ends)
     sizes, (tracks, measurements, firsts) = np.bincount(blocks, minlength=len(requests)).tolist(), ends.tolist()
     for block, log in zip(np.flatnonzero(solved).tolist(), logs[solved].tolist()):
+        if deadline.is_past():
+            return
         low, high, fields = tracks[block], tracks[block + 1], common.copy()
         fields["marginals"] = marginals[firsts[block] : firsts[block + 1]].reshape(high - low, -1)
         fields["miss_probabilities"] = miss[low:high]

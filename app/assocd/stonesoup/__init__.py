@@ -52,6 +52,7 @@ class AssocdJPDA(JPDA):  # type: ignore[misc]
     key_file: str = Property(default=None, doc="Its key, unless that is in cert_file.")
     target_error: float = Property(default=None, doc="Work until the estimated error is at most this.")
     posterior: str = Property(default=None, doc="set fits the tracks together, which keeps close ones apart.")
+    time_limit_ms: float = Property(default=None, doc="Take the best marginals that there are by then.")
 
     def __init__(self, *args: Any, api_key: str | None = None, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -76,8 +77,11 @@ class AssocdJPDA(JPDA):  # type: ignore[misc]
         rows = dict(sorted(scan.rows.items(), key=lambda entry: (place(entry[0]), entry[1])))
 
         self.last_result = result = self._solve(list(rows.values()), scan.measurement_count)
-        if result.target_met is False:
-            # The text is the same for every scan, so that Python shows it once and not at each.
+        # The first two texts are the same for every scan, so that Python shows each once.
+        if result.time_limit_reached and not result.target_met:
+            message = "assocd reached its time_limit_ms first; see last_result for its accuracy, or raise the limit"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        elif result.target_met is False:
             message = "assocd missed its target_error; see last_result.error_estimate, and set target_error or effort"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         elif not (result.converged or result.target_met):
@@ -118,6 +122,7 @@ class AssocdJPDA(JPDA):  # type: ignore[misc]
             scale="log",
             method=self.method,
             target_error=self.target_error,
+            time_limit_ms=self.time_limit_ms,
             tolerance=self.tolerance,
             effort=self.effort,
         )
@@ -139,7 +144,8 @@ class AssocdJPDA(JPDA):  # type: ignore[misc]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # An older pickle lacks these.
-        for name, value in (dict.fromkeys(["target_error", "posterior", "last_slow_reason"]) | state).items():
+        later = dict.fromkeys(["target_error", "posterior", "time_limit_ms", "last_slow_reason"])
+        for name, value in (later | state).items():
             setattr(self, name, value)
 
 

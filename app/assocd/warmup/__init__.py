@@ -8,7 +8,8 @@ from typing import Any
 
 from numba.core import event
 
-from assocd.core.options import READERS
+from assocd.core.limits import Limits
+from assocd.core.options import READERS, read_options
 from assocd.kernels.jit import cache_folder, expected_compiles
 from assocd.warmup.steps import all_steps
 
@@ -41,6 +42,12 @@ def warm_up(method: str | None = None) -> None:
             step()
             cold.advance()
     _warm.add(method)
+
+
+def warm_up_for(fields: dict[str, Any], limits: Limits) -> None:
+    """Whatever requests of this form and method can need."""
+    if None not in _warm:
+        warm_up(read_options(fields, limits).method if "weights" in fields or "edges" in fields else None)
 
 
 def warm_up_aloud() -> None:

@@ -11,8 +11,8 @@ from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError
 from assocd.core.limits import Limits
 from assocd.core.methods import METHODS
-from assocd.inputs.arguments import Gaussian, Multisensor
-from assocd.pipeline import solve
+from assocd.inputs.arguments import Gaussian, Multisensor, as_fields
+from assocd.pipeline import answer
 from assocd.pipeline.stacks import solve_stack
 
 Step = Callable[[], object]
@@ -43,6 +43,10 @@ _SENSOR: Any = {
 }
 
 
+def solve(weights: Any = None, limits: Limits | None = None, **arguments: Any) -> None:
+    answer(as_fields(weights, arguments), Budget(limits or Limits()))
+
+
 def _inputs(method: str) -> None:
     """What any method can need: a list of edges, weights of 0, pruning, and the extras."""
     solve(**_EDGES, **_QUICK, scale="log", method=method, prune_below=2)
@@ -71,7 +75,7 @@ def _sampled_sets() -> None:
 
 
 def _stacked() -> None:
-    list(solve_stack([{"weights": [[1.0]]}], Budget(Limits())))
+    list(solve_stack([{"weights": [[1.0]]}], Budget(Limits()), 0))
 
 
 def fit_two_tracks() -> None:

@@ -1,7 +1,9 @@
 """From a body's bytes to a request's fields. A clean request never reaches `leniency`."""
 
+import math
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import orjson
@@ -11,6 +13,7 @@ from assocd.core.budget import Budget
 from assocd.core.errors import MAX_FAULTS, AssocdError, Fault, InvalidProblemError, TooLargeError, brief, not_known
 from assocd.core.limits import Limits
 from assocd.core.methods import METHODS
+from assocd.core.options import READERS
 from assocd.inputs.arguments import FORMS, FUSIONS, LAYOUTS, POSTERIORS, SCALES, present
 from assocd.inputs.reading import Fields
 from assocd.wire import cbor, leniency
@@ -34,6 +37,8 @@ _WRITE_ZERO = (
     '(in MATLAB: jsonencode(..., "ConvertInfAndNaN", false))'
 )
 _LITERAL = re.compile(r"true|false|-?\d[\d.eE+-]{0,40}")
+_LIMIT = "time_limit_ms"
+_BEFORE_DEADLINE = 900.0  # milliseconds of each second of the server's deadline
 OPERATIONS_PER_BYTE = 25
 _OPERATIONS_PER_MENDED_BYTE = 100
 _OPERATIONS_PER_PROBLEM = 50_000  # to read it, and the least that solving it takes
@@ -51,18 +56,28 @@ def read_request(body: bytes, batch: bool, limits: RequestLimits, budget: Budget
         return problem
 
     if not batch:
-        return [read_problem(document, limits, prepare)]
-    listed = read_batch(document, limits, budget)
+        return [_within(read_problem(document, limits, prepare), None, limits)]
+    listed, shared = read_batch(document, limits, budget), None
+    if document.get(_LIMIT) is not None:
+        given = read_problem({_LIMIT: document[_LIMIT]}, limits, partial(as_lists, budget=budget)).get(_LIMIT)
+        shared = None if given is None else READERS[_LIMIT](given, f"/{_LIMIT}")
     budget.spend(_OPERATIONS_PER_PROBLEM * len(listed))
     problems: list[Fields | AssocdError] = []
     listed.reverse()
     while listed:  # each is freed once it is copied, and its memory serves the next while that is still in the cache
         try:
-            problems.append(read_problem(listed.pop(), limits, prepare))
+            problems.append(_within(read_problem(listed.pop(), limits, prepare), shared, limits))
         except AssocdError as error:
             error.__context__ = None
             problems.append(error.with_traceback(None))
     return problems
+
+
+def _within(fields: Fields, shared: float | None, limits: RequestLimits) -> Fields:
+    """With the shortest of its own time limit, its batch's and, if it has either, the server's deadline."""
+    if (own := fields.get(_LIMIT, shared)) is not None and own < math.inf:
+        fields[_LIMIT] = min(own, shared or own, _BEFORE_DEADLINE * limits.deadline_seconds)
+    return fields
 
 
 def parse(body: bytes, limits: RequestLimits, budget: Budget) -> Any:
@@ -153,9 +168,11 @@ def read_batch(document: Any, limits: RequestLimits, budget: Budget) -> list[Any
         raise InvalidProblemError.at(
             "/problems", 'is missing; a batch is {"problems": [{...}]}, and one problem goes to /v1/marginals'
         )
-    if len(document) > 1:
-        stray = next(name for name in document if name != "problems")
-        raise InvalidProblemError.at("", f"a batch has only problems, not {brief(stray)}; options go in each problem")
+    for stray in document:
+        if stray not in ("problems", _LIMIT):
+            raise InvalidProblemError.at(
+                "", f"a batch has only problems and {_LIMIT}, not {brief(stray)}; other options go in each problem"
+            )
     if type(problems := document["problems"]) is not list:
         problems = leniency.as_list(as_lists(problems, budget))
     if len(problems) > limits.max_batch_problems:

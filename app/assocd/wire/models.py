@@ -206,6 +206,14 @@ class Problem(TypedDict, total=False):
             "off. Left out, it is pursued only within a small allowance, which effort scales.",
         ),
     ]
+    time_limit_ms: Annotated[
+        float,
+        _option(
+            "time_limit_ms",
+            "Give the best answer that there is by then, counted from the end of the upload. It takes the place of "
+            "the small allowance; the work still stops once the target is met.",
+        ),
+    ]
     tolerance: Annotated[float, _option("tolerance", "The deviation from its fixed point that BP must certify.")]
     max_iterations: Annotated[int, _option("max_iterations", "For each cluster. Reaching it is not an error.")]
     effort: Annotated[float, _option("effort", "Multiplies the operations that auto, exact and sample may spend.")]
@@ -229,6 +237,7 @@ class Batch(TypedDict):
     """Several problems in one request. The limits apply to their sum."""
 
     problems: Annotated[list[Problem], _about("Solved one after another.")]
+    time_limit_ms: NotRequired[Annotated[float, _option("time_limit_ms", "For all problems together, which share it.")]]
 
 
 class EdgeProbabilities(TypedDict):
@@ -307,6 +316,11 @@ class Answer(TypedDict):
         ]
     ]
     target_met: NotRequired[Annotated[bool, _about("error_estimate is at most target_error.")]]
+    time_limit_reached: NotRequired[
+        Annotated[
+            bool, _about("With a time limit: it cut the work short. Only such an answer may differ between runs.")
+        ]
+    ]
     iterations: Annotated[int, _about("BP message updates in the slowest cluster; 0 if BP did not run.")]
     converged: Annotated[bool, _about("deviation_bound is within the tolerance; for fractional_bp, it settled.")]
     deviation_bound: NotRequired[

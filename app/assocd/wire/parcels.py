@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from assocd.core.budget import Budget
 from assocd.core.errors import AssocdError
-from assocd.inputs.ranks import sampling_rank
+from assocd.inputs.ranks import turn_of
 from assocd.inputs.reading import Fields
 from assocd.wire.arrays import compact
 from assocd.wire.decoding import read_request
@@ -28,7 +28,7 @@ class Parcel(NamedTuple):
 
     data: bytes
     buffers: list[Any]  # the memory of its arrays
-    rank: float  # its `sampling_rank`
+    turn: tuple[float, float]  # from `turn_of`
 
     @property
     def is_small(self) -> bool:
@@ -56,23 +56,23 @@ class _Pausing(io.BytesIO):
 def read_parcels(body: bytes, batch: bool, limits: RequestLimits) -> list[Parcel]:
     parcels = []
     for problem in read_request(body, batch, limits, Budget(limits)):
-        rank = sampling_rank(problem)
-        if not (batch and (parcel := _pack(problem, rank)).is_small):
+        turn = turn_of(problem)
+        if not (batch and (parcel := _pack(problem, turn)).is_small):
             try:
-                parcel = _pack(problem if isinstance(problem, AssocdError) else compact(problem, Budget(limits)), rank)
+                parcel = _pack(problem if isinstance(problem, AssocdError) else compact(problem, Budget(limits)), turn)
             except AssocdError as error:
-                parcel = _pack(error)
+                parcel = _pack(error, turn_of(error))
         parcels.append(parcel)
     return parcels
 
 
-def _pack(problem: Fields | AssocdError, rank: float = 0.0) -> Parcel:
+def _pack(problem: Fields | AssocdError, turn: tuple[float, float]) -> Parcel:
     stream = io.BytesIO()
     buffers: list[pickle.PickleBuffer] = []
     pickler = pickle.Pickler(stream, 5, buffer_callback=buffers.append)
     pickler.fast = True  # no table of every object, which the other side would fill and free
     pickler.dump(problem)
-    return Parcel(stream.getvalue(), [pickle.PickleBuffer(buffer.raw()) for buffer in buffers], rank)
+    return Parcel(stream.getvalue(), [pickle.PickleBuffer(buffer.raw()) for buffer in buffers], turn)
 
 
 def serve() -> None:

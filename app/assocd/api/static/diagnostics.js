@@ -13,7 +13,7 @@ function save({ file, name }) {
 
 export function summaryCard(run) {
   const { exact, converged, iterations, deviation_bound, error_bound, log_partition, cluster_counts } = run.answer;
-  const { error_estimate, target_met } = run.answer;
+  const { error_estimate, target_met, time_limit_reached } = run.answer;
   // Where there is an estimate, BP was only a stage, and its convergence is no news.
   const unconverged = !converged && target_met === undefined;
   const fact = (name, value, meaning) =>
@@ -36,6 +36,7 @@ export function summaryCard(run) {
       { class: "heading" },
       html("h2", {}, run.name),
       exact ? badge("good", "exact") : badge("warn", "approximate"),
+      time_limit_reached && badge("warn", "time limit reached"),
       target_met === false && badge("bad", "target missed"),
       unconverged && badge("bad", "not converged"),
       quietButton("Save the answer", () => save(run)),
@@ -44,13 +45,16 @@ export function summaryCard(run) {
       html(
         "p",
         { class: "callout bad" },
-        "The work ran out before the estimated error met the target. Set target_error to work for longer.",
+        time_limit_reached
+          ? "The time ran out before the estimated error met the target. Raise the time limit."
+          : "The work ran out before the estimated error met the target. Set target_error to work for longer.",
       ),
     unconverged &&
       html(
         "p",
         { class: "callout bad" },
-        "BP stopped before it met the tolerance (converged: false). Raise max_iterations, or try another method.",
+        "BP stopped before it met the tolerance (converged: false). ",
+        time_limit_reached ? "Raise the time limit." : "Raise max_iterations, or try another method.",
       ),
     html(
       "dl",

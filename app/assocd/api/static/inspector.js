@@ -54,7 +54,9 @@ function solve(goToFault = false) {
     fail([{ title: "The inspector failed", detail: message ?? "its scripts could not be loaded; is the server up?" }]);
   };
   const methods = [byId("method").value, ...(byId("rival").value ? [byId("rival").value] : [])];
-  worker.postMessage({ text: requestText(), methods, bothFits: byId("fits").checked, key: byId("key").value.trim() });
+  const limit = byId("limit").value ? { time_limit_ms: byId("limit").valueAsNumber } : {};
+  const choices = methods.map((method) => (method ? { ...limit, method } : limit));
+  worker.postMessage({ text: requestText(), choices, bothFits: byId("fits").checked, key: byId("key").value.trim() });
 }
 
 function markEdited() {
@@ -113,7 +115,7 @@ form.addEventListener("keydown", (event) => {
   event.preventDefault();
   solve(true);
 });
-byId("fits").addEventListener("change", () => solve());
+for (const id of ["fits", "limit"]) byId(id).addEventListener("change", () => solve());
 area.addEventListener("input", markEdited);
 area.addEventListener("paste", (event) => {
   const text = event.clipboardData.getData("text");

@@ -40,8 +40,8 @@ function clusterOrder(clusters, side, size) {
   return Uint32Array.from(order);
 }
 
-async function solveWith(method, text, fields, key) {
-  const values = method ? { method } : {};
+/** `values` are the fields that the page's controls set. */
+async function solveWith(values, text, fields, key) {
   const addsClusters =
     !fields.has("include_clusters") || [false, null].includes(valueOf(text, fields.get("include_clusters")));
   const body = withValues(text, fields, addsClusters ? { ...values, include_clusters: true } : values);
@@ -52,7 +52,7 @@ async function solveWith(method, text, fields, key) {
   }
   const { answer, file, error } = reply;
   const stated = [valueOf(text, fields.get("method"))].flat(Infinity)[0];
-  const name = method || (typeof stated === "string" ? stated : "auto");
+  const name = values.method ?? (typeof stated === "string" ? stated : "auto");
   if (error) {
     // A position must count in the text that the user sees.
     const own = error.code === "invalid_json" && body !== text ? (await post(text, key)).error : error;
@@ -84,16 +84,16 @@ async function solveWith(method, text, fields, key) {
 }
 
 /** The same request with the fit that it did not ask for. */
-function postOtherFit(scene, method, text, fields, key) {
+function postOtherFit(scene, values, text, fields, key) {
   const posterior = fitOf(scene) === "set" ? "track" : "set";
   const other = withInnerValues(text, fields.get("multisensor"), { posterior });
-  return post(withValues(other, fieldsOf(other), method ? { method } : {}), key);
+  return post(withValues(other, fieldsOf(other), values), key);
 }
 
-async function inspect({ text, methods, bothFits, key }) {
+async function inspect({ text, choices, bothFits, key }) {
   const fields = fieldsOf(text);
   const runs = [];
-  for (const method of methods) runs.push(await solveWith(method, text, fields, key));
+  for (const values of choices) runs.push(await solveWith(values, text, fields, key));
   const answered = runs.filter((run) => !run.error);
   const solved = answered.map((run) => run.marginals);
   const [scene, hypotheses, fused] = ["gaussian", "hypotheses", "multisensor"].map(
@@ -102,7 +102,7 @@ async function inspect({ text, methods, bothFits, key }) {
   for (const run of answered) {
     run.sensors = sensorsOf(hypotheses, fused);
     if (!run.answer.posterior_means) continue;
-    const other = bothFits ? await postOtherFit(fused, methods[runs.indexOf(run)], text, fields, key) : {};
+    const other = bothFits ? await postOtherFit(fused, choices[runs.indexOf(run)], text, fields, key) : {};
     if (other.error) runs.push({ name: "the other fit", error: withPlaces(other.error, text) });
     run.geometry = fusedGeometryOf(fused, run, other.answer);
   }

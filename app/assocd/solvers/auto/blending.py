@@ -43,7 +43,7 @@ class Blend:
         values[own] = kept[tracks] * self._patches[own] + (1 - kept[tracks]) * means[own]
         self._write(chosen, values)
         self._beliefs.figures["stage"][chosen] = SAMPLED
-        reconcile(self._clusters, self._beliefs, SAMPLED, self._near, self._budget)
+        reconcile(self._clusters, self._beliefs, SAMPLED, self._near, 0.5, self._budget)
         reach = np.abs(self._values() - means) + _ERRORS * np.sqrt(self._sampling.variances)
         return largest(self._owners, reach, self._clusters.size)[chosen]
 

@@ -18,7 +18,7 @@ from assocd.graph.splitting import find_root
 from assocd.kernels.jit import inner_leaf, kernel, leaf
 from assocd.kernels.meter import spend
 
-_EARLY, _SWEEPS, _ROUNDS, _RESCALE = 30, 300, 200, 8
+_LEAST, _EARLY, _SWEEPS, _ROUNDS, _RESCALE = 3, 30, 300, 200, 8
 _CLOSE = 1e-13
 _STUCK, _SEED = 1e-10, 0.01
 _TINY = 1e-9  # a miss or clutter probability that fitting may not inflate
@@ -37,19 +37,25 @@ class _Forest(NamedTuple):
     excess: Floats
 
 
-def reconcile(clusters: Clusters, beliefs: Beliefs, stage: int, near: float, budget: Budget) -> None:
-    """Fit the clusters that are at this stage. What is left to carry may move a probability by about `near`."""
+def reconcile(clusters: Clusters, beliefs: Beliefs, stage: int, near: float, time: float, budget: Budget) -> None:
+    """Fit the clusters that are at this stage. What is left to carry may move a probability by about `near`.
+
+    That is more if the fitting takes over this share of the `time` that is left.
+    """
     left_over = np.zeros(clusters.size)
-    _fit(clusters[:], beliefs[:], stage, near, left_over, budget.meter)
+    with budget.deadline.attempt(time) as attempt:
+        _fit(clusters[:], beliefs[:], stage, near, left_over, budget.meter)
     # Patches can contradict one another with certainty, and leave nothing to scale. A little of the best event, which
     # is consistent, gives the fitting somewhere to go.
-    stuck = np.flatnonzero(left_over > _STUCK)
-    if stuck.size and (best := cheap_matching(clusters, stuck, budget)):
-        is_stuck = clusters.by_node(left_over > _STUCK)
-        pairs = best.mates[: clusters.bounds[TRACKS, -1]]
-        beliefs.pairs[pairs[pairs != FREE]] += _SEED
-        beliefs.left_out[is_stuck & (best.mates == FREE)] += _SEED
-        _fit(clusters[:], beliefs[:], stage, near, left_over, budget.meter)
+    if attempt.was_cut or not (stuck := np.flatnonzero(left_over > _STUCK)).size:
+        return
+    with budget.deadline.attempt(time):
+        if best := cheap_matching(clusters, stuck, budget):
+            is_stuck = clusters.by_node(left_over > _STUCK)
+            pairs = best.mates[: clusters.bounds[TRACKS, -1]]
+            beliefs.pairs[pairs[pairs != FREE]] += _SEED
+            beliefs.left_out[is_stuck & (best.mates == FREE)] += _SEED
+            _fit(clusters[:], beliefs[:], stage, near, left_over, budget.meter)
 
 
 @kernel
@@ -76,8 +82,8 @@ def _fit(graph: Any, blank: Any, stage: int, near: float, left_over: Floats, met
             for node in range(clusters.bounds[side, cluster], clusters.bounds[side, cluster + 1]):
                 ceilings[node] = 2 * left_out[node] if left_out[node] < _TINY else 1.0
         for sweep in range(_SWEEPS):
-            if spend(meter, 8 * (last - first)):
-                return
+            if spend(meter, 8 * (last - first)) and sweep >= _LEAST:
+                break
             if sweep % _RESCALE == 0:
                 _normalise_tracks(clusters, cluster, beliefs, totals)
             # What is left after the early sweeps lies in slow directions, which more overshoot speeds up.
@@ -92,9 +98,12 @@ def _fit(graph: Any, blank: Any, stage: int, near: float, left_over: Floats, met
         for side in range(2):
             for node in range(clusters.bounds[side, cluster], clusters.bounds[side, cluster + 1]):
                 left_out[node] = min(left_out[node], ceilings[node])
-        for _ in range(_ROUNDS):
-            if spend(meter, 25 * (last - first)):
-                return
+        for rounds in range(_ROUNDS):
+            # Weights so heavy that a miss is all but impossible are worth some rounds even when the time is up.
+            if spend(meter, 25 * (last - first)) and (rounds >= _LEAST or clusters.max_weights[0, cluster] < 1 / _TINY):
+                _normalise_tracks(clusters, cluster, beliefs, totals)
+                _shed(clusters, cluster, beliefs)
+                break
             _span(clusters, cluster, beliefs, forest)
             if _carry(clusters, cluster, beliefs, forest):
                 break
@@ -109,6 +118,19 @@ def _rest(clusters: Clusters, measurement: int, pairs: Floats) -> float:
     for slot in range(clusters.starts[measurement], clusters.starts[measurement + 1]):
         rest -= pairs[clusters.twins[slot]]
     return rest
+
+
+@leaf
+def _shed(clusters: Clusters, cluster: int, beliefs: Beliefs) -> None:
+    """In one pass: tracks that may be missed give up what a measurement has too much, and clutter is the rest."""
+    pairs, left_out, _ = beliefs
+    for node in range(clusters.bounds[MEASUREMENTS, cluster], clusters.bounds[MEASUREMENTS, cluster + 1]):
+        rest = _rest(clusters, signed(node), pairs)
+        left_out[node] = max(rest, 0.0) * clusters.optional[node]
+        for slot in range(clusters.starts[node], clusters.starts[node + (rest < 0)]):
+            pair, track = clusters.twins[slot], clusters.neighbours[slot]
+            given = pairs[pair] * rest / (rest - 1) * clusters.optional[track]
+            pairs[pair], left_out[track] = pairs[pair] - given, left_out[track] + given
 
 
 @leaf

@@ -17,41 +17,45 @@ from assocd.graph.clusters import REFINED_BP, TRACKS, Beliefs, Clusters
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.lanes import LANES, LINE, to_line
 from assocd.kernels.meter import spend
-from assocd.solvers.auto.strong import FAINT, LINK, MOST_NEIGHBOURS, SIZED, SPARE_ROWS, Strong, select
+from assocd.solvers.auto.strong import FAINT, LEAST_NEIGHBOURS, LINK, MOST_NEIGHBOURS, SIZED, SPARE_ROWS, Strong, select
 from assocd.solvers.auto.subsets import CLUTTER, Patches, Singles, blank_columns, solve_lanes
 
 # A track's mark is its row in a column. The centre and the tracks outside write to rows that nothing reads.
 _OUTSIDE, _CENTRE = 1, 2
+_OPERATIONS_A_TRACK, _FEWEST_TRACKS = 3.5e3, 111  # at effort 1; a smaller cluster has larger patches
 _TASK = 5e6  # operations
+_WORK, _TIME = "patches", 0.75  # the rest of the time is for consistency and the estimate
 
 
 class Patched(NamedTuple):
     """What less work would have given for each pair."""
 
     bp: Floats
-    rough: Floats  # patches of half the neighbours
+    rough: Floats  # patches of half the neighbours, or BP where there are none so small
     sizes: Integers  # (C,): the neighbours in a patch
     operations: float
 
 
-def refine(
-    clusters: Clusters,
-    scaled: Floats,
-    weak: float,
-    allowances: Floats,
-    operations: float,
-    budget: Budget,
-    beliefs: Beliefs,
-) -> Patched:
-    """Refine what BP solved. Each cluster may spend its allowance, and all together `operations`.
+def refine(clusters: Clusters, scaled: Floats, weak: float, effort: float, budget: Budget, beliefs: Beliefs) -> Patched:
+    """Refine what BP solved, by patches as large as the effort and the time allow.
 
     `scaled` are BP's scaled weights, and `weak` the strength up to which a pair is left to BP.
     """
     tracks, pairs, nodes = clusters.bounds[TRACKS], clusters.weights.size, clusters.optional.size
     budget.spend(20_000 + 10 * pairs)
-    sized, memory = np.zeros(clusters.size, SIZED), float(budget.limits.max_table_bytes)
     strong = Strong(np.empty(nodes + 1, np.int32), np.empty(2 * pairs + 1, LINK), np.empty(nodes), np.empty(pairs))[:]
-    select(clusters[:], beliefs[:], scaled, weak, allowances, operations, memory, strong, sized)
+    allowances = effort * _OPERATIONS_A_TRACK * np.maximum(clusters.track_counts(), _FEWEST_TRACKS)
+    limits = budget.limits.max_operations / 2, float(budget.limits.max_table_bytes)
+
+    def choose(ceilings: Floats) -> Records:
+        sized = np.zeros(clusters.size, SIZED)
+        select(clusters[:], beliefs[:], scaled, weak, allowances, ceilings, *limits, strong, sized)
+        return sized
+
+    sized = choose(np.full(clusters.size, math.inf))
+    wanted = float(sized["cost"].sum())
+    if (room := budget.deadline.fit(_WORK, wanted, _TIME)) < wanted:
+        sized = choose(sized["cost"] * (room / wanted))
     patched = Patched(beliefs.pairs.copy(), beliefs.pairs.copy(), sized["neighbours"], float(sized["cost"].sum()))
     cells = int(sized["cells"].max()) + LINE
     spaces: list[tuple[Singles, Singles, Indices]] = []  # each is clean after a task, so serves the next
@@ -69,9 +73,11 @@ def refine(
     if patched.operations > _TASK:
         spent = np.concatenate([[0], np.cumsum(sized["cost"])])
         cuts = np.unique(np.interp(np.arange(_TASK, spent[-1], _TASK), spent, tracks) // LANES * LANES).tolist()
-    budget.run([partial(solve_range, *ends) for ends in pairwise([0, *map(int, cuts), int(tracks[-1])])])
+    with budget.deadline.attempt(0.95, _WORK, patched.operations) as attempt:
+        budget.run([partial(solve_range, *ends) for ends in pairwise([0, *map(int, cuts), int(tracks[-1])])])
     beliefs.figures["stage"][patched.sizes > 0] = REFINED_BP
-    return patched
+    # Some tracks may still have BP's answer, of which nothing is known.
+    return patched._replace(sizes=0 * patched.sizes) if attempt.was_cut else patched
 
 
 @kernel
@@ -110,7 +116,9 @@ def _refine(
             lanes = min(high - centre, LANES)
             for lane in range(lanes):
                 _grow(strong.starts, strong.links, centre + lane, most, scores, queue, members[lane::LANES])
-            for size, pairs in ((most // 2 + 1, rough), (most, beliefs.pairs)):
+            for size, pairs in ((most // 2 + 1 if most > LEAST_NEIGHBOURS else 0, rough), (most, beliefs.pairs)):
+                if not size:
+                    continue
                 own = shared = 0
                 for lane in range(lanes):
                     used = _fill(strong, members[lane::LANES], size, lane, marks, queue, patches)

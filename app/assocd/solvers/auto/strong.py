@@ -48,6 +48,7 @@ def select(
     scaled: Floats,
     threshold: float,
     allowances: Floats,
+    ceilings: Floats,
     operations: float,
     memory: float,
     empty: Any,
@@ -78,7 +79,8 @@ def select(
     strong.starts[clusters.optional.size] = count
     for cluster in range(sized.size):
         if beliefs.figures[cluster]["stage"] == BP and math.isnan(beliefs.figures[cluster]["error"]):
-            _size(clusters, cluster, strong.starts, allowances[cluster], operations, memory, sized)
+            most = min(operations, ceilings[cluster])
+            _size(clusters, cluster, strong.starts, allowances[cluster], most, memory, sized)
             operations -= sized[cluster]["cost"]
 
 

@@ -53,6 +53,7 @@ def solve(clusters: Clusters, options: Options, budget: Budget, beliefs: Beliefs
 
     iterations, deviation = np.zeros(clusters.size), np.ones(clusters.size)
     running = np.ones(clusters.size, np.bool_)
+    budget.deadline.reserve(200_000 + 200 * nu.size)  # for the last step, and the beliefs
     for _ in range(options.max_iterations):
         budget.spend(100_000 + 80 * nu.size)
         updated = graph.nu(graph.mu(nu))
@@ -70,7 +71,7 @@ def solve(clusters: Clusters, options: Options, budget: Budget, beliefs: Beliefs
         deviation = np.where(running, deviation_at(distance, rounding), deviation)
         iterations += running
         running &= moving & (deviation > options.tolerance)
-        if not running.any():
+        if not running.any() or budget.deadline.is_past():
             break
 
     figures = beliefs.figures

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from assocd.core.arrays import Floats, Integers, Number, signed
+from assocd.core.budget import STOP
 from assocd.kernels.jit import allocating_leaf, leaf
 from assocd.kernels.meter import spend
 from assocd.kernels.wide import add, divide, from_double, from_log, greater, is_wide, log_of, multiply, to_double
@@ -19,6 +20,7 @@ _HUGE, _MEMORY_IF_HUGE = 1_000_000, 4  # pairs; the history takes 16 bytes a pai
 # Plain steps go on while they are predicted to finish within this many more.
 PATIENCE = 60.0
 _CHECK_EVERY = 4
+_LEAST = 10  # steps, even when the time is up
 _STALL = 15  # jumps without halving the residual
 _LONGEST_STRIDE = 64
 _TOLERATED = 30  # how much a jump may raise the residual
@@ -33,9 +35,10 @@ def step_plainly(
     while True:
         step = send(slices, messages, signed(2), bias)
         count += 1
-        if spend(meter, cost) or step <= goal or count >= most:
+        is_late = spend(meter, cost)
+        if (is_late and (count >= _LEAST or meter[STOP])) or step <= goal or count >= most:
             return step, count, False
-        if count % _CHECK_EVERY == 0:
+        if count % _CHECK_EVERY == 0 and not is_late:
             if _CHECK_EVERY * math.log(step / goal) / patience > max(math.log(earlier / step), 0.0):
                 return step, count, True
             earlier = step

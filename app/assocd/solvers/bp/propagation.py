@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from assocd.core.arrays import Floats, Indices, Integers, Numbers, signed
-from assocd.core.budget import Budget
+from assocd.core.budget import STOP, Budget
 from assocd.core.options import Options
 from assocd.graph.clusters import AS_ASKED, BP, MEASUREMENTS, TRACKS, Beliefs, Clusters, is_tree
 from assocd.kernels.jit import allocating_leaf, kernel, leaf
@@ -31,6 +31,7 @@ def propagate(clusters: Clusters, options: Options, budget: Budget, beliefs: Bel
     """Solve the clusters that are not solved yet. Unless empty, `scaled` receives the weights of `write_scaled`.
 
     BP is then only a stage, and gives up early on a cluster in which nothing is left out, where no certificate exists.
+    Once the time is up, each cluster gets a few updates, and the bound that those prove.
     """
     nodes = clusters.optional.size
     widest = nodes if nodes < 1_000 else int(np.diff(clusters.starts).max())  # no degree is above this
@@ -38,8 +39,9 @@ def propagate(clusters: Clusters, options: Options, budget: Budget, beliefs: Bel
     size = 3 * slots + 4 * LANES * widest + LINE
     twins = np.empty(2 * slots, _INDEX)
     arguments = twins, clusters[:], beliefs[:], options.tolerance, options.max_iterations, scaled, budget.meter
-    if _propagate(np.empty(size + slots + nodes), np.empty(size, _SINGLE), *arguments):
-        _propagate(np.empty(size + slots + nodes, np.complex128), None, *arguments)
+    with budget.deadline.attempt():
+        if _propagate(np.empty(size + slots + nodes), np.empty(size, _SINGLE), *arguments):
+            _propagate(np.empty(size + slots + nodes, np.complex128), None, *arguments)
 
 
 @allocating_leaf
@@ -94,7 +96,7 @@ def _propagate(
         if not is_wide(space[0]) and heaviest > _HEAVIEST:
             left = True
             continue
-        if spend(meter, 200):
+        if spend(meter, 200) and meter[STOP]:
             return False
         slices, degrees = Slices(offsets, optional, twins, bases, signed(0), signed(0)), 0
         for side in range(2):
@@ -120,7 +122,7 @@ def _propagate(
             step, used = search(slices, messages, 0.0, goal, allowed, meter)
             count += used
             deviation = deviation_at(distance_after_step(step, rounding, track_weight, measurement_weight), rounding)
-            if deviation <= tolerance:
+            if deviation <= tolerance or spend(meter, 200):
                 break
             if glance:
                 write_beliefs(clusters, cluster, slices, messages, totals, beliefs)

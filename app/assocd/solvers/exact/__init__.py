@@ -3,6 +3,7 @@
 import math
 
 from assocd.core.budget import Budget
+from assocd.core.deadline import IN_TIME, too_late
 from assocd.core.errors import TooCostlyError
 from assocd.core.options import Options
 from assocd.core.problem import Problem
@@ -10,7 +11,7 @@ from assocd.graph.clusters import Clusters
 from assocd.graph.dropping import Thinning
 from assocd.graph.layout import Layout
 from assocd.solvers.exact.ordering import MAX_WIDTH, Allowance, needs_wide, plan_sweeps
-from assocd.solvers.exact.sweep import sweep_affordable
+from assocd.solvers.exact.sweep import sweep_affordable, work_of
 from assocd.solvers.exact.thinning import plan_thinly
 
 # Operations for one cluster at effort 1. A dense 20 x 20 takes 4.4e8.
@@ -19,17 +20,23 @@ _MEND = 'use method "auto", or prune_below'
 
 
 def thin_and_solve(problem: Problem, options: Options, budget: Budget) -> tuple[Layout, Thinning | None]:
+    deadline = budget.deadline
     layout, plan, thinning = plan_thinly(problem, Allowance(ALLOWANCE * options.effort, 0.0, math.inf), 0.0, budget)
-    if plan.left:
-        raise _refusal(layout.clusters, options, budget)
-    budget.afford(plan.operations(), "exact", _MEND)
-    sweep_affordable(layout.clusters, plan, budget, layout.beliefs)
+    if plan.left and not deadline.reached:
+        refusal = _refusal(layout.clusters, options, budget)
+        if not deadline.reached:
+            raise refusal
+    budget.afford(plan.operations, "exact", _MEND)
+    # Refused at once only if it would take twice the time, since the prediction may be wrong.
+    if plan.left or deadline.fit(work_of(plan), plan.operations / 2) < plan.operations / 2:
+        raise too_late(options.time_limit_ms or 0, "an exact answer", IN_TIME)
+    with deadline.required("an exact answer", IN_TIME):
+        sweep_affordable(layout.clusters, plan, budget, layout.beliefs)
     return layout, thinning
 
 
 def _refusal(clusters: Clusters, options: Options, budget: Budget) -> TooCostlyError:
     plan = plan_sweeps(clusters, Allowance(math.inf, 0.0, math.inf), budget)
-    budget.check()
     cluster = int(plan.figures["cost"].argmax())
     cost = plan.figures[cluster]["cost"]
     if cost == math.inf:

@@ -50,10 +50,7 @@ class Plan(NamedTuple):
     cells: int  # the doubles that the affordable sweeps need
     wide_cells: int
     left: int  # the clusters that are not affordable
-
-    def operations(self) -> float:
-        """Those of the affordable sweeps."""
-        return float(self.figures["cost"][self.figures["cell_bytes"] > 0].sum())
+    operations: float  # of the others
 
     def unaffordable(self) -> Integers:
         return np.flatnonzero(self.figures["cell_bytes"] == 0)
@@ -67,10 +64,14 @@ class _Work(NamedTuple):
 
 
 def plan_sweeps(clusters: Clusters, allowance: Allowance, budget: Budget, ceilings: Floats = _NO_CEILINGS) -> Plan:
-    """Plan every cluster as far as the allowance and the memory limit go. `ceilings` give each its own allowance."""
+    """Plan every cluster as far as the allowance, the memory and the time go. `ceilings` are by cluster."""
     order, figures = np.empty(clusters.optional.size, np.int32), np.zeros(clusters.size, _PLANNED)
-    memory = budget.limits.max_table_bytes
-    return Plan(order, figures, *_plan(clusters[:], *allowance, ceilings, float(memory), budget.meter, order, figures))
+    with budget.deadline.attempt(0.7):
+        sums = _plan(
+            clusters[:], *allowance, ceilings, float(budget.limits.max_table_bytes), budget.meter, order, figures
+        )
+    budget.check()
+    return Plan(order, figures, *sums)
 
 
 @leaf
@@ -102,26 +103,27 @@ def _plan(
     meter: Integers,
     order: Indices,
     figures: Records,
-) -> tuple[int, int, int]:
+) -> tuple[int, int, int, float]:
     clusters, nodes = Clusters(*graph), order.size
     work = _Work(np.empty(nodes, np.int32), np.empty(nodes, np.int32), np.empty(nodes, np.int32), np.empty(nodes))
     cells = wide_cells = left = 0
+    spent = 0.0
     for cluster in range(figures.size):
         first, last = pair_range(clusters, cluster)
         best = figures[cluster]
         ceiling = ceilings[cluster] if ceilings.size else base + per_pair * (last - first)
         _search_orders(clusters, cluster, ceiling * (_NEAR if hasty else 1), hasty, saving, work, order, figures, meter)
         size = 16 if needs_wide(clusters.max_weights, cluster, best["width"]) else 8
-        if best["cost"] > min(operations, ceiling, 1e300) or size * best["cells"] > memory:
+        if best["cost"] > min(operations - spent, ceiling, 1e300) or size * best["cells"] > memory:
             left += 1
             continue
-        operations -= best["cost"]
+        spent += best["cost"]
         best["cell_bytes"] = size
         if size == 16:
             wide_cells = max(wide_cells, int(best["cells"]))
         else:
             cells = max(cells, int(best["cells"]))
-    return cells, wide_cells, left
+    return cells, wide_cells, left, spent
 
 
 @leaf

@@ -56,6 +56,33 @@ def sweep_affordable(clusters: Clusters, plan: Plan, budget: Budget, beliefs: Be
         )
 
 
+def sweep_in_time(clusters: Clusters, plan: Plan, budget: Budget, beliefs: Beliefs, keeping: bool = False) -> bool:
+    """Sweep as many of the affordable clusters as there is time for, the cheapest first. Returns whether all were.
+
+    With `keeping`, a sweep that is cut off after all leaves the beliefs as they were.
+    """
+    work, operations = work_of(plan), plan.operations
+    if (room := budget.deadline.fit(work, operations)) < operations:
+        costs = np.where(plan.figures["cell_bytes"] > 0, plan.figures["cost"], 0)
+        order = costs.argsort()
+        # The rest of the time must give the other clusters an answer.
+        plan.figures["cell_bytes"][order[np.cumsum(costs[order]) > room / 2]] = 0
+        operations = float(costs @ (plan.figures["cell_bytes"] > 0))
+    before = [each.copy() for each in beliefs] if keeping else []
+    with budget.deadline.attempt(1, work, operations) as attempt:
+        if operations:
+            sweep_affordable(clusters, plan, budget, beliefs)
+    if attempt.was_cut:
+        for now, then in zip(beliefs, before):
+            now[:] = then
+    return operations == plan.operations and not attempt.was_cut
+
+
+def work_of(plan: Plan) -> str:
+    """Its name for the clock."""
+    return "wide sweep" if plan.wide_cells else "sweep"
+
+
 @kernel
 def _sweep(graph: Any, order: Indices, planned: Records, cells: Numbers, blank: Any, meter: Integers) -> None:
     clusters, beliefs = Clusters(*graph), Beliefs(*blank)

@@ -1,61 +1,77 @@
-"""Before giving up on exact: drop the pairs that matter least, split again, and plan again."""
+"""Before giving up on exact: drop the pairs that matter least, split again, and plan again.
+
+The rule: for each of a few ever larger errors, drop the least likely pairs whose probabilities sum to less than that,
+until the sweep is affordable. A pair's weight bounds its probability, and its balanced share estimates it.
+"""
 
 import math
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from assocd.core.arrays import Flags
 from assocd.core.budget import Budget
+from assocd.core.deadline import LAYING_OUT
 from assocd.core.problem import Problem
-from assocd.graph.clusters import Clusters
 from assocd.graph.dropping import ROUNDING, Thinning
 from assocd.graph.layout import Layout, any_required, lay_out
-from assocd.graph.splitting import split
 from assocd.solvers.exact.ordering import Allowance, Plan, is_too_dense, plan_sweeps
 
-# Above this normalised weight, a pair can be far from negligible by its own weight and yet stand no chance.
-_HEAVY = 1e9
+_SLIGHT, _SLIGHT_SHARE, _LARGEST_SHARE = 1e-4, 0.02, 0.05  # the errors after rounding: one, and shares of the target
+_MANY = 1 / 3  # of the pairs must be able to go, for a step that is costly or that loses more than a slight error
+_SAMPLE = 100  # weights, by which to judge that
 _SAVING = 120.0  # for `Allowance`: a thinned problem may be planned several times
-_WIDE = 3  # pairs for each node
 
 
-def plan_thinly(
-    problem: Problem, allowance: Allowance, loss: float, budget: Budget
-) -> tuple[Layout, Plan, Thinning | None]:
-    """The first of some ever thinner problems that is affordable, or else the last. `loss` is the error allowed."""
-    planned = None
-    if not _is_hopeless(problem, allowance):
-        planned = _plan(problem, allowance, budget)
-        if not planned[1].left or _is_solid(planned[0].clusters, loss):
-            return *planned, None
-    steps = _Steps(Thinning(problem, budget), planned)
-    for dropped in steps.take(loss):
-        if dropped:
-            steps.planned = _plan(steps.thinning.problem, allowance._replace(hasty=True, saving=_SAVING), budget)
-            if not steps.planned[1].left:
-                break
-    thinning = steps.thinning if steps.thinning.problem is not problem else None
-    return *(steps.planned or _plan(steps.thinning.problem, allowance, budget)), thinning
+class Planned(NamedTuple):
+    layout: Layout
+    plan: Plan
+    thinning: Thinning | None  # None if no pair was dropped
 
 
-def _plan(problem: Problem, allowance: Allowance, budget: Budget) -> tuple[Layout, Plan]:
-    layout = lay_out(problem, budget)
-    plan = plan_sweeps(layout.clusters, allowance, budget)
-    budget.check()
-    return layout, plan
+def plan_thinly(problem: Problem, allowance: Allowance, target: float, budget: Budget) -> Planned:
+    """The first of the ever thinner problems that is affordable, or else the last. A `target` of 0 keeps it exact."""
+    slight, thinning = min(_SLIGHT, _SLIGHT_SHARE * target), None
+    with budget.deadline.required(LAYING_OUT, then=1.2):
+        if _is_ungated(problem, allowance):  # laying it out whole would take longer than all the rest
+            thinning = Thinning(problem, budget)
+            thinning = thinning.by_weight(ROUNDING, None) or thinning
+            thinning = (thinning.by_weight(slight, None, _MANY) if slight else None) or thinning
+            allowance = allowance._replace(hasty=True, saving=_SAVING) if thinning.problem is not problem else allowance
+        layout = lay_out(thinning.problem if thinning else problem, budget)
+    planned = Planned(layout, plan_sweeps(layout.clusters, allowance, budget), thinning)
+    if planned.plan.left:
+        errors = [ROUNDING, slight, _LARGEST_SHARE * min(target, 0.05)] if target else [ROUNDING]
+        planned = _thin(planned, errors, allowance._replace(hasty=True, saving=_SAVING), budget)
+    return planned if not planned.thinning or planned.layout.problem is not problem else Planned(*planned[:2], None)
 
 
-def _is_solid(clusters: Clusters, loss: float) -> bool:
-    """Whether no pair is light enough to go by its weight, nor heavy enough to make others go."""
-    weights = clusters.weights
-    return bool(
-        clusters.max_weights.max() <= _HEAVY and weights.real.min() > max(loss, ROUNDING) and not weights.imag.any()
-    )
+def _thin(planned: Planned, errors: list[float], allowance: Allowance, budget: Budget) -> Planned:
+    thinning, (lightest, light_part) = planned.thinning, _lightness(planned)
+    with budget.deadline.attempt(0.7):
+        for error in errors:
+            least = _MANY * (error > _SLIGHT)
+            for by_share in (False, True):
+                if error <= (light_part if by_share or least else lightest):
+                    continue
+                thinning = thinning or Thinning(planned.layout.problem, budget)
+                if not by_share:
+                    thinner = thinning.by_weight(error, _open_pairs(planned), least)
+                elif thinning.find_shares(planned.layout.clusters, planned.plan.unaffordable()):
+                    thinner = thinning.by_share(error, _open_pairs(planned), least)
+                else:
+                    continue
+                if thinner:
+                    layout, thinning = lay_out(thinner.problem, budget), thinner
+                    planned = Planned(layout, plan_sweeps(layout.clusters, allowance, budget), thinning)
+                    if not planned.plan.left:
+                        return planned
+                    lightest, light_part = _lightness(planned)
+    return planned
 
 
-def _is_hopeless(problem: Problem, allowance: Allowance) -> bool:
-    """Seeing so saves splitting a dense matrix for nothing."""
+def _is_ungated(problem: Problem, allowance: Allowance) -> bool:
+    """Whether it is too dense for any sweep."""
     pairs, nodes = problem.weights.size, problem.miss_weights.size + problem.clutter_weights.size
     # Weights of 0 can make most pairs impossible.
     if pairs < 16 * nodes or any_required(problem.miss_weights, problem.clutter_weights, problem.log_scale):
@@ -64,44 +80,22 @@ def _is_hopeless(problem: Problem, allowance: Allowance) -> bool:
     return is_too_dense(positive, nodes, allowance.cluster + allowance.pair * positive)
 
 
-class _Steps:
-    def __init__(self, thinning: Thinning, planned: tuple[Layout, Plan] | None) -> None:
-        self.thinning, self.planned = thinning, planned
+def _lightness(planned: Planned) -> tuple[float, float]:
+    """Of the clusters that are not affordable: the least weight, and about the least that many shares can sum to."""
+    clusters, is_open = planned.layout.clusters, planned.plan.figures["cell_bytes"] == 0
+    weights = clusters.weights if is_open.all() else clusters.weights[is_open.repeat(clusters.pair_counts())]
+    if weights.imag.any():
+        return 0.0, 0.0
+    stride = weights.size // _SAMPLE | 1
+    light = np.sort(weights.real[::stride])[: int(_MANY * weights.size / stride) + 1]
+    return weights.real.min(), stride * light.sum() / (1 + clusters.max_weights[:, is_open].max())
 
-    def take(self, loss: float) -> Iterator[bool]:
-        """Each step says whether to plan again. What is proven goes before what is estimated."""
-        thinning = self.thinning
-        dropped = thinning.drop_by_weight(ROUNDING / 4, self._open_pairs())
-        weights = thinning.weights[thinning.kept]
-        heavy = weights.max(initial=0) > _HEAVY
-        # Without a gate, what is left is still wide, and the next step makes the sweep many times cheaper.
-        wide = weights.size > _WIDE * (thinning.problem.miss_weights.size + thinning.problem.clutter_weights.size)
-        if self.planned or heavy or not wide or np.count_nonzero(weights < loss / weights.size) < weights.size / 4:
-            yield dropped
-        if heavy and self._find_shares():
-            yield thinning.drop_by_proof(self._open_pairs())
-        if not loss:
-            return
-        yield thinning.drop_by_weight(loss / 2, self._open_pairs(), against_rivals=dropped)
-        ungated = thinning.kept.size < 0.9 * thinning.weights.size
-        if (heavy or ungated) and self._find_shares():
-            if heavy:
-                yield thinning.drop_by_share(ROUNDING, self._open_pairs())
-            yield thinning.drop_by_share(loss / 2, self._open_pairs())
 
-    def _find_shares(self) -> bool:
-        if self.planned:
-            return self.thinning.find_shares(self.planned[0].clusters, self.planned[1].unaffordable())
-        clusters = split(self.thinning.problem)[0]
-        return self.thinning.find_shares(clusters, np.arange(clusters.size))
-
-    def _open_pairs(self) -> Flags | None:
-        """Clusters that are affordable already lose nothing."""
-        if self.planned is None or self.planned[1].left == self.planned[0].clusters.size == 1:
-            return None
-        layout, plan = self.planned
-        clusters = layout.clusters
-        flags = np.zeros(layout.problem.weights.size, np.bool_)
-        sizes = clusters.pair_counts()
-        flags[clusters.pair_sources] = (plan.figures["cell_bytes"] == 0).repeat(sizes)
-        return flags
+def _open_pairs(planned: Planned) -> Flags | None:
+    """Clusters that are affordable already lose nothing."""
+    layout, plan, _ = planned
+    if plan.left == layout.clusters.size == 1:
+        return None
+    flags = np.zeros(layout.problem.weights.size, np.bool_)
+    flags[layout.clusters.pair_sources] = (plan.figures["cell_bytes"] == 0).repeat(layout.clusters.pair_counts())
+    return flags

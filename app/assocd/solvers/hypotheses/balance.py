@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from assocd.core.arrays import Floats, Indices, Integers, signed, unsigned
-from assocd.core.budget import Budget
+from assocd.core.budget import STOP, Budget
 from assocd.graph.catalogue import Lists, members
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
 from assocd.kernels.jit import kernel, leaf
@@ -24,7 +24,7 @@ _DRIFT = 3.0
 # The excess demand, summed over a cluster. A line of tracks that is one place out spreads an excess of 1 over all its
 # measurements, so a test of each by itself would pass it.
 _SETTLED = 0.3
-_PASSES, _MOMENTUM = 300, 0.9
+_LEAST, _PASSES, _MOMENTUM = 3, 300, 0.9
 _LONG = 3e8  # operations, within which a long line gets the further passes that it takes for prices to spread along it
 _DEAREST = 1e11
 
@@ -47,10 +47,16 @@ class Balance(NamedTuple):
     tops: Floats  # by track: its best log weight, less the prices of that hypothesis's measurements
 
 
-def balance(clusters: Clusters, lists: Lists, chosen: Integers, budget: Budget, temperature: float = 1.0) -> Balance:
-    """Log weights and prices are divided by the temperature. Near 0, the prices are those of the best event."""
+def balance(
+    clusters: Clusters, lists: Lists, chosen: Integers, time: float, budget: Budget, temperature: float = 1.0
+) -> Balance:
+    """Log weights and prices are divided by the temperature. Near 0, the prices are those of the best event.
+
+    After this share of the `time` that is left, the prices are only rough.
+    """
     found = Balance(np.zeros(clusters.optional.size), np.zeros(lists.logs.size), np.zeros(lists.firsts.size - 1))
-    _balance(clusters[:], lists[:], chosen, temperature, *found, budget.meter)
+    with budget.deadline.attempt(time):
+        _balance(clusters[:], lists[:], chosen, temperature, *found, budget.meter)
     budget.check()
     return found
 
@@ -98,11 +104,12 @@ def _balance(
                         _share_out(lists, track, prices, temperature, _NEGLIGIBLE, shares, work)
                         cost += 20 * (lists.firsts[track + 1] - lists.firsts[track])
                     cost += _add_demands(lists, track, shares, work)
-                if spend(meter, cost):
+                is_late = spend(meter, cost)
+                if meter[STOP]:
                     return
                 excess, drift = _move_prices(clusters, cluster, temperature, prices, work)
                 spent += cost
-                if excess < _SETTLED or (passes > _PASSES and spent > _LONG):
+                if excess < _SETTLED or (passes > _PASSES and spent > _LONG) or (is_late and passes >= _LEAST):
                     break
             temperature /= _COOLING
         for track in range(low, high):

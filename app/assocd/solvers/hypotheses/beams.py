@@ -14,7 +14,7 @@ from assocd.core.arrays import Flags, Floats, Indices, Integers
 from assocd.core.budget import Budget
 from assocd.graph.catalogue import Lists
 from assocd.graph.clusters import Clusters
-from assocd.solvers.hypotheses.balance import balance
+from assocd.solvers.hypotheses.balance import Balance
 from assocd.solvers.hypotheses.marginals import by_hypothesis, by_pair, distances, left_out
 from assocd.solvers.hypotheses.route import decisive_order, look_ahead, plain_route
 from assocd.solvers.hypotheses.sweep import SWEPT, sweep_lists
@@ -45,10 +45,17 @@ class Beams:
     pooled: Pooled
 
     def __init__(
-        self, clusters: Clusters, lists: Lists, chosen: Integers, order: Indices, seed: int, budget: Budget
+        self,
+        clusters: Clusters,
+        lists: Lists,
+        chosen: Integers,
+        order: Indices,
+        balanced: Balance,
+        seed: int,
+        budget: Budget,
     ) -> None:
         self._clusters, self._lists, self._chosen, self._budget = clusters, lists, chosen, budget
-        self.prices, shares, tops = balance(clusters, lists, chosen, budget)
+        self.prices, shares, tops = balanced
         self._demands = by_pair(clusters, lists, shares)
         order = decisive_order(clusters, chosen, order, self._demands, budget)
         gains = _HEDGE * np.log(np.maximum(self._demands, 1e-300))
@@ -60,12 +67,14 @@ class Beams:
         self.swept = np.zeros((2, chosen.size), SWEPT)
 
     def run(self, widths: Floats, total: float, events: Indices) -> None:
-        """`widths` are by way and cluster, and 0 where a beam stays as it is. Each way draws half of the `events`."""
+        """`widths` are by way and cluster, and 0 where a beam stays as it is. Each way draws half of the `events`.
+
+        Call `pool` next. A beam that the time cuts off counts as one that reached no event.
+        """
         halves = events.reshape(2, len(events) // 2, -1)
         ways = [way for way in range(2) if widths[way].any()]
         self._budget.run([partial(self._sweep, way, widths[way], total / len(ways), halves[way]) for way in ways])
         self._seeds = self._seeds * np.uint64(0x2545F4914F6CDD1D) + np.uint64(1)
-        self.pooled = self._pool()
 
     def are_shunned(self, probabilities: Floats) -> Flags:
         """The clusters in which the probabilities all but leave out a pair that has a good balanced share.
@@ -79,7 +88,7 @@ class Beams:
         given = self._clusters, self._lists, self._routes[way], self._chosen[which], widths[which], math.inf, found
         self.swept[way, which] = sweep_lists(*given, self._budget, total=total, seed=self._seeds[way], events=events)
 
-    def _pool(self) -> Pooled:
+    def pool(self) -> None:
         clusters, lists, chosen, found = self._clusters, self._lists, self._chosen, self._found
         self._budget.spend(200_000 + 10 * lists.members.size)
         logs, variances, widths = (self.swept[name] for name in ("log_partition", "variance", "width"))
@@ -101,7 +110,7 @@ class Beams:
         estimates = np.maximum(estimates, apart * np.where(at_odds, 1, _APART * weights.min(axis=0)))
         shunned = self.are_shunned(probabilities)
         estimates = np.maximum(estimates, shunned * own.max(axis=0))
-        return Pooled(
+        self.pooled = Pooled(
             np.minimum(probabilities, 1.0),
             np.where(proven, 0, np.where(sound & (estimates < _VAGUE), estimates, 1)),
             np.where(proven, 0, np.where(at_odds, 1, variance)),

@@ -7,6 +7,7 @@ import numpy as np
 from assocd.core.arrays import Floats, Integers, Numbers
 from assocd.graph.catalogue import Lists, members
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
+from assocd.graph.groups import largest, owners_of, sums
 from assocd.kernels.jit import kernel
 
 _RARER = 10.0
@@ -20,9 +21,9 @@ def by_hypothesis(clusters: Clusters, lists: Lists, chosen: Integers, values: Nu
 
 
 def by_pair(clusters: Clusters, lists: Lists, probabilities: Floats) -> Floats:
-    sums = np.zeros(clusters.weights.size)
-    _add_to_pairs(lists[:], probabilities, sums)
-    return sums
+    pairs = np.zeros(clusters.weights.size)
+    _add_to_pairs(lists[:], probabilities, pairs)
+    return pairs
 
 
 def left_out(clusters: Clusters, lists: Lists, chosen: Integers, pairs: Floats, probabilities: Floats) -> Floats:
@@ -40,14 +41,30 @@ def distances(clusters: Clusters, lists: Lists, chosen: Integers, first: Floats,
     return np.asarray(np.maximum(others, _largest(clusters, np.abs(pairs)))[chosen])
 
 
+def can_all_miss(clusters: Clusters, lists: Lists, chosen: Integers) -> bool:
+    """Whether, in the chosen clusters, every track has an empty hypothesis and every measurement may be clutter."""
+    empty = np.logical_or.reduceat(lists.starts[1:] == lists.starts[:-1], lists.firsts[:-1])
+    free = np.concatenate([empty, clusters.optional[empty.size :]])
+    return bool(np.logical_and.reduceat(free, clusters.bounds[:, :-1].ravel()).reshape(2, -1)[:, chosen].all())
+
+
+def made_consistent(lists: Lists, shares: Floats) -> Floats:
+    """Scale hypotheses down until no measurement is used more than once. Empty ones, which must exist, get the rest."""
+    sizes, tracks = np.diff(lists.starts), owners_of(np.diff(lists.firsts))
+    owners = owners_of(sizes)
+    demands = sums(lists.nodes, shares[owners], 0)
+    scaled = shares / np.maximum(largest(owners, demands[lists.nodes], shares.size), 1)
+    return np.asarray(scaled + (sizes == 0) * sums(tracks, shares - scaled, 0)[tracks])
+
+
 def _largest(clusters: Clusters, of_pairs: Floats) -> Floats:
     return np.asarray(np.maximum.reduceat(of_pairs, clusters.starts[clusters.bounds[TRACKS, :-1]]))
 
 
 @kernel
-def _add_to_pairs(listed: Any, values: Floats, sums: Floats) -> None:
+def _add_to_pairs(listed: Any, values: Floats, pairs: Floats) -> None:
     lists = Lists(*listed)
     for hypothesis, value in enumerate(values):
         if value:
             for member in members(lists, hypothesis):
-                sums[lists.members[member]] += value
+                pairs[lists.members[member]] += value

@@ -6,6 +6,7 @@ import numpy as np
 
 from assocd.core.arrays import Floats, Indices, Records
 from assocd.core.budget import Budget
+from assocd.core.deadline import RANKING
 from assocd.core.errors import TooCostlyError
 from assocd.core.options import Options
 from assocd.graph.catalogue import Lists
@@ -30,7 +31,9 @@ def rank_events(clusters: Clusters, lists: Lists, options: Options, budget: Budg
     wanted, tracks = options.best_assignments, np.diff(clusters.bounds[TRACKS])
     if not clusters.size:
         return np.zeros((1, 0), np.int32), True
-    route = _prepare(clusters, lists, budget)
+    deadline = budget.deadline
+    with deadline.required(*RANKING):
+        route = _prepare(clusters, lists, budget)
     left = options.effort * (exact.ALLOWANCE if options.method == "exact" else ALLOWANCE)
     left = min(left + options.effort * ALLOWANCE_PER_TRACK * tracks.sum(), budget.left("max_operations") / 4)
     widest = budget.limits.max_table_bytes // (_BYTES_A_MOVE * tracks + _BYTES_A_STATE + 16 * route.words)
@@ -41,7 +44,10 @@ def rank_events(clusters: Clusters, lists: Lists, options: Options, budget: Budg
 
     events, totals = np.empty((0, tracks.sum()), np.int32), np.empty(0)
     while True:
-        found, losses = _search(clusters, lists, route, search, wanted, budget)
+        with deadline.attempt() if len(events) else deadline.required(*RANKING) as attempt:
+            found, losses = _search(clusters, lists, route, search, wanted, budget)
+        if attempt and attempt.was_cut:
+            break
         operations = MOVE * (search["moves"].sum() + len(found) * tracks.sum())
         budget.afford(operations, f"ranking {wanted} events", "ask for fewer", "/best_assignments")
         left -= operations
@@ -70,9 +76,9 @@ def rank_events(clusters: Clusters, lists: Lists, options: Options, budget: Budg
 def _prepare(clusters: Clusters, lists: Lists, budget: Budget) -> Route:
     budget.spend(300_000 + 40 * (lists.members.size + lists.logs.size))
     every, pairs, sizes = np.arange(clusters.size), clusters.weights.size, np.diff(lists.starts)
-    demands = by_pair(clusters, lists, balance(clusters, lists, every, budget).shares)
+    demands = by_pair(clusters, lists, balance(clusters, lists, every, 0.2, budget).shares)
     order = decisive_order(clusters, every, narrow_order(clusters, every, budget), demands, budget)
-    (prices, _, tops), owners = balance(clusters, lists, every, budget, _COLD), owners_of(sizes)
+    (prices, _, tops), owners = balance(clusters, lists, every, 0.3, budget, _COLD), owners_of(sizes)
     # A measurement is worth its price to a track, less its part of how far the hypothesis is from the track's best.
     shortfalls = lists.logs - sums(owners, prices[lists.nodes], sizes.size) - tops.repeat(np.diff(lists.firsts))
     gains = prices[clusters.neighbours[:pairs]] + largest(lists.members, shortfalls[owners] / sizes[owners], pairs)

@@ -16,6 +16,7 @@ from assocd.kernels.jit import kernel
 from assocd.solvers.hypotheses import worm
 from assocd.solvers.sample.chains import CHAINS, Chains, moments, seeds
 
+WORK = "worm of lists"  # its name for the clock
 _MOST_PARTS = 8
 _SETTLING = 0.2  # a track settles in this many of the steps that `Chains` reckons with, for each part
 _STRIDE = 0.6
@@ -58,7 +59,7 @@ class Sampling:
     def chains(self, probabilities: Floats) -> Chains:
         """Each measure of their spread also writes the hypotheses' `probabilities`."""
         measure = partial(self._measure, probabilities)
-        return Chains(self._advance, measure, self._taken, self.sizes, self._budget, _STRIDE)
+        return Chains(self._advance, measure, self._taken, self.sizes, (WORK, worm.STEP), self._budget, _STRIDE)
 
     def are_locked(self, probabilities: Floats) -> Flags:
         """The clusters in which some track never let go of a contested measurement, and has no hypothesis that would.

@@ -70,6 +70,7 @@ def sweep_lists(
     """A record of SWEPT for each chosen cluster. Those that reach an event write `probabilities`, and draw `events`.
 
     A `hasty` one is given up as soon as a track has so many moves or states that the next few would pass the allowance.
+    All are given up once the meter says so, after which the caller must `check` the budget.
     """
     swept = np.zeros(chosen.size, SWEPT)
     swept["width"], swept["allowance"] = widths, allowances
@@ -95,7 +96,6 @@ def sweep_lists(
         )
         found, given = swept[pending], (clusters[:], lists[:], route[:], chosen[pending], space[:])
         total -= _sweep(*given, float(total), hasty, seed, found, probabilities, events, budget.meter)
-        budget.check()
         swept[pending] = found
         pending = pending[found["cramped"] & (room < most)]
         room, states = _GROWTH * room, _GROWTH * states

@@ -180,12 +180,12 @@ def advance(
                     dice, length = _walk(tables.held, views, cells, track, most, choices, owners, trail, dice)
                     draws += length
             done += draws
-            if spend(meter, STEP * draws):
-                return
             if counted:
                 rounds[index] += 1
                 for track in range(low, high):
                     visits[unsigned(choices[track])] += np.uint32(1)
+            if spend(meter, STEP * draws):
+                break
         taken[index] += done
     seed[0] = state
 

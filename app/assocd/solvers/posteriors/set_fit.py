@@ -46,7 +46,8 @@ def fit_set(
         return own
     n, most = own.existences.size, float(budget.left("max_operations"))
     hypotheses = _hypotheses(own, mixtures, missed, budget)
-    holders, held, amounts, changed, work = exchange(hypotheses[:], own.means, pairs, most, budget.meter)
+    with budget.deadline.attempt(0.5):  # every deal leaves a whole fit
+        holders, held, amounts, changed, work = exchange(hypotheses[:], own.means, pairs, most, budget.meter)
     budget.check()
     budget.afford(work, "the set fit", _MEND, _POINTER)
 

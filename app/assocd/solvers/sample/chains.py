@@ -4,15 +4,15 @@ The spread between whole chains stays honest however slowly they mix, provided t
 fixed, so an answer does not depend on how many threads run them.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from assocd.core.arrays import Floats, Integers
+from assocd.core.arrays import Flags, Floats, Integers
 from assocd.core.budget import Budget
-from assocd.core.options import Options
 from assocd.kernels.jit import leaf
 
 CHAINS = 16
@@ -22,23 +22,6 @@ _ERRORS, _UNSEEN = 3.2, 50.0
 _FIRST_STEPS = 400.0  # for each track and chain
 _HOPELESS = 50  # first runs, after which an estimate of 1 means that more steps will not help
 _LONGEST = 2.0**32 - 2.0**20  # steps of each chain, so that visits fit 32 bits
-# The operations of a request in which sampling that nobody asked for must end: a few seconds.
-_DEFAULT_OPERATIONS = 4e9
-
-
-def sampling_operations(options: Options, spent: float, usual: float, budget: Budget) -> float:
-    """What a problem that has `spent` so many may still spend on sampling.
-
-    `usual` is what such a problem takes to reach the default target. In a batch it may have all that is left if that
-    is likely to meet its own target, and otherwise an equal share.
-    """
-    left = 0.45 * budget.limits.max_operations
-    if not options.has_target:
-        left = min(left, _DEFAULT_OPERATIONS * options.effort)
-    left -= budget.earlier
-    if spent + usual * options.finer > left:
-        left /= budget.waiting
-    return max(left - spent, 0.0)
 
 
 def least_steps(sizes: Floats) -> Floats:
@@ -54,8 +37,9 @@ def steps_to_reach(goal: float, estimates: Floats, steps: Floats) -> Floats:
 class Chains:
     """`advance(row, steps, counted)` moves one chain or several in each cluster, and adds their steps to `taken[row]`.
 
-    `measure()` gives each cluster's largest standard error. `sizes` are the clusters' numbers of tracks. `stride` is
-    the share of the predicted steps that are taken before measuring again.
+    `measure()` gives each cluster's largest standard error. `sizes` are the clusters' numbers of tracks. `pace` is the
+    clock's name for the work, and a step's operations. `stride` is the share of the predicted steps that are taken
+    before measuring again.
     """
 
     def __init__(
@@ -64,42 +48,65 @@ class Chains:
         measure: Callable[[], Floats],
         taken: Integers,
         sizes: Floats,
+        pace: tuple[str, float],
         budget: Budget,
         stride: float = 1.0,
     ) -> None:
         self._advance, self._measure, self._taken, self._sizes, self._budget = advance, measure, taken, sizes, budget
-        self._stride, self.estimates = stride, np.ones(sizes.size)
+        (self._work, self._step), self._stride, self.estimates = pace, stride, np.ones(sizes.size)
         self.steps = np.zeros(sizes.size)  # those taken in each cluster, by all chains together
 
     def begin(self, most: Floats, warm_up: float = 0.25) -> None:
         """A first short run, of at most so many steps in each cluster. The share `warm_up` of it is not counted."""
         steps = np.minimum(least_steps(self._sizes), most)
-        self._run(warm_up * steps, False)
-        self._run((1 - warm_up) * steps, True)
+        share = self._in_time(steps.sum()) / max(steps.sum(), 1)
+        self._run(min(warm_up, share / 2) * steps, False)
+        steps *= 1 - warm_up
+        self._run(steps * (self._in_time(steps.sum()) / max(steps.sum(), 1)), True)
 
     def finish(self, goal: float, most: Floats, total: float) -> None:
-        """Go on until each cluster's estimate meets the goal, or it has taken `most` steps, or all have `total`."""
+        """Go on until each cluster's estimate meets the goal, or it has taken `most` steps, or all have `total`.
+
+        Where the steps or the time do not suffice for all, they go to the worst.
+        """
         most, hopeless = np.minimum(most, CHAINS * _LONGEST), _HOPELESS * least_steps(self._sizes)
         while (short := self.estimates > goal).any():
             done = self.steps
-            wanted = self._stride * np.maximum(steps_to_reach(goal, self.estimates, done), done / 6)
-            short &= (self.estimates < 1) | (done < hopeless)
-            steps = np.minimum(np.minimum(wanted, 3 * done), np.maximum(most - done, 0)) * short
-            steps *= min(1.0, max(total - done.sum(), 0) / max(steps.sum(), 1))
+            short &= ((self.estimates < 1) | (done < hopeless)) & (done < most)
+            wanted = np.maximum(steps_to_reach(goal, self.estimates, done), done / 6) * short
+            wanted = np.minimum(wanted, np.maximum(most - done, 0))
+            room = self._in_time(min(wanted.sum(), max(total - done.sum(), 0)))
+            steps = self._stride * wanted if room >= wanted.sum() else np.minimum(self._level(short, room), wanted)
+            steps = np.minimum(steps, 3 * done)
             steps *= steps >= done / 50
             if not steps.any():
                 return
             self._run(steps, True)
 
+    def _in_time(self, steps: float) -> float:
+        operations = self._step * steps
+        room = self._budget.deadline.fit(self._work, operations)
+        return steps if room >= operations else room / self._step
+
+    def _level(self, short: Flags, room: float) -> Floats:
+        """Share out so many steps such that the largest estimate is predicted to be least."""
+        order = np.flatnonzero(short)[np.argsort(-self.estimates[short], kind="stable")]
+        done, squares = self.steps[order], self.estimates[order] ** 2
+        level = (np.cumsum(done * squares) / (room + np.cumsum(done) + 1)).max()
+        return np.maximum(steps_to_reach(math.sqrt(level), self.estimates, self.steps), 0) * short
+
     def _run(self, steps: Floats, counted: bool) -> None:
-        each = np.ceil(steps / CHAINS).astype(np.int64)
-        self._budget.spend(50_000)
-        self._budget.run([partial(self._advance, row, each, counted) for row in range(len(self._taken))])
+        each, budget = np.ceil(steps / CHAINS).astype(np.int64), self._budget
+        budget.spend(50_000)
+        with budget.deadline.attempt(1, self._work, self._step * steps.sum()):
+            budget.run([partial(self._advance, row, each, counted) for row in range(len(self._taken))])
         self.steps = self._taken.sum(axis=0, dtype=np.float64)
         if counted:
-            unseen = _UNSEEN * self._sizes / np.maximum(self.steps, 1)
+            # The chains that have run least decide. Before the end of a first run, even their spread says little.
+            fewest = np.maximum(len(self._taken) * self._taken.min(axis=0), 1)
+            unseen = _UNSEEN * self._sizes / fewest * np.maximum(least_steps(self._sizes) / fewest, 1)
             self.estimates = np.minimum(_ERRORS * self._measure() + unseen, 1.0)
-            self._budget.check()
+            budget.check()
 
 
 def seeds(seed: int) -> NDArray[np.uint64]:

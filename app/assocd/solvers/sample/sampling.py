@@ -16,6 +16,7 @@ from assocd.solvers.sample.tables import TOGETHER, build_tables, moving_sides
 
 _GROUPS = CHAINS // TOGETHER
 _NEVER = 1 << 62
+WORK = "worm"  # its name for the clock
 WARM_UP = 0.1  # the share of the chains' first run that is not counted
 USUAL_STEPS = 12_000  # for each track, to reach the default target
 _CACHED_PAIRS, _SLOWEST = 12_000, 2.5
@@ -89,11 +90,10 @@ class Sampling:
 
     def chains(self) -> Chains:
         sizes = self._clusters.track_counts()[self._chosen]
-        return Chains(self._advance, self._measure, self._taken, sizes, self._budget)
+        return Chains(self._advance, self._measure, self._taken, sizes, (WORK, step_cost(self._clusters)), self._budget)
 
     def _advance(self, group: int, steps: Integers, counted: bool) -> None:
-        self._groups[group](steps, self._first_marker if counted else _NEVER, self._budget.meter)
-        self._taken[group] += TOGETHER * steps
+        self._groups[group](steps, self._first_marker if counted else _NEVER, self._taken[group], self._budget.meter)
 
     def _measure(self) -> Floats:
         self._budget.spend(self._visits.size)

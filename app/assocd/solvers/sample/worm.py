@@ -24,7 +24,7 @@ from assocd.solvers.sample.tables import COUNT, FIRST, PLACE, TOGETHER
 
 STEP = 4  # operations, while a cluster's tables fit the processor's nearest caches
 AIR, CLOCK = range(2)
-_BLOCK = 1 << 14  # steps of each chain between looks at the meter
+_BLOCK = 1 << 11  # steps of each chain between looks at the meter
 _ONE, _CELL, _HALF, _LOW = map(np.uint64, (1, 3, 32, 0xFFFFFFFF))
 # Of a congruential generator's multiplier (Steele and Vigna, 2022).
 _POWERS = tuple(np.uint64(pow(0xF1357AEA2E62A9C5, chain + 1, 2**64)) for chain in range(TOGETHER))
@@ -67,12 +67,13 @@ def advance(
     seed: Words,
     steps: Integers,
     first_marker: int,
+    taken: Integers,
     meter: Integers,
 ) -> None:
     """Move `TOGETHER` chains by so many steps in each chosen cluster. Clocks tick at options from `first_marker` on.
 
     `owners` (place, chain) and `visits` (option, chain) come flat, as the tables do. `chains` (cluster, 2, chain) hold
-    what is in the air, and the clock.
+    what is in the air, and the clock. Where the meter stops them, they stay whole; `taken` counts their steps.
     """
     state, marker = seed[0] | _ONE, unsigned(first_marker)
     for index in range(steps.size):
@@ -85,7 +86,7 @@ def advance(
         while left:
             block = min(left, _BLOCK)
             if spend(meter, STEP * TOGETHER * block):
-                return
+                break
             left -= block
             for _ in range(block):
                 # All draw before any writes, so that no load has to wait for a store.
@@ -98,6 +99,7 @@ def advance(
                 b, at_b = _displace(owners, visits, unsigned(1), second, at_b, marker)
                 c, at_c = _displace(owners, visits, unsigned(2), third, at_c, marker)
                 d, at_d = _displace(owners, visits, unsigned(3), fourth, at_d, marker)
+        taken[index] += TOGETHER * (steps[index] - left)
         air[0], air[1], air[2], air[3] = a, b, c, d
         clocks[0], clocks[1], clocks[2], clocks[3] = at_a, at_b, at_c, at_d
         _count_owners(bounds, cluster, owners, visits, clocks, signed(1))

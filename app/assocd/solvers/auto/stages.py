@@ -1,0 +1,211 @@
+"""The ladder's stages for clusters of pairs."""
+
+import math
+
+import numpy as np
+
+from assocd.core.arrays import Flags, Floats, Integers
+from assocd.core.budget import Budget
+from assocd.core.options import Options
+from assocd.core.problem import Problem
+from assocd.graph.clusters import BP, EXACT, REFINED_BP, TRACKS
+from assocd.graph.dropping import Thinning
+from assocd.graph.layout import Layout
+from assocd.graph.matching import Balance, balance, cheap_matching
+from assocd.solvers.auto.blending import Blend
+from assocd.solvers.auto.consistency import reconcile
+from assocd.solvers.auto.doubt import are_heavy, assess, distances
+from assocd.solvers.auto.patches import refine
+from assocd.solvers.bp.propagation import propagate
+from assocd.solvers.exact.ordering import Allowance, plan_sweeps
+from assocd.solvers.exact.sweep import sweep_in_time
+from assocd.solvers.exact.thinning import plan_thinly
+from assocd.solvers.ladder import Work
+from assocd.solvers.sample.chains import Chains, least_steps, steps_to_reach
+from assocd.solvers.sample.sampling import USUAL_STEPS, WARM_UP, WORK, Sampling, step_cost
+
+# A cluster's operations. A long, narrow cluster is cheaper exact than patched, hence the second.
+ALLOWANCE, ALLOWANCE_PER_PAIR = 4e6, 2e3
+_PAIR, _UPDATE = 300.0, 15.0  # what else a pair has cost by the end of its patches: once, and in each of BP's updates
+_PATCH_START, _SAMPLE_START = 3e5, 7e5  # for a problem of any size
+_DESCRIBING = 12_000  # nanoseconds, for an entry in the answer's `clusters`
+_WEAK = 0.06  # the share of the target up to which patches leave a pair to BP
+_NEAR = 0.04  # the share of the target that the consistency step may leave to carry
+_CLOSER = 0.85  # the share of the target that a sample goes on to, where the blend is too far from it
+_SHORTEST = 0.25  # the share of their first run below which chains are not started for want of time
+
+
+def sweep_allowance(effort: float, budget: Budget) -> Allowance:
+    """Half the limit, whatever a batch has used, so that it does not depend on the other problems."""
+    return Allowance(effort * ALLOWANCE, effort * ALLOWANCE_PER_PAIR, budget.limits.max_operations / 2, hasty=True)
+
+
+class PairStages:
+    """They work on the layout that `sweep` makes, and keep each cluster's estimate in its figures."""
+
+    usual = 0.0
+    _worst = math.inf  # of the estimates, once patches have given some
+    _is_guessed = False
+
+    def __init__(self, problem: Problem, options: Options, budget: Budget) -> None:
+        self._problem, self._options, self._budget = problem, options, budget
+        self._goal = options.target_error
+
+    def has_answer(self) -> bool:
+        return self._is_guessed
+
+    def is_done(self) -> bool:
+        return self._worst <= self._goal
+
+    def sweep(self, work: Work) -> float:
+        allowance = sweep_allowance(work.each, self._budget)
+        self._layout, plan, self._thinning = plan_thinly(self._problem, allowance, self._goal, self._budget)
+        self._clusters, self._beliefs = self._layout.clusters, self._layout.beliefs
+        if self._options.include_clusters:
+            self._budget.deadline.reserve(_DESCRIBING * self._clusters.size)
+        if sweep_in_time(self._clusters, plan, self._budget, self._beliefs) and not plan.left:
+            self._worst = 0.0
+            return 0.0
+        if self._thinning and self._goal < 1:
+            self._goal = max(self._goal - 1.01 * self._thinning.estimate, 0.0)
+        return plan.operations
+
+    def guess(self, work: Work) -> float:
+        clusters, figures = self._clusters, self._beliefs.figures
+        self._scaled = np.empty(clusters.weights.size + clusters.bounds[TRACKS, -1])
+        propagate(clusters, self._options, self._budget, self._beliefs, self._scaled)
+        self._budget.check()
+        figures["estimate"], self._is_guessed = np.fmin(figures["error"], 1.0), True
+        return float(clusters.pair_counts() @ (_PAIR + _UPDATE * figures["iterations"]))
+
+    def refine(self, work: Work) -> float:
+        clusters, beliefs, budget = self._clusters, self._beliefs, self._budget
+        is_heavy, weak = are_heavy(clusters, beliefs), _WEAK * min(self._goal, Options.target_error / max(work.each, 1))
+        patched = refine(clusters, self._scaled, weak, work.each, budget, beliefs)
+        del self._scaled
+        raw = beliefs.pairs.copy()
+        reconcile(clusters, beliefs, REFINED_BP, self._near(), 0.4, budget)
+        budget.spend(50_000 + 10 * raw.size)
+        self._doubts, estimates = assess(clusters, patched, raw, beliefs)
+        self._is_heavy, heavy = is_heavy, np.flatnonzero(is_heavy & (estimates < 1))
+        self._is_heavy &= estimates < 1
+        self._balanced = self._balance(heavy) if heavy.size else None
+        if heavy.size:
+            far = 1.0 if self._balanced is None else distances(clusters, heavy, self._balanced.shares, beliefs.pairs)
+            estimates[heavy] = np.maximum(estimates[heavy], far)
+        self._estimate(slice(None), np.fmin(estimates, beliefs.figures["error"]))
+        self._step = step_cost(clusters)
+        self.usual = self._step * USUAL_STEPS * float(clusters.track_counts() @ self._short())
+        return _PATCH_START + patched.operations
+
+    def widen_if_cheaper(self, work: Work) -> float:
+        if self._options.finer <= 1:  # the first sweep's allowance is more than that
+            return 0.0
+        usual = self._step * USUAL_STEPS * self._options.finer * self._clusters.track_counts()
+        return self._sweep_below(np.minimum(usual / 4, self._allowances(work.each)), work.total / 2)
+
+    def sample(self, work: Work) -> float:
+        clusters, budget, step = self._clusters, self._budget, self._step
+        total, most = work.total / step, np.minimum(self._allowances(work.each), work.total) / step
+        if not (chosen := self._choose(most, total)).size:
+            return 0.0
+        sampling, balanced = None, self._balanced if self._is_heavy[chosen].all() else None
+        with budget.deadline.attempt(0.6):
+            operations = step * min(total, most[chosen].sum())
+            sampling = Sampling.start(clusters, chosen, self._options.seed, operations, budget, balanced)
+        if sampling is None:
+            return 0.0
+        chains, ceilings = sampling.chains(), np.zeros(clusters.size)
+        with budget.deadline.portion(0.85):
+            chains.begin(most[chosen], WARM_UP)
+            # A sweep that is cheaper than the sampling still to come is better in every way.
+            ceilings[chosen] = np.minimum(steps_to_reach(self._goal, chains.estimates, chains.steps), most[chosen])
+            sweeps = self._sweep_below(step / 2 * ceilings, work.total / 2)
+        which = self._beliefs.figures["stage"][chosen] != EXACT
+        if which.any():
+            self._blend(sampling, chains, chosen, which, which * most[chosen], total - sweeps / step)
+        return float(_SAMPLE_START + sweeps + step * chains.steps.sum())
+
+    def widen(self, work: Work) -> float:
+        return self._sweep_below(np.minimum(self._allowances(work.each), work.total), work.total)
+
+    def finish(self) -> tuple[Layout, Thinning | None]:
+        """Where time ran out before patches, BP's answer is made consistent, and its bounds allow for that."""
+        beliefs = self._beliefs
+        if self._budget.deadline.reached and (rough := beliefs.figures["stage"] == BP).any():
+            before = np.concatenate(beliefs[:2])
+            reconcile(self._clusters, beliefs, BP, self._near(), 0.5, self._budget)
+            moved = np.abs(np.concatenate(beliefs[:2]) - before).max()
+            for name in ("deviation", "error", "estimate"):
+                beliefs.figures[name] = np.minimum(beliefs.figures[name] + rough * moved, 1.0)
+        return self._layout, self._thinning
+
+    def _near(self) -> float:
+        return _NEAR * min(self._goal, Options.target_error)
+
+    def _short(self) -> Flags:
+        return np.asarray(self._beliefs.figures["estimate"] > self._goal)
+
+    def _allowances(self, multiple: float) -> Floats:
+        return np.asarray(multiple * (ALLOWANCE + ALLOWANCE_PER_PAIR * self._clusters.pair_counts()))
+
+    def _estimate(self, clusters: Integers | Flags | slice, estimates: Floats | float) -> None:
+        self._beliefs.figures["estimate"][clusters] = estimates
+        self._worst = self._beliefs.figures["estimate"].max()
+
+    def _balance(self, chosen: Integers) -> Balance | None:
+        with self._budget.deadline.attempt():
+            best = cheap_matching(self._clusters, chosen, self._budget)
+            return None if best is None else balance(self._clusters, chosen, best, self._budget)
+        return None
+
+    def _sweep_below(self, ceilings: Floats, total: float) -> float:
+        """Sweep each cluster that misses the goal, if that takes at most its ceiling. Returns the operations."""
+        clusters, beliefs, budget = self._clusters, self._beliefs, self._budget
+        ceilings = ceilings * (self._short() & (ceilings > self._allowances(self._options.effort)))
+        if not ceilings.any():
+            return 0.0
+        with budget.deadline.portion(0.2):
+            plan = plan_sweeps(clusters, Allowance(math.inf, 0.0, total, hasty=True), budget, ceilings)
+        if plan.operations:
+            sweep_in_time(clusters, plan, budget, beliefs, keeping=True)
+            self._estimate(beliefs.figures["stage"] == EXACT, 0.0)
+        return plan.operations
+
+    def _choose(self, most: Floats, total: float) -> Integers:
+        """The clusters to sample: those whose first run there is work and time for, the worst first."""
+        least, estimates = least_steps(self._clusters.track_counts()), self._beliefs.figures["estimate"]
+        chosen = np.flatnonzero(self._short() & (least <= most))
+        wanted = min(least[chosen].sum(), total)
+        operations = _SAMPLE_START + 200 * self._clusters.weights.size
+        in_time = (self._budget.deadline.fit(WORK, operations + self._step * wanted) - operations) / self._step
+        if least[chosen].sum() <= total and in_time >= _SHORTEST * wanted:
+            return chosen
+        chosen = chosen[np.argsort(-estimates[chosen], kind="stable")]
+        return np.sort(chosen[np.cumsum(least[chosen]) <= min(total, in_time / _SHORTEST)])
+
+    def _blend(
+        self, sampling: Sampling, chains: Chains, chosen: Integers, which: Flags, most: Floats, total: float
+    ) -> None:
+        """Run the chains on, and blend them into some of the chosen clusters."""
+        goal, deadline = self._goal, self._budget.deadline
+        blend = Blend(self._clusters, self._doubts, sampling, self._near(), self._budget, self._beliefs)
+        with deadline.portion(0.88):
+            chains.finish(goal, most, total)
+        if deadline.reached:  # chains that have hardly run know less than the patches
+            which = which & (chains.estimates < self._beliefs.figures["estimate"][chosen])
+            if not which.any():
+                return
+        reach = blend.mix(chosen[which])
+        if reach.max() > goal:  # either the patches or the sample's noise is to blame, and more steps tell which
+            most[which] *= reach > goal
+            taken = chains.steps.sum()
+            with deadline.portion(0.8):
+                chains.finish(_CLOSER * goal, most, total)
+            if chains.steps.sum() > taken:
+                reach = blend.mix(chosen[which])
+        estimates = chains.estimates[which]
+        limits = np.maximum(estimates, goal)
+        if (reach > limits).any():  # a sample that knows nothing is not worth moving toward
+            blend.pull(chosen[which], np.where(estimates < 1, limits, math.inf))
+        self._estimate(chosen[which], np.minimum(np.maximum(reach, estimates), limits))

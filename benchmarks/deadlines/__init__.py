@@ -1,0 +1,1 @@
+"""Answers by a time limit: how punctual they are, and how good."""
