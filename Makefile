@@ -6,7 +6,7 @@ DEV := .venv/.dev
 DEPLOY := .venv/.deploy
 LOWEST := build/lowest
 
-.PHONY: serve test test-bounds test-lowest test-clients test-deploy lint openapi bench bench-accuracy bench-fusion bench-tracks bench-load paper
+.PHONY: serve test test-bounds test-lowest test-clients test-deploy lint openapi bench bench-accuracy bench-fusion bench-deadlines bench-tracks bench-load paper
 
 serve: $(RUNTIME)  # ARGS="--port 9000" passes flags
 	exec $(BIN)/assocd serve $(ARGS)
@@ -45,6 +45,9 @@ bench-accuracy: $(DEV)
 
 bench-fusion: $(DEV)
 	$(BIN)/python -m benchmarks.fusion $(ARGS)
+
+bench-deadlines: $(DEV)
+	$(BIN)/python -m benchmarks.deadlines $(ARGS)
 
 bench-tracks: $(DEV)
 	$(BIN)/python -m benchmarks.tracks $(ARGS)

@@ -34,6 +34,8 @@ class Server:
         return str(parts.hostname).replace("0.0.0.0", "127.0.0.1"), int(parts.port or 0)
 
     def listens(self) -> bool:
+        if self.url.startswith("unix:"):  # it is announced only once it does
+            return True
         with suppress(OSError), socket.create_connection(self.address):
             return True
         return False

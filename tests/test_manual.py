@@ -19,6 +19,12 @@ def test_the_examples_of_inputs(http):
         assert http.post("/v1/marginals", content=body).json()["exact"]
 
 
+def test_the_example_of_a_time_limit():
+    names = {}
+    exec(blocks("docs/time-limits.md", "python")[0].replace("=50", "=50_000"), names)  # for a machine that is busy
+    assert (names["result"].target_met, names["result"].time_limit_reached) == (True, False)
+
+
 def test_the_example_of_an_error(http):
     assert http.post("/v1/marginals", json={"weights": [[1, -3]]}).json() == json.loads(
         blocks("docs/api.md", "json")[0]

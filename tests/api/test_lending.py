@@ -25,7 +25,8 @@ def run(main):
 
 
 def job_of(work):
-    return SimpleNamespace(run_in_chunks=lambda budget, _reader: work(budget), forget=lambda: None)
+    untimed = {"time_limit_ms": None, "seconds_waited": 0, "forget": lambda: None}
+    return SimpleNamespace(run_in_chunks=lambda budget, _reader: work(budget), **untimed)
 
 
 def test_a_helper_comes_when_idle_and_leaves_for_another_job():

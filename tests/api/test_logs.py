@@ -8,9 +8,9 @@ import pytest
 from tests.servers import ROUTE, SMALL, head, post, reply, running_server, sent, solves
 
 FAULTY_SERVER = """
-import sys, assocd.cli, assocd.pipeline.jobs as jobs
-answer = jobs.answer
-jobs.answer = lambda fields, budget: {}[fields["track_ids"][0]] if "track_ids" in fields else answer(fields, budget)
+import sys, assocd.cli, assocd.pipeline.outcomes as outcomes
+answer = outcomes.answer
+outcomes.answer = lambda fields, *rest: {}[fields["track_ids"][0]] if "track_ids" in fields else answer(fields, *rest)
 sys.exit(assocd.cli.main())
 """
 
@@ -74,3 +74,27 @@ for count in range(100_000):
 """
     with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE) as process:
         assert process.wait(60) == 0
+
+
+TRACE, SPAN = "4bf92f3577b34da6a3ce929d0e0e4736", "00f067aa0ba902b7"
+
+
+@pytest.mark.parametrize(
+    ("headers", "is_valid"),
+    [
+        ([f"00-{TRACE}-{SPAN}-01"], True),
+        ([f"07-{TRACE}-{SPAN}-00-more"], True),
+        ([f"00-{TRACE}-{SPAN}-01-more"], False),
+        ([f"07-{TRACE}-{SPAN}-01x"], False),
+        ([f"ff-{TRACE}-{SPAN}-01"], False),
+        ([f"00-{TRACE.upper()}-{SPAN}-01"], False),
+        ([f"00-{'0' * 32}-{SPAN}-01"], False),
+        ([f"00-{TRACE}-{'0' * 16}-01"], False),
+        ([f"00-{TRACE}-{SPAN}"], False),
+        ([f"00-{TRACE}-{SPAN}-01"] * 2, False),
+    ],
+)
+def test_only_a_valid_traceparent_is_logged(server, headers, is_valid):
+    with sent(server, post(SMALL, *(f"Traceparent: {each}" for each in headers))) as connection:
+        status, _, sent_back = reply(connection)
+    assert (status, line_for(server, sent_back["x-request-id"]).get("trace_id")) == (200, TRACE if is_valid else None)

@@ -256,3 +256,12 @@ def test_the_estimate_comes_first_and_a_missed_target_is_flagged(inspector):
     inspector.solve({"weights": np.ones((18, 18)).tolist(), "effort": 0})
     expect(inspector.page.locator(".summary dt").first).to_have_text("Error estimate")
     expect(inspector.page.get_by_text("target missed")).to_be_visible()
+
+
+def test_a_time_limit_is_sent_and_shown(inspector):
+    inspector.page.get_by_label("Time limit, ms").fill("500")
+    inspector.solve({"weights": (1e3 * np.random.default_rng(0).random((40, 40)) ** 8).tolist(), "target_error": 1e-5})
+    expect(inspector.page.get_by_text("time limit reached")).to_be_visible()
+    expect(inspector.page.get_by_text("Raise the time limit")).to_be_visible()
+    inspector.solve({"weights": [[1, 2]]})
+    expect(inspector.page.get_by_text("time limit reached")).to_have_count(0)

@@ -277,3 +277,16 @@ def test_fusion_and_posterior_go_inside_multisensor(solve):
     assert flagged == solve({"multisensor": scene | {"fusion": "sequential", "posterior": "set"}, "method": "bp"})
     assert flagged[0] == 0
     assert "no multisensor, which --posterior is for" in solve({"weights": PAIRS}, "--posterior", "set")[2]
+
+
+def test_a_time_limit_is_taken_and_shown(solve):
+    hard = {"weights": (1e3 * np.random.default_rng(0).random((40, 40)) ** 8).tolist(), "target_error": 1e-5}
+    assert "not reached" in solve(np.array(PAIRS), "--time-limit-ms", "20000")[1]
+    for status, out, _ in (
+        solve(hard, "--time-limit-ms", "500"),
+        solve({"problems": [hard], "time_limit_ms": 500}, "--seed", "1"),
+    ):
+        assert (status, "reached, so another run may differ" in out) == (0, True)
+        assert "raise --time-limit-ms" in " ".join(out.split())
+    assert solve(np.array(PAIRS), "--time-limit-ms", "0")[0] == 2
+    assert "--time-limit-ms: 1e-06 ms is too short" in solve(np.array(PAIRS), "--time-limit-ms", "1e-6")[2]

@@ -14,6 +14,7 @@ from assocd.settings import Settings
 from tests.servers import running_server
 
 ROOT = Path(__file__).parents[2]
+SIDECAR = ROOT / "deploy/compose.sidecar.yml"
 MANIFESTS = sorted((ROOT / "deploy" / "kubernetes").glob("*.yaml"))
 DEFAULTS = Settings.model_construct()
 
@@ -27,6 +28,7 @@ def passes(tool, *arguments):
     [
         (["hadolint"], ROOT / "Dockerfile", "WORKDIR /", "WORKDIR "),
         (["check-jsonschema", "--builtin-schema", "compose-spec"], ROOT / "docker-compose.yml", "read_only", "ro"),
+        (["check-jsonschema", "--builtin-schema", "compose-spec"], SIDECAR, "read_only", "ro"),
         *((["kubernetes-validate", "--strict"], file, "  name: assocd", "  title: assocd") for file in MANIFESTS),
     ],
     ids=lambda value: value.name if isinstance(value, Path) else "",
@@ -69,6 +71,15 @@ def test_pods_need_their_keys_and_can_still_be_scraped():
     environment = {name: entry["value"] for name, entry in variables.items()} | {"ASSOCD_DRAIN_SECONDS": "0"}
     with running_server(api_keys="key", environment=environment) as server:
         assert [httpx.get(server.url + path).status_code for path in ("/metrics", "/v1/info")] == [200, 401]
+
+
+def test_the_sidecar_listens_in_the_volume_that_it_shares():
+    compose = yaml.safe_load(SIDECAR.read_text())
+    ours, theirs = compose["services"].values()
+    folder = Path(ours["environment"]["ASSOCD_UNIX_SOCKET"]).parent
+    assert ours["volumes"] == theirs["volumes"] == [f"socket:{folder}"]
+    user = re.search(r"USER (\d+)", (ROOT / "Dockerfile").read_text())[1]
+    assert f"uid={user}," in compose["volumes"]["socket"]["driver_opts"]["o"]
 
 
 def test_compose_pulls_no_image_that_it_builds():

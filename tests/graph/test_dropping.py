@@ -144,3 +144,17 @@ def test_pairs_dropped_against_their_rivals_are_as_unlikely_as_allowed():
             assert np.delete(expected.pairs[tracks, measurements], kept).sum() <= allowed
             more += np.delete(whole.weights, kept).sum() > allowed  # than their weights alone would allow
     assert more >= 300
+
+
+@pytest.mark.parametrize("square", [True, False])
+@pytest.mark.parametrize(("low", "floor"), [(5, 1.2e-7), (5, 1e-9), (5, 5e-7), (2, 1.2e-7), (12, 1e-3), (30, 1)])
+def test_a_floor_under_independent_blocks_is_dropped(square, low, floor):
+    """Without the floor the blocks can be enumerated, and the estimate must cover what it changes."""
+    rng = np.random.default_rng(low)
+    shapes = rng.integers(2, 5, (45, 1 if square or floor > 1e-4 else 2)) * [1, 1]
+    blocks = [np.exp(rng.uniform(low, low + 2, shape)) for shape in shapes]
+    weights, expected = block_diag(*blocks), block_diag(*(enumerate_marginals(block).pairs for block in blocks))
+    shuffled = np.ix_(*map(rng.permutation, weights.shape))
+    result = assocd.solve(np.maximum(weights, floor)[shuffled])
+    assert set(result.cluster_counts) == {"exact"}
+    assert np.abs(result.marginals - expected[shuffled]).max() <= result.error_estimate < 0.0025

@@ -11,10 +11,10 @@ import pytest
 CHECK = """
 import numpy as np
 import assocd
-from assocd.solvers import auto
+from assocd.solvers.auto import stages
 from tests.references import assert_marginals, bp_fixed_point, enumerate_marginals
 
-auto.EXACT_ALLOWANCE = auto.EXACT_ALLOWANCE_PER_PAIR = 0.0
+stages.ALLOWANCE = stages.ALLOWANCE_PER_PAIR = 0.0
 rng = np.random.default_rng(0)
 for n, m in ((9, 3), (4, 5)):
     problem = rng.uniform(1, 30, (n, m)), np.ones(n), np.ones(m)

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from collections import Counter
 
 import cbor2
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 
 from assocd.core.budget import BatchTooLargeError, Budget
 from assocd.core.errors import AssocdError
-from assocd.pipeline import jobs
+from assocd.pipeline import jobs, outcomes
 from assocd.wire import cbor
 from assocd.wire.documents import error_document
 from assocd.wire.limits import RequestLimits
@@ -37,6 +38,14 @@ def alone(problem, index=0, **limits):
         return {"error": error_document(error, f"/problems/{index}")}
 
 
+def clusters(job):
+    return sum((Counter(outcome.clusters) for outcome in job.outcomes), Counter())
+
+
+def missed_targets(job):
+    return sum(outcome.target_met is False for outcome in job.outcomes)
+
+
 def small(rng, scale, decades=2):
     n, m = rng.integers(1, 6, 2).tolist()
     sizes = {"weights": (n, m), "miss_weights": n, "clutter_weights": m}
@@ -50,8 +59,8 @@ def small(rng, scale, decades=2):
 @pytest.fixture
 def singly(monkeypatch):
     """The problems that were not solved in a stack."""
-    found, answer = [], jobs.answer
-    monkeypatch.setattr(jobs, "answer", lambda fields, budget: found.append(fields) or answer(fields, budget))
+    found, answer = [], outcomes.answer
+    monkeypatch.setattr(outcomes, "answer", lambda fields, *rest: found.append(fields) or answer(fields, *rest))
     return found
 
 
@@ -62,7 +71,7 @@ def test_stacked_problems_get_the_answers_that_they_get_alone(singly, decades):
     results, job = run(problems)
     assert not singly
     assert encode(results) == encode([alone(problem) for problem in problems])
-    assert job.clusters == {"exact": sum(each["result"]["cluster_counts"].get("exact", 0) for each in results)}
+    assert clusters(job) == {"exact": sum(each["result"]["cluster_counts"].get("exact", 0) for each in results)}
     for problem, entry in zip(problems[:60], results):
         if problem["scale"] == "linear":
             own = problem.get("miss_weights"), problem.get("clutter_weights")
@@ -135,16 +144,16 @@ def close_tracks(count):
 def test_a_thousand_close_groups_all_meet_their_target():
     problems = close_tracks(1_000)
     results, job = run(problems)
-    assert job.missed_targets == 0
-    assert job.clusters["sampled"] > 800
+    assert missed_targets(job) == 0
+    assert clusters(job)["sampled"] > 800
     assert results[::100] == [alone(problem) for problem in problems[::100]]
 
 
 def test_an_allowance_that_is_too_small_for_all_is_not_spread_thin():
     """It pays for about 35 in full. A 200th of it pays for no sample at all."""
     _, job = run(close_tracks(200), max_operations=2 * 10**8)
-    assert 25 <= job.clusters["sampled"] <= 60
-    assert job.missed_targets <= job.clusters["refined_bp"] + 2
+    assert 25 <= clusters(job)["sampled"] <= 60
+    assert missed_targets(job) <= clusters(job)["refined_bp"] + 2
 
 
 @pytest.mark.parametrize("hard", [{"target_error": 1e-6}, crowds.cloud(np.random.default_rng(0), 200, 28)])
@@ -153,7 +162,7 @@ def test_a_needy_problem_goes_last_and_gets_what_is_left(hard):
     results, job = run([easy[0] | hard, *easy], max_operations=2 * 10**8)
     assert [entry["result"]["target_met"] for entry in results[1:]] == [True] * 20
     assert {"sampled", "exact"} & set(results[0]["result"]["cluster_counts"])
-    assert job.missed_targets <= 1
+    assert missed_targets(job) <= 1
 
 
 def test_a_reader_ranks_problems_without_importing_numba():

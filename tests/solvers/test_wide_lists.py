@@ -31,11 +31,15 @@ class Parts:
         self.found = catalogue(self.problem, self.budget)
         self.given = self.found.clusters, self.found.lists, np.arange(1)
         assert self.found.clusters.size == 1
-        self.beams = beams.Beams(*self.given, narrow_order(*self.given[::2], self.budget), 0, self.budget)
+        self.balanced = balance.balance(*self.given, 1, self.budget)
+        self.beams = beams.Beams(
+            *self.given, narrow_order(*self.given[::2], self.budget), self.balanced, 0, self.budget
+        )
         self.events = np.zeros((16, self.problem.track_count), np.int32)
 
     def run_beams(self, width):
         self.beams.run(np.full((2, 1), float(width)), math.inf, self.events)
+        self.beams.pool()
 
     def as_given(self, listed):
         return self.found.shares * listed[self.found.places]
@@ -103,7 +107,7 @@ def test_the_quick_logarithm():
 def test_the_balance_leaves_each_measurement_wanted_about_once(power):
     parts = Parts(sharpened(scenes.as_hypotheses(scenes.grid(3, 3, 2, scenes.ORDINARY, 0)), power))
     clusters, lists, _ = parts.given
-    prices, shares, _ = balance.balance(*parts.given, parts.budget)
+    prices, shares, _ = parts.balanced
     wanted = clusters.node_sums(by_pair(clusters, lists, shares)) + np.exp(-prices)
     assert np.abs(wanted[9:] - 1).sum() < 1
 

@@ -258,3 +258,14 @@ def test_a_nan_detection_is_named_with_its_track(url):
         AssocdJPDA(hypothesiser, url).associate(tracks[:1], {*detections, broken}, NOW)
     with pytest.raises(assocd.InvalidProblemError, match=r"a track, at .*the detection \[1.5, nan\]"):
         AssocdJPDA(hypothesiser, url).associate([tracks[0].state], {*detections, broken}, NOW)
+
+
+def test_a_time_limit_is_taken_and_warned_of(url):
+    tracks, detections = crowd(6)
+    associator = AssocdJPDA(example.HYPOTHESISER, url, time_limit_ms=20_000)
+    associator.associate(tracks, detections, NOW)
+    assert associator.last_result.time_limit_reached is False
+    associator.method, associator.target_error, associator.time_limit_ms = "sample", 1e-6, 300
+    with pytest.warns(RuntimeWarning, match="reached its time_limit_ms"):
+        associator.associate(tracks, detections, NOW)
+    assert associator.last_result.time_limit_reached

@@ -21,9 +21,8 @@ from assocd.settings import Settings
 # Once a turn of the event loop has spent this long on jobs, only tiny ones stay on it; the rest join the queue.
 _BUSY_TURN = 0.010
 _TINY_OPERATIONS = 200_000
-_INLINE_A_MILLISECOND = 100_000  # operations, for each of a time limit
-_URGENT_SECONDS = 1.0
-_QUEUED = "the wait for a solver thread", "raise it, or lower it to 1000 or less, which skips the queue"
+_URGENT_MILLISECONDS = 1_000
+_QUEUED = "the wait for a solver thread", f"a limit of at most {_URGENT_MILLISECONDS} ms skips the queue"
 # Bodies up to this size may pass the byte limit by a quarter, so that large requests cannot shut them out.
 _SMALL_BODY = 1 << 16
 # A full garbage collection would hold the interpreter for long while an answer describes a million clusters.
@@ -73,10 +72,8 @@ class Admission:
     def run_inline(self, job: Job) -> list[bytes] | None:
         """The answer, or None as soon as the job turns out to be costly."""
         operations = self._settings.inline_operations
-        if self._turn > _BUSY_TURN:
+        if self._turn > _BUSY_TURN or _is_urgent(job):  # which has no time to do anything twice
             operations = min(operations, _TINY_OPERATIONS)
-        if job.time_limit_ms:  # what is done here may have to be done again
-            operations = min(operations, max(int(_INLINE_A_MILLISECOND * job.time_limit_ms), _TINY_OPERATIONS))
         if not operations:
             return None
         began = perf_counter()
@@ -100,8 +97,7 @@ class Admission:
         budget = Budget(settings.limits)
         if settings.threads > 1:
             budget.team = Team(settings.threads - 1, self.lend)
-        limit = (job.time_limit_ms or math.inf) / 1000
-        is_urgent = limit <= _URGENT_SECONDS
+        limit, is_urgent = (job.time_limit_ms or math.inf) / 1000, _is_urgent(job)
         self._count(1, is_urgent)
         work = (self._urgent if is_urgent else self._pool).submit(_run, job, budget, self.readers.read)
         finished: asyncio.Future[object] = loop.create_future()
@@ -163,6 +159,10 @@ class Admission:
         running = min(self._jobs, self._settings.threads + self._urgent_jobs)
         self._metrics.show_jobs(running, self._jobs - running)
         gc.set_threshold(*_RARE_COLLECTION if self._jobs else _USUAL_COLLECTION)
+
+
+def _is_urgent(job: Job) -> bool:
+    return (job.time_limit_ms or math.inf) <= _URGENT_MILLISECONDS
 
 
 def _run(job: Job, budget: Budget, reader: Reader) -> list[bytes] | Exception:

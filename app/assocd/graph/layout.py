@@ -30,6 +30,7 @@ class Layout(NamedTuple):
 
 def lay_out(problem: Problem, budget: Budget) -> Layout:
     if problem.weights.size > 1_000:
+        budget.check(120 * problem.weights.size)  # nothing stops it halfway
         budget.spend(40 * problem.weights.size)
     if not any_required(problem.miss_weights, problem.clutter_weights, problem.log_scale):
         return Layout(problem, _NO_PAIRS, *split(problem))

@@ -60,7 +60,7 @@ def _reading_cost(value: Any) -> float:
     if type(value) is dict:
         return sum(map(_reading_cost, value.values()))
     if type(value) is list and value:
-        return len(value) * (40 + _reading_cost(value[0]))
+        return len(value) * ((600 if type(value[0]) is list else 40) + _reading_cost(value[0]))
     return (3 if value.ndim == 2 else 8) * value.size if type(value) is np.ndarray else 0
 
 

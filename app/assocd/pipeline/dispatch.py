@@ -78,7 +78,7 @@ def _solver(method: str) -> _Solver:
         return module.thin_and_solve  # type: ignore[no-any-return]
 
     def solve(problem: Problem, options: Options, budget: Budget) -> tuple[Layout, None]:
-        with budget.deadline.required(LAYING_OUT, then=1.2):
+        with budget.deadline.required(LAYING_OUT, then=1.5):
             layout = lay_out(problem, budget)
         with nullcontext() if method in ANYTIME else budget.deadline.required(f'method "{method}"', IN_TIME):
             module.solve(layout.clusters, options, budget, layout.beliefs)

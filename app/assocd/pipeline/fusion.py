@@ -22,7 +22,7 @@ from assocd.solvers.posteriors.mixtures import Mixtures, match_moments
 from assocd.solvers.posteriors.set_fit import Tracks, fit_set
 
 _WELL_SEEN = 0.02  # an existence probability
-_ASSOCIATING = {"track": 1.0, "set": 0.6}  # the share of the time, before the posteriors
+_JOINTLY, _IN_TURN = 0.85, 0.6  # the share of the time for association, where a set fit follows
 _FEWER = 'raise it, send a smaller problem, or use fusion: "sequential"'
 
 
@@ -42,7 +42,7 @@ def _jointly(scene: Scene, options: Options, budget: Budget) -> tuple[Result, Tr
         check_options(options, "several sensors jointly", ', or give multisensor fusion: "sequential"')
     with budget.deadline.required("growing the hypotheses", _FEWER, then=0.5):
         branches, problem = joint_problem(scene, budget)
-    with budget.deadline.portion(_ASSOCIATING[scene.posterior]):
+    with budget.deadline.portion(_JOINTLY if scene.posterior == "set" else 1):
         probabilities, result = solve_hypotheses(problem, options.with_detection(scene.existences), budget)
     shares = probabilities[: branches.tracks.size]
     return result, _posteriors(scene, branches, shares, problem.clutter_weights, result, budget)
@@ -60,7 +60,7 @@ def _in_turn(scene: Scene, options: Options, budget: Budget) -> tuple[Result, Tr
         with budget.deadline.portion(1 / left):
             with budget.deadline.required("filtering these sensors", then=0.5):
                 branches.grow(scan)
-            with budget.deadline.portion(_ASSOCIATING[scene.posterior]):
+            with budget.deadline.portion(_IN_TURN if scene.posterior == "set" else 1):
                 shares, result = _associate(branches, scan, options, budget)
             tracks = _posteriors(scene, branches, shares, scan.detection.log_clutter, result, budget)
         steps.append(result)

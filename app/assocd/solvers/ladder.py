@@ -44,7 +44,7 @@ class _Rung(NamedTuple):
 
 _LADDER = (
     _Rung("sweep", 1, 0.6),
-    _Rung("guess", 1, 0.35),
+    _Rung("guess", 1, 0.28),
     _Rung("refine", 1, 1),
     _Rung("widen_if_cheaper", 10, 0.7, is_extra=True),
     _Rung("sample", 30, 1, is_extra=True),

@@ -82,7 +82,7 @@ def _fit(graph: Any, blank: Any, stage: int, near: float, left_over: Floats, met
             for node in range(clusters.bounds[side, cluster], clusters.bounds[side, cluster + 1]):
                 ceilings[node] = 2 * left_out[node] if left_out[node] < _TINY else 1.0
         for sweep in range(_SWEEPS):
-            if spend(meter, 8 * (last - first)) and sweep >= _LEAST:
+            if spend(meter, 8 * (last - first)) and sweep:
                 break
             if sweep % _RESCALE == 0:
                 _normalise_tracks(clusters, cluster, beliefs, totals)

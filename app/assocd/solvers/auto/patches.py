@@ -23,6 +23,7 @@ from assocd.solvers.auto.subsets import CLUTTER, Patches, Singles, blank_columns
 # A track's mark is its row in a column. The centre and the tracks outside write to rows that nothing reads.
 _OUTSIDE, _CENTRE = 1, 2
 _OPERATIONS_A_TRACK, _FEWEST_TRACKS = 3.5e3, 111  # at effort 1; a smaller cluster has larger patches
+_LEAST_A_PAIR = 60.0  # operations, for the smallest patches and their estimate
 _TASK = 5e6  # operations
 _WORK, _TIME = "patches", 0.75  # the rest of the time is for consistency and the estimate
 
@@ -34,6 +35,11 @@ class Patched(NamedTuple):
     rough: Floats  # patches of half the neighbours, or BP where there are none so small
     sizes: Integers  # (C,): the neighbours in a patch
     operations: float
+
+
+def has_time_for_patches(clusters: Clusters, budget: Budget) -> bool:
+    least = _LEAST_A_PAIR * clusters.weights.size
+    return budget.deadline.fit(_WORK, least, _TIME) >= least
 
 
 def refine(clusters: Clusters, scaled: Floats, weak: float, effort: float, budget: Budget, beliefs: Beliefs) -> Patched:

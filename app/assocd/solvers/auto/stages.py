@@ -15,7 +15,7 @@ from assocd.graph.matching import Balance, balance, cheap_matching
 from assocd.solvers.auto.blending import Blend
 from assocd.solvers.auto.consistency import reconcile
 from assocd.solvers.auto.doubt import are_heavy, assess, distances
-from assocd.solvers.auto.patches import refine
+from assocd.solvers.auto.patches import has_time_for_patches, refine
 from assocd.solvers.bp.propagation import propagate
 from assocd.solvers.exact.ordering import Allowance, plan_sweeps
 from assocd.solvers.exact.sweep import sweep_in_time
@@ -45,7 +45,7 @@ class PairStages:
 
     usual = 0.0
     _worst = math.inf  # of the estimates, once patches have given some
-    _is_guessed = False
+    _is_guessed = _is_hurried = False
 
     def __init__(self, problem: Problem, options: Options, budget: Budget) -> None:
         self._problem, self._options, self._budget = problem, options, budget
@@ -55,7 +55,7 @@ class PairStages:
         return self._is_guessed
 
     def is_done(self) -> bool:
-        return self._worst <= self._goal
+        return self._worst <= self._goal or self._is_hurried
 
     def sweep(self, work: Work) -> float:
         allowance = sweep_allowance(work.each, self._budget)
@@ -80,6 +80,9 @@ class PairStages:
 
     def refine(self, work: Work) -> float:
         clusters, beliefs, budget = self._clusters, self._beliefs, self._budget
+        if not has_time_for_patches(clusters, budget):
+            self._is_hurried = True
+            return 0.0
         is_heavy, weak = are_heavy(clusters, beliefs), _WEAK * min(self._goal, Options.target_error / max(work.each, 1))
         patched = refine(clusters, self._scaled, weak, work.each, budget, beliefs)
         del self._scaled
@@ -87,8 +90,8 @@ class PairStages:
         reconcile(clusters, beliefs, REFINED_BP, self._near(), 0.4, budget)
         budget.spend(50_000 + 10 * raw.size)
         self._doubts, estimates = assess(clusters, patched, raw, beliefs)
-        self._is_heavy, heavy = is_heavy, np.flatnonzero(is_heavy & (estimates < 1))
-        self._is_heavy &= estimates < 1
+        self._is_heavy = is_heavy & (estimates < 1)
+        heavy = np.flatnonzero(self._is_heavy)
         self._balanced = self._balance(heavy) if heavy.size else None
         if heavy.size:
             far = 1.0 if self._balanced is None else distances(clusters, heavy, self._balanced.shares, beliefs.pairs)

@@ -23,7 +23,9 @@ from assocd.solvers.bp.slices import Slices, cut_side, most_slots
 _HEAVIEST = 1e80
 _HEAVY = 1e12  # up to here singles take the first steps; past it a certificate may not exist
 _FAINT, _FINEST = 1e-20, 2e-6  # for singles: a weight that would only underflow, and the least step that they resolve
-_GLANCE = 60  # updates
+_GLANCE, _HURRIED = 60, 3  # updates
+# The operations for each pair of those updates that are made even when the time is up, and how many that may come to.
+_FIRST_UPDATES, _ALWAYS = 40, 3e5
 _SINGLE, _INDEX = np.dtype(np.float32), np.dtype(np.int32)
 
 
@@ -38,7 +40,10 @@ def propagate(clusters: Clusters, options: Options, budget: Budget, beliefs: Bel
     slots = most_slots(clusters.weights.size, widest)
     size = 3 * slots + 4 * LANES * widest + LINE
     twins = np.empty(2 * slots, _INDEX)
-    arguments = twins, clusters[:], beliefs[:], options.tolerance, options.max_iterations, scaled, budget.meter
+    most = options.max_iterations
+    if budget.deadline.room("bp") + _ALWAYS < _FIRST_UPDATES * clusters.weights.size:
+        most, budget.deadline.reached = min(most, _HURRIED), True
+    arguments = twins, clusters[:], beliefs[:], options.tolerance, most, scaled, budget.meter
     with budget.deadline.attempt():
         if _propagate(np.empty(size + slots + nodes), np.empty(size, _SINGLE), *arguments):
             _propagate(np.empty(size + slots + nodes, np.complex128), None, *arguments)

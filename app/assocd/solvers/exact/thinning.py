@@ -32,7 +32,7 @@ class Planned(NamedTuple):
 def plan_thinly(problem: Problem, allowance: Allowance, target: float, budget: Budget) -> Planned:
     """The first of the ever thinner problems that is affordable, or else the last. A `target` of 0 keeps it exact."""
     slight, thinning = min(_SLIGHT, _SLIGHT_SHARE * target), None
-    with budget.deadline.required(LAYING_OUT, then=1.2):
+    with budget.deadline.required(LAYING_OUT, then=2.5):
         if _is_ungated(problem, allowance):  # laying it out whole would take longer than all the rest
             thinning = Thinning(problem, budget)
             thinning = thinning.by_weight(ROUNDING, None) or thinning
@@ -40,7 +40,7 @@ def plan_thinly(problem: Problem, allowance: Allowance, target: float, budget: B
             allowance = allowance._replace(hasty=True, saving=_SAVING) if thinning.problem is not problem else allowance
         layout = lay_out(thinning.problem if thinning else problem, budget)
     planned = Planned(layout, plan_sweeps(layout.clusters, allowance, budget), thinning)
-    if planned.plan.left:
+    if planned.plan.left and not budget.deadline.is_past():
         errors = [ROUNDING, slight, _LARGEST_SHARE * min(target, 0.05)] if target else [ROUNDING]
         planned = _thin(planned, errors, allowance._replace(hasty=True, saving=_SAVING), budget)
     return planned if not planned.thinning or planned.layout.problem is not problem else Planned(*planned[:2], None)

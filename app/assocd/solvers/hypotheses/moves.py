@@ -32,6 +32,7 @@ FIRST, DRAWN, STATES = range(3)
 # add little. But this share of the width is filled however light they are, for a reading that may yet be favoured.
 _DEPTH, _LEAST_FILLED = widen(0.03), 0.2
 _NEAR = widen(0.5)  # a threshold that would fall by less has settled
+_BETWEEN_LOOKS = 2047  # moves, less one, between looks at the clock
 
 
 class Space(NamedTuple):
@@ -148,7 +149,7 @@ def step(
     room = min(track.after.size, layer.after.size // layer.size) - 1
     count, mask = signed(0), rehash(layer, signed(0), min(3 * (move - first), max(8 * track.before.size, 8192)))
     for at in range(unsigned(first), unsigned(move)):
-        if count >= room or count > most_states:
+        if count >= room or count > most_states or (signed(at) & _BETWEEN_LOOKS == 0 and spend(meter, signed(0))):
             return NO_ROOM if count >= room else NO_TIME, ZERO, cost
         source, rank = signed(space.moves[at, SOURCE]), signed(space.moves[at, RANK])
         space.moves[at, TARGET] = target = follow(layer, source, rank, count, mask)
@@ -160,6 +161,8 @@ def step(
             if 3 * count > mask and 2 * mask + 2 <= layer.table.size:
                 mask = rehash(layer, count, 4 * mask)
     for at in range(unsigned(first), unsigned(move)):
+        if signed(at) & _BETWEEN_LOOKS == 0 and spend(meter, signed(0)):
+            return NO_TIME, ZERO, cost
         gain = _gain(track, signed(space.moves[at, SOURCE]), signed(space.moves[at, RANK]))
         if signed(at) >= drawn:
             space.chances[at], gain = narrow(divide(gain, threshold)), threshold

@@ -78,8 +78,7 @@ class ListStages:
     def solution(self) -> Solution:
         probabilities, logs, estimates = self._exact
         if self._is_guessed:
-            guessed = self._beams is None
-            probabilities += made_consistent(self._lists, self._balanced.shares) if guessed else self._probabilities
+            probabilities += self._probabilities if self._beams else made_consistent(self._lists, self._balanced.shares)
             estimates[self._left] = np.where(self._is_answered(), np.minimum(self._estimates, 1), math.nan)
         if self._beams and (self._options.method == "auto" or self._is_infeasible()):
             logs[self._left] = self._beams.pooled.log_partitions
@@ -116,7 +115,8 @@ class ListStages:
             beams = Beams(clusters, lists, chosen, self._order, self._balanced, self._options.seed, self._budget)
         if beams is None:
             return 0.0
-        if (room := deadline.fit(_FIRST_BEAMS, least + by_width * width, 0.9)) < least + by_width * width:
+        room = deadline.fit(_FIRST_BEAMS, least + by_width * width, 0.9 if self._can_guess else 0.5)
+        if room < least + by_width * width:
             width = max((room - least) / by_width, _LEAST_WIDTH)
         attempt = deadline.attempt(1, _FIRST_BEAMS, least + by_width * width)
         with attempt if self._can_guess else deadline.required(_PREPARING):

@@ -1,0 +1,88 @@
+"""Answers within 2, 10 and 50 ms: how punctual they are, and how good. A missed target sets the exit status."""
+
+import argparse
+import gc
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+import assocd
+from benchmarks.accuracy.kinds import Case
+from benchmarks.accuracy.tables import Rows, mark, report
+from benchmarks.deadlines.kinds import kinds
+from benchmarks.deadlines.runs import Run, in_process, kept_busy, run, through
+from benchmarks.serving import running_server
+
+LIMITS = 2, 10, 50
+_HEADING = "ms: median; p99", "on time", "answered", "error"
+_PARTS = "process", "server", "plot"
+Found = dict[str, list[Case]]
+
+
+def _times(ours: Run) -> str:
+    return f"{np.median(ours.times):.1f}; {np.quantile(ours.times, 0.99):.1f}"
+
+
+def _accuracy(ours: Run) -> Iterator[str]:
+    if not ours.errors.size:
+        yield from [""] * 4
+        return
+    yield from (f"{ours.reached.mean():.0%}", f"{ours.errors.max():.3f}", f"{np.median(ours.estimates):.3f}")
+    yield mark(f"{ours.covered.mean():.1%}", ours.covered.mean() >= 0.95)
+
+
+def process(found: Found, calls: int) -> Rows:
+    yield ["scenes", "limit", *_HEADING, "reached", "largest", "estimate", "covered"]
+    for name, cases in found.items():
+        earlier = 1.0
+        for limit in LIMITS:
+            ours = run(in_process, cases, limit, calls)
+            error = float(ours.errors.mean()) if ours.errors.size else 1.0
+            yield [
+                *(name, str(limit), _times(ours), mark(f"{ours.punctual:.1%}", ours.punctual >= 0.99)),
+                f"{ours.errors.size / ours.times.size:.0%}",
+                mark(f"{error:.3f}", round(error, 3) <= round(earlier, 3)) if ours.errors.size else "",
+                *_accuracy(ours),
+            ]
+            earlier = error
+
+
+def server(found: Found, calls: int) -> Rows:
+    def cells(ours: Run) -> list[str]:
+        error = f"{ours.errors.mean():.3f}" if ours.errors.size else ""
+        return [_times(ours), f"{ours.punctual:.0%}", f"{ours.errors.size / ours.times.size:.0%}", error]
+
+    yield ["scenes", "limit", f"idle, {_HEADING[0]}", *_HEADING[1:], f"busy, {_HEADING[0]}", *_HEADING[1:]]
+    with running_server(max_operations=10**16, deadline_seconds=600) as running, through(running) as call:
+        for name, cases in found.items():
+            for limit in LIMITS:
+                idle = run(call, cases, limit, calls)
+                with kept_busy(running):
+                    busy = run(call, cases, limit, calls)
+                yield [name, str(limit), *cells(idle), *cells(busy)]
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.deadlines", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=_PARTS, default=_PARTS, help="just these parts")
+    parser.add_argument("--calls", type=int, default=300, help="at least, for each kind and limit")
+    parser.add_argument("--seed", type=int, default=5_000, help="of the first scene of each kind")
+    parser.add_argument("--plot", type=Path, default=Path("build/deadlines.png"), help="where the plot goes")
+    arguments = parser.parse_args()
+    assocd.warm_up()
+    found = kinds(arguments.seed)
+    gc.freeze()  # as the manual advises
+    met = "process" not in arguments.only or report("In process", process(found, arguments.calls))
+    if "server" in arguments.only:
+        report("Through a server", server(found, arguments.calls))
+    if "plot" in arguments.only:
+        from benchmarks.deadlines.plot import draw
+
+        draw(found, arguments.plot)
+    return int(not met)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
