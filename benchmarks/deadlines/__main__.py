@@ -12,7 +12,7 @@ import assocd
 from benchmarks.accuracy.kinds import Case
 from benchmarks.accuracy.tables import Rows, mark, report
 from benchmarks.deadlines.kinds import kinds
-from benchmarks.deadlines.runs import Run, in_process, kept_busy, run, through
+from benchmarks.deadlines.runs import Run, kept_busy, logged_times, punctual, run, through, with_control
 from benchmarks.serving import running_server
 
 LIMITS = 2, 10, 50
@@ -34,17 +34,20 @@ def _accuracy(ours: Run) -> Iterator[str]:
 
 
 def process(found: Found, calls: int) -> Rows:
-    yield ["scenes", "limit", *_HEADING, "reached", "largest", "estimate", "covered"]
+    yield ["scenes", "limit", *_HEADING, "reached", "largest", "estimate", "covered", "control"]
     for name, cases in found.items():
         earlier = 1.0
         for limit in LIMITS:
-            ours = run(in_process, cases, limit, calls)
+            stalls: list[float] = []
+            ours = run(with_control(stalls), cases, limit, calls)
+            on_time = punctual(ours.times, limit)
             error = float(ours.errors.mean()) if ours.errors.size else 1.0
             yield [
-                *(name, str(limit), _times(ours), mark(f"{ours.punctual:.1%}", ours.punctual >= 0.99)),
+                *(name, str(limit), _times(ours), mark(f"{on_time:.1%}", on_time >= 0.99)),
                 f"{ours.errors.size / ours.times.size:.0%}",
                 mark(f"{error:.3f}", round(error, 3) <= round(earlier, 3)) if ours.errors.size else "",
                 *_accuracy(ours),
+                f"{punctual(limit + np.array(stalls), limit):.1%}",
             ]
             earlier = error
 
@@ -52,16 +55,17 @@ def process(found: Found, calls: int) -> Rows:
 def server(found: Found, calls: int) -> Rows:
     def cells(ours: Run) -> list[str]:
         error = f"{ours.errors.mean():.3f}" if ours.errors.size else ""
-        return [_times(ours), f"{ours.punctual:.0%}", f"{ours.errors.size / ours.times.size:.0%}", error]
+        on_time = punctual(logged_times(running, ours.times.size), ours.limit)
+        return [_times(ours), f"{on_time:.0%}", f"{ours.errors.size / ours.times.size:.0%}", error]
 
     yield ["scenes", "limit", f"idle, {_HEADING[0]}", *_HEADING[1:], f"busy, {_HEADING[0]}", *_HEADING[1:]]
     with running_server(max_operations=10**16, deadline_seconds=600) as running, through(running) as call:
         for name, cases in found.items():
             for limit in LIMITS:
-                idle = run(call, cases, limit, calls)
+                idle = cells(run(call, cases, limit, calls))
                 with kept_busy(running):
-                    busy = run(call, cases, limit, calls)
-                yield [name, str(limit), *cells(idle), *cells(busy)]
+                    busy = cells(run(call, cases, limit, calls))
+                yield [name, str(limit), *idle, *busy]
 
 
 def main() -> int:

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from http.client import HTTPConnection
 from typing import Any, NamedTuple
 
+import httpx
 import numpy as np
 
 import assocd
@@ -35,9 +36,9 @@ class Run(NamedTuple):
     covered: Floats
     reached: Floats
 
-    @property
-    def punctual(self) -> float:
-        return float(np.mean(self.times <= 1.1 * self.limit + 1))
+
+def punctual(times: Floats | list[float], limit: float) -> float:
+    return float(np.mean(np.asarray(times) <= 1.1 * limit + 1))
 
 
 def run(call: Caller, cases: list[Case], limit: float, calls: int) -> Run:
@@ -59,6 +60,27 @@ def in_process(fields: dict[str, Any]) -> tuple[float, assocd.Result | None]:
     with suppress(assocd.DeadlineExceededError):
         result = assocd.solve(**fields)
     return 1e3 * (time.perf_counter() - began), result
+
+
+def with_control(stalls: list[float]) -> Caller:
+    """After each call, a bare loop watches the clock for 2 ms. How late that ends shows what the machine adds."""
+
+    def call(fields: dict[str, Any]) -> tuple[float, assocd.Result | None]:
+        outcome, end = in_process(fields), time.perf_counter() + 0.002
+        while (now := time.perf_counter()) < end:
+            pass
+        stalls.append(1e3 * (now - end))
+        return outcome
+
+    return call
+
+
+def logged_times(server: Server, count: int) -> list[float]:
+    """The server's own milliseconds for its latest calls, from the headers to the answer."""
+    httpx.get(server.url + (mark := f"/{time.time_ns()}"), verify=False)  # which is logged after them
+    server.wait_for(lambda: mark in server.log_text())
+    solves = (line for line in server.log_lines() if line.get("path") == "/v1/marginals" and line["status"] != 499)
+    return [line["duration_ms"] for line in solves][-count:]
 
 
 @contextmanager

@@ -1,4 +1,5 @@
 import asyncio
+import gc
 import os
 import socket
 import subprocess
@@ -45,7 +46,7 @@ def test_every_client_reaches_it_and_no_port_is_open(path, workers, monkeypatch,
             with Client(url) as client:
                 assert client.solve(**SMALL).marginals.tolist() == SMALL_MARGINALS
         assert asyncio.run(solve(server.url)).marginals.tolist() == SMALL_MARGINALS
-        assert main(["solve", str(ROOT / "examples/weights.csv"), "--url", server.url]) == 0
+        assert main(["solve", str(ROOT / "examples/scene.json"), "--url", server.url]) == 0
         assert "exact" in capsys.readouterr().out
         assert is_healthy(path)
         assert path.stat().st_mode & 0o777 == 0o666
@@ -71,9 +72,13 @@ def test_a_path_that_cannot_serve_is_named_and_left_alone(path):
     assert "plain HTTP" in refusal(path, "--tls-cert-file", str(path))
 
 
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning"
+)  # httpcore leaves a socket that failed to connect to the collector
 def test_a_client_says_what_is_wrong_with_its_socket(path):
     with Client(f"unix://{path}", retries=0) as client, pytest.raises(assocd.TransportError, match=r"b\.sock.*running"):
         client.info()
+    gc.collect()
     for url in ("unix://run/assocd.sock", "unix:assocd.sock", "unix://"):
         with pytest.raises(assocd.TransportError, match="whole path"):
             Client(url)
