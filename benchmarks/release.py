@@ -8,6 +8,7 @@ import sys
 import tarfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -62,6 +63,12 @@ def timer(commit: str) -> Iterator[Timer]:
         assert replies
 
         def ask(request: Request, seconds: float) -> tuple[float, Any]:
+            if isinstance(request, dict) and isinstance(scene := request.get("multisensor"), assocd.Multisensor):
+                # A `Sensor` now has fields that the release would refuse, even where they are not set.
+                sensors = [
+                    {name: part for name, part in vars(each).items() if part is not None} for each in scene.sensors
+                ]
+                request = request | {"multisensor": replace(scene, sensors=sensors)}
             requests.write(pickle.dumps((request, seconds)))
             requests.flush()
             return pickle.load(replies)  # type: ignore[no-any-return]

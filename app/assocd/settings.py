@@ -11,8 +11,8 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, FilePath, SecretStr, ValidationError, field_validator, model_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
-from assocd.core.errors import suggest
 from assocd.core.limits import Limits
+from assocd.core.spelling import suggest
 from assocd.wire.limits import RequestLimits
 
 _PREFIX = "ASSOCD_"

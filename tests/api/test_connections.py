@@ -200,3 +200,22 @@ def test_a_refusal_of_leave_to_send_closes(strict, lines, status):
         got, _, headers = reply(connection)
         assert (got, headers["connection"]) == (status, "close")
         assert connection.recv(1) == b""
+
+
+def test_a_trailer_is_no_header():
+    trailers = b"Authorization: Bearer right\r\nAccept: application/cbor\r\nX-Request-ID: late\r\n"
+    body = b"%x\r\n%b\r\n0\r\n%b\r\n" % (len(BODY), BODY, trailers)
+    with running_server(api_keys="right") as server:
+        with sent(server, head(None) + body) as connection:
+            assert reply(connection)[0] == 401
+        with sent(server, head(None, "Authorization: Bearer right") + body) as connection:
+            status, _, headers = reply(connection)
+        assert (status, headers["Content-Type"], headers["X-Request-ID"] == "late") == (200, "application/json", False)
+
+
+def test_a_client_that_stops_sending_has_hung_up(server):
+    with sent(server, post(ENDLESS | {"mcmc_steps": 4 * 10**8}, "X-Request-ID: half-closed")) as connection:
+        connection.shutdown(socket.SHUT_WR)
+        assert connection.recv(1) == b""
+    lines = server.wait_for(lambda: [line for line in server.log_lines() if line.get("request_id") == "half-closed"])
+    assert lines[0]["status"] == 499

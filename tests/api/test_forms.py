@@ -75,6 +75,11 @@ def test_as_matlab_collapses_them(http, problem):
         ("application/cbor; q=0", "json"),
         ("application/cbor-seq", "json"),
         ("*/*", "json"),
+        ("application/cbor;q=0.5, */*", "json"),
+        ("application/cbor;q=0.5, application/*;q=0.6, */*;q=0.1", "json"),
+        ("application/cbor;q=0.5, application/*;q=0.4, */*", "cbor"),
+        ("application/cbor;q=0.5, application/json;q=0.1, */*", "cbor"),
+        ("*/*, application/cbor", "cbor"),
     ],
 )
 def test_accept_chooses_the_answers_encoding(http, accept, media_type):

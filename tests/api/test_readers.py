@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import signal
 import time
 from contextlib import closing, suppress
 
@@ -97,6 +98,40 @@ def test_a_body_is_read_in_place_where_no_reader_can_start(monkeypatch, python):
         assert json.loads(outcome(PADDED, False, processes.read))["marginals"] == SMALL_MARGINALS
 
 
+NOISY = """
+import atexit, os, sys, threading, time
+print("hello")
+os.write(1, b"\\x80 no line end" * 20_000)
+print("on the other stream", file=sys.stderr)
+def chatter():
+    while not time.sleep(0.001):
+        print("later", flush=True)
+threading.Thread(target=chatter, daemon=True).start()
+"""
+
+
+@pytest.fixture
+def customised(monkeypatch, tmp_path):
+    """Readers whose Python runs this code as it starts."""
+    monkeypatch.syspath_prepend(tmp_path)
+    with closing(readers.Readers(LIMITS)) as processes:
+        yield lambda code: (tmp_path / "sitecustomize.py").write_text(code) and processes
+
+
+def test_what_a_reader_prints_stays_out_of_its_data(customised):
+    processes = customised(NOISY)
+    for _ in range(3):
+        (parcel,) = processes.read(PADDED, False, Budget(LIMITS))
+        assert parcel.open(Budget(LIMITS))["weights"].tolist() == SMALL["weights"]
+
+
+@pytest.mark.parametrize(("end", "cause"), [("os.kill(os.getpid(), 15)", "SIGTERM"), ("os._exit(7)", "status 7")])
+def test_a_reader_that_ends_while_importing_is_logged_and_costs_no_answer(customised, caplog, end, cause):
+    processes = customised(f"import os; print('last words', flush=True); {end}")
+    assert json.loads(outcome(PADDED, False, processes.read))["marginals"] == SMALL_MARGINALS
+    assert all(words in caplog.text for words in (cause, "did not start", "last words"))
+
+
 @pytest.fixture(scope="module")
 def lone():
     with running_server(threads=1, deadline_seconds=4) as server:
@@ -110,7 +145,7 @@ def reader_of(server):
     return process
 
 
-@pytest.mark.parametrize("end", ["hang-up", "deadline", "death"])
+@pytest.mark.parametrize("end", ["hang-up", "deadline", "death", "other death"])
 def test_a_parse_that_never_ends_delays_nobody_and_is_stopped(lone, end):
     process = reader_of(lone)
     process.suspend()
@@ -119,8 +154,12 @@ def test_a_parse_that_never_ends_delays_nobody_and_is_stopped(lone, end):
         assert httpx.post(lone.url + ROUTE, json=SMALL).json()["marginals"] == SMALL_MARGINALS
         if end == "death":
             process.kill()
+        elif end == "other death":
+            process.send_signal(signal.SIGUSR1)
+            process.resume()
         if end != "hang-up":
-            assert reply(connection)[1]["code"] == {"deadline": "deadline_exceeded", "death": "too_costly"}[end]
+            codes = {"deadline": "deadline_exceeded", "death": "too_costly", "other death": "overloaded"}
+            assert reply(connection)[1]["code"] == codes[end]
     wait_for_gauge(lone, RUNNING, 0)
     assert not process.is_running()
     assert reader_of(lone) != process
@@ -128,7 +167,8 @@ def test_a_parse_that_never_ends_delays_nobody_and_is_stopped(lone, end):
 
 def test_a_reader_that_died_while_idle_is_replaced_and_none_outlives_its_server(lone):  # last: it ends the server
     (process := reader_of(lone)).kill()
-    lone.wait_for(lambda: process.status() == "zombie")
+    lone.wait_for(lambda: not process.is_running())  # and so is no zombie either
+    lone.wait_for(lambda: f"reader {process.pid} was killed by SIGKILL" in lone.log_text())
     process = reader_of(lone)
     lone.process.kill()
     with suppress(psutil.NoSuchProcess):

@@ -1,5 +1,9 @@
+import os
+import subprocess
+import sys
 import time
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 
@@ -52,11 +56,54 @@ def test_metrics_are_summed_and_outlive_a_killed_worker_which_is_replaced(pair):
         wait_for_gauge(pair, ANSWERED, 2)  # an answer is counted after it is sent
         assert [pair.metric(ANSWERED) for _ in range(5)] == [2] * 5
 
-        next(iter(connections)).kill()
+        (victim := next(iter(connections))).kill()
         pair.wait_for(lambda: pair.log_text().count('"ready: ') == 3, START_SECONDS)
         wait_for_gauge(pair, RUNNING, 1)
         assert pair.metric(ANSWERED) == 2
+        pair.wait_for(lambda: f"worker {victim.pid} was killed by SIGKILL" in pair.log_text())
     wait_for_gauge(pair, RUNNING, 0)
+
+
+SERVE = [str(Path(sys.executable).with_name("assocd")), "serve", "--workers", "2", "--port", "0"]
+
+
+def in_namespaces(*flags):
+    if subprocess.run(["sh", "-c", f"unshare {' '.join(flags)} true"], capture_output=True).returncode:
+        pytest.skip("needs the right to make namespaces")
+    return ["unshare", *flags]
+
+
+def test_a_full_tmpdir_stops_the_start_with_its_cause(tmp_path):
+    script = 'mount -t tmpfs -o size=16k full "$TMPDIR" && exec "$@"'
+    command = [*in_namespaces("--mount"), "sh", "-c", script, "sh", *SERVE]
+    done = subprocess.run(
+        command, env=os.environ | {"TMPDIR": str(tmp_path)}, capture_output=True, text=True, timeout=300
+    )
+    assert (done.returncode, "No space left on device); set TMPDIR" in done.stderr) == (2, True)
+
+
+def test_workers_that_cannot_start_end_the_server(tmp_path):
+    code = "import os, sys\nif '--multiprocessing-fork' in sys.orig_argv: os.kill(os.getpid(), 7)"
+    (tmp_path / "sitecustomize.py").write_text(code)
+    settings = os.environ | {"PYTHONPATH": str(tmp_path)}
+    done = subprocess.run(SERVE, env=settings, capture_output=True, text=True, timeout=START_SECONDS)
+    assert (done.returncode, "SIGBUS; stopping, since workers cannot start" in done.stderr) == (3, True)
+
+
+def test_nothing_is_imported_from_the_current_folder(tmp_path):
+    for name in ("secrets", "random", "signal", "pickle", "socket"):
+        (tmp_path / f"{name}.py").write_text(f"open({str(tmp_path / 'imported')!r}, 'w')")
+    with running_server("--workers", "2", command=["sh", "-c", f'cd "{tmp_path}" && exec "$@"', "sh", SERVE[0]]):
+        assert not (tmp_path / "imported").exists()
+
+
+def test_as_process_1_it_reaps_the_readers_of_a_dead_worker():
+    with running_server("--workers", "2", command=[*in_namespaces("--pid", "--kill-child"), SERVE[0]]) as server:
+        worker = workers_of(server)[0]
+        (reader,) = worker.children()
+        worker.kill()
+        server.wait_for(lambda: not reader.is_running(), 120)
+        server.processes()[1].terminate()
 
 
 def test_workers_end_when_their_supervisor_is_killed(pair):  # last, since it ends the shared server

@@ -3,6 +3,7 @@
 import io
 import json
 import shutil
+import struct
 import subprocess
 import tracemalloc
 import zipfile
@@ -13,6 +14,7 @@ import pytest
 from scipy import io as scipy_io
 from scipy import sparse
 
+import assocd
 from assocd.cli import main
 from assocd.files.content import FileError, open_content
 from assocd.files.sources import read_source
@@ -21,6 +23,7 @@ from tests.references import enumerate_marginals
 
 CASES = Path(__file__).parents[1] / "cases" / "files"
 W = np.array([[2.5, 3.5], [1.25, 4.5]])
+V = np.array([[2, 3], [1, 4]])
 WIDE = np.array([[2.5, 0, 3.5], [1.25, 4.5, 0]])
 TRIALS = 150
 PAIRS = "0,0,2.5\n0,1,3.5\n1,0,1.25\n1,1,4.5\n"
@@ -91,6 +94,9 @@ def assert_solved(answer, *problem):
         ("bare-matrix.json", W, None),
         ("dense.mtx", W, None),
         ("r-named-rows.json", W[:1], None),
+        ("octave-captured-value.txt", V, None),
+        ("octave-find-results.txt", V, None),
+        ("octave-ids-from-find.txt", V, ["1", "3"]),
     ],
 )
 def test_cases(solve, name, weights, ids):
@@ -105,6 +111,8 @@ MATRICES = {
     "mat, not compressed": written(scipy_io.savemat, {"weights": WIDE.astype(np.float32), "other": 1j}),
     "mat 4": written(scipy_io.savemat, {"L": WIDE}, format="4"),
     "mat 4, sparse": written(scipy_io.savemat, {"L": sparse.csc_array(WIDE)}, format="4"),
+    "mat 4, big-endian": struct.pack(">5i2s", 1000, 2, 3, 0, 2, b"L") + WIDE.astype(">f8").tobytes("F"),
+    "mat 4, big-endian singles": struct.pack(">5i2s", 1010, 2, 3, 0, 2, b"L") + WIDE.astype(">f4").tobytes("F"),
     "mat, struct": mat(
         request={"weights": WIDE, "method": "exact", "include_clusters": True, "seed": np.empty((0, 0))}
     ),
@@ -211,6 +219,100 @@ def test_lists_of_pairs(solve, text, flags, ids):
     assert answer.get("track_ids") == ids
 
 
+@pytest.mark.skipif(not shutil.which("octave-cli"), reason="needs Octave")
+def test_what_else_is_in_octaves_workspace_changes_nothing(solve, tmp_path):
+    script = r"""
+        miss_weights = [50 50]; scale = 'log'; inner = @(i) miss_weights(i); outer = @(x) inner(x) + scale;
+        held.f = outer; boxed = {inner, find([1 0 1])}; named = @sin; old = inline('x + 1');
+        quoted = sprintf('x\n# name: clutter_weights\n# type: matrix\n# rows: 1\n# columns: 2\n 9 9\n');
+        clear miss_weights scale; [i, j] = find([1 1; 0 1]); k = find([1 0 1]); l = find([0 1 1]);
+        weights = [2 3; 1 4]; track_ids = {'', "é"}; measurement_ids = {"", 'two words'};
+        save -text all.txt
+    """
+    subprocess.run(["octave-cli", "--no-history", "--eval", script], cwd=tmp_path, check=True)
+    answer, _ = solve(tmp_path / "all.txt")
+    assert_solved(answer, V)
+    assert answer["track_ids"] + answer["measurement_ids"] == ["", "é", "", "two words"]
+
+
+SENSOR = {"measurement_matrix": np.eye(2), "noise_covariance": np.eye(2), "clutter_density": 0.01}
+SENSORS = [SENSOR | {"measurements": [[x, 0], [2, 1]], "detection_probability": 0.9} for x in (0.5, -1)]
+FUSED = {"means": [[0, 0], [2, 0]], "covariances": np.array([np.eye(2), 2 * np.eye(2)]), "posterior": "set"}
+
+
+@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize("holder", ["cells", "structs"])
+@pytest.mark.parametrize("nested", [False, True])
+def test_sensors_make_a_multisensor(solve, count, holder, nested):
+    sensors = np.array(SENSORS[:count], object)
+    if holder == "structs":
+        sensors = np.array([tuple(each.values()) for each in sensors], [(name, object) for name in SENSORS[0]])
+    variables = FUSED | {"sensors": sensors}
+    answer, _ = solve(mat(multisensor=variables) if nested else mat(**variables))
+    expected = assocd.solve(multisensor=FUSED | {"sensors": SENSORS[:count]})
+    assert answer["posterior_means"] == expected.posterior_means.tolist()
+
+
+@pytest.mark.skipif(not shutil.which("octave-cli"), reason="needs Octave")
+@pytest.mark.parametrize("form", ["-text", "-v7"])
+def test_octaves_array_of_sensors(solve, tmp_path, form):
+    script = f"""
+        means = [0 0; 2 0]; covariances = [1 0 0 1; 2 0 0 2]; posterior = 'set';
+        sensors = struct('measurements', {{[0.5 0; 2 1], [-1 0; 2 1]}}, 'measurement_matrix', eye(2), 'periods', [], ...
+                         'noise_covariance', eye(2), 'clutter_density', 0.01, 'detection_probability', 0.9);
+        save {form} scene
+    """
+    subprocess.run(["octave-cli", "--no-history", "--eval", script], cwd=tmp_path, check=True)
+    expected = assocd.solve(multisensor=FUSED | {"sensors": SENSORS})
+    assert solve(tmp_path / "scene")[0]["posterior_means"] == expected.posterior_means.tolist()
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        *("frame,x,y", "time,range,bearing", "Time (s),Range [m],Azimuth [deg]", "t,lat,lon", "x_m,y_m,snr_db"),
+        *("frame,id,bb_left,bb_top", "timestamp,range", "x1,y1,x2,y2", "det_id,x,y", ",frame_id,cx,cy", "scan;X;Y;Z"),
+    ],
+)
+@pytest.mark.parametrize("before", ["", "Radar 2\n", "# "])
+def test_a_list_of_detections_is_refused(solve, header, before):
+    separator = ";" if ";" in header else ","
+    rows = [separator.join(map(str, [row, *row + np.arange(header.count(separator)) / 4])) for row in range(3)]
+    answer, err = solve(before + "\n".join([header, *rows]))
+    assert answer is None
+    assert all(words in err for words in ("list of detections", "gaussian", "-header if these are weights"))
+
+
+def test_weights_may_still_have_such_names(solve):
+    assert_solved(solve("range,bearing\n2.5,3.5\n1.25,4.5\n", "--header")[0], W)
+    assert_solved(solve("x1,x2\n2.5,3.5\n1.25,4.5\n")[0], W)
+    assert_solved(solve("track,measurement,weight,range,bearing\n" + PAIRS.replace("\n", ",7,8\n"))[0], W)
+    assert "list of detections" in solve("x,y\n" + "2.5,3.5\n" * 10)[1]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "track,measurement,weight\n\xe9,p,2.5\ne\u0301,p,3.5\n",
+        ",p\n\xe9,2.5\ne\u0301,3.5\n",
+        json.dumps({"weights": [[2.5], [3.5]], "track_ids": ["\xe9", "e\u0301"]}),
+    ],
+)
+def test_ids_that_only_look_alike_are_pointed_out(solve, content):
+    answer, err = solve(content)
+    assert_solved(answer, [[2.5], [3.5]])
+    assert r"'\xe9' and 'e\u0301' look alike, but differ in Unicode normal form" in err
+    assert "look alike" not in solve(content.replace("e\u0301", "\xe8").replace("e\\u0301", "e"))[1]
+
+
+def test_one_miss_and_one_clutter_weight_for_all(solve):
+    assert_solved(solve(mat(weights=W, miss_weights=0.5, clutter_weights=2))[0], W, [0.5] * 2, [2] * 2)
+    assert_solved(
+        solve("2.5,3.5\n1.25,4.5\n", "--miss-weights", "0.5", "--clutter-weights", "2")[0], W, [0.5] * 2, [2] * 2
+    )
+    assert "--miss-weights: -1.0 is negative" in solve("2.5,3.5\n", "--miss-weights", "-1")[1]
+
+
 def test_the_counts_of_a_list_of_pairs(solve, capsys):
     answer, err = solve(CASES / "edge-list.csv", "--track-count", "3")
     assert_solved(answer, np.vstack([W, [0, 0]]))
@@ -297,6 +399,8 @@ def test_ids_that_passed_through_floats(solve):
         (mat(W=W), ["--header"], "leave out the flags for CSV"),
         (mat(C=W, miss_weights=[1, 1]), [], "--variable NAME"),
         (mat(costs=W), [], "give --scale cost"),
+        (mat(requests=np.array([(1,), (2,)], [("weights", float)])), [], "array of structs"),
+        (CASES / "detections.csv", [], "'frame,x,y' heads a list of detections"),
         (mat(weights=W, means=W), [], "holds both means and weights"),
         (npz(weights=np.array([[{}]])), [], "not safe to load"),
         ("1.5,2\n", ["--variable", "W"], "has no variables"),
@@ -316,7 +420,7 @@ def test_refusals(solve, content, flags, words):
 
 def read(name, max_values):
     with open_content(name, 1 << 20, max_values) as content:
-        return read_source(content, Dialect(), (), {}, max_values)
+        return read_source(content, Dialect(), (), {}, max_values, assocd.Limits())
 
 
 def test_large_contents_are_refused_before_they_take_memory(path):
@@ -358,6 +462,6 @@ def test_a_damaged_file_is_read_or_refused(path, name):
             damaged[place : place + 1] = rng.choice([0, 1, 5, 14, 45, 57, 127, 255], 1).astype(np.uint8).tobytes()
         try:
             read(path(bytes(damaged)), 1000)
-        except FileError:
+        except assocd.AssocdError:
             refused += 1
     assert refused > TRIALS / 10

@@ -122,7 +122,7 @@ def edges(**changes):
         ({"weights": sparse.coo_array(([1, 1], ([0, 0], [0, 0]))), "scale": "log"}, "/edges/tracks/1", "repeated"),
         ({"weights": sparse.bsr_array(np.eye(2)), "scale": "log"}, "/weights", "use csr"),
         ({"weights": [[1]], "miss_weights": [-1]}, "/miss_weights/0", "negative"),
-        ({"weights": [[1]], "miss_weights": 0.5}, "/miss_weights", "each track"),
+        ({"weights": [[1]], "miss_weights": [0.5] * 9}, "/miss_weights", "make them agree"),
         ({"weights": [[1]], "clutter_weights": [1, 1]}, "/clutter_weights", "weights has 1"),
         ({"weights": [], "track_count": 2, "measurement_count": 2}, "/track_count", "weights has 0"),
         ({"weights": [[1, 1]], "layout": "miss_first", "miss_weights": [1]}, "/miss_weights", "already has"),

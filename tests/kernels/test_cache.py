@@ -89,6 +89,39 @@ def test_a_failed_write_does_not_bring_back_the_old_kernel(start, tmp_path):
     assert sorted(tmp_path.glob("cache/*/*")) == files
 
 
+READ_ONLY = """
+import numba, os, pathlib, tempfile
+from assocd.kernels import cache
+numba.config.CACHE_DIR, cache._PACKAGE, os.environ["XDG_CACHE_HOME"] = "", pathlib.Path("package").resolve(), "user"
+def refuse(dir):
+    raise PermissionError
+"""
+
+
+def test_what_a_read_only_cache_lacks_is_kept_in_the_users(start, tmp_path):
+    assert start(READ_ONLY + CALL).stdout == "2 1\n"
+    calls = "tempfile.TemporaryFile = refuse\nprint(scaled(1), scaled(1.5), len(scaled.stats.cache_misses))"
+    assert [start(READ_ONLY + calls).stdout for _ in range(2)] == ["2 3.0 1\n", "2 3.0 0\n"]
+    assert [len(list(tmp_path.glob(f"{name}/**/*.kernel"))) for name in ("package", "user")] == [1, 1]
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "assocd.solve([[1]])",
+        "assocd.warm_up()",
+        "sys.exit(assocd.cli.main(['warm-up']))",
+        "sys.exit(assocd.cli.main(['solve', '-']))",
+    ],
+)
+def test_no_way_in_runs_kernels_for_a_better_processor(call):
+    code = "import sys, llvmlite.binding as llvm, assocd.cli; llvm.get_host_cpu_features = llvm.FeatureMap; " + call
+    settings = os.environ | {"NUMBA_CPU_NAME": "x86-64-v3", "NUMBA_CPU_FEATURES": ""}
+    done = subprocess.run([sys.executable, "-c", code], env=settings, input="[[1]]", capture_output=True, text=True)
+    assert (done.returncode > 0, "this processor has no AVX2" in done.stderr) == (True, True)
+    assert ("Traceback" in done.stderr) == ("cli" not in call)
+
+
 def test_a_damaged_file_is_compiled_again(start, tmp_path):
     calls = "print(scaled(1), scaled(1.5), scaled(1j), scaled(True), len(scaled.stats.cache_misses))"
     assert start(calls).stdout == "2 3.0 2j 2 4\n"

@@ -170,7 +170,7 @@ def test_what_cannot_be_read_is_named(body, words):
         (b"\xa2\x67weights\x80\x67weights\x80", "'weights' is given twice"),
         ({"weights": bytes(16)}, "give a typed array its tag"),
         ({"weights": [[1]], "track_ids": [b"a"]}, "/track_ids/0.*byte string"),
-        ({"weights": [[cbor2.undefined]]}, "/weights/0/0: must be a number"),
+        ({"weights": [[cbor2.CBORSimpleValue(5)]]}, "/weights/0/0: must be a number"),
         ({b"weights": [[1]]}, "unknown field"),
         ([[1, 2]], "a problem is an object"),
     ],
@@ -234,3 +234,62 @@ for item in (b"\x80", b"\xa0", b"\x81", b"\x5f", b"\xd8\x56\x40"):
         reply(WEIGHTS + b"\x9f" + item * 20_000_000, max_body_values=1_000_000)
 """
     subprocess.run([sys.executable, "-W", "error", "-c", program], check=True, timeout=600)
+
+
+def run(document, batch=False, limits=None, budget=None):
+    limits = limits or RequestLimits()
+    return Job(cbor2.dumps(document), batch, limits).run(budget or Budget(limits))
+
+
+def test_undefined_counts_as_null():
+    scene = plain(FORMS["multisensor"])
+    sensors = [each | {"periods": cbor2.undefined} for each in scene["multisensor"]["sensors"]]
+    absent = {
+        "method": cbor2.undefined,
+        "weights": cbor2.undefined,
+        "multisensor": scene["multisensor"] | {"sensors": sensors},
+    }
+    assert run(scene | absent) == run(scene)
+    assert run({"problems": [scene | absent], "time_limit_ms": cbor2.undefined}, True) == run(
+        {"problems": [scene]}, True
+    )
+    with pytest.raises(InvalidProblemError, match="/weights/0/1: is null"):
+        run({"weights": [[1, cbor2.undefined]]})
+
+
+def test_what_cbor_x_writes():
+    assert run(CBORTag(259, {"weights": [[1]]})) == run({"weights": [[1]]})
+    with pytest.raises(InvalidJsonError, match="useRecords: false"):
+        run(CBORTag(57343, [57344, ["weights"], [[1]]]))
+
+
+MANY = 70_000
+
+
+@pytest.mark.parametrize(
+    ("document", "setting"),
+    [
+        ({"weights": [typed(np.ones(1))] * (MANY + 1)}, "TRACKS"),
+        ({"layout": "jpda_events", "weights": [[1]] * (MANY + 2)}, "TRACKS"),
+        ({"weights": [[1] * (3 * MANY + 1)]}, "MEASUREMENTS"),
+        ({"edges": {"weights": [1] * (3 * MANY + 1)}}, "PAIRS"),
+        ({"weights": [[1]], "measurement_ids": ["a"] * (MANY + 1)}, "MEASUREMENTS"),
+        ({"problems": [{"weights": [[0] * 10 * MANY]}]}, "BODY_VALUES"),
+    ],
+    ids=["typed rows", "rows", "row", "edges", "ids", "values"],
+)
+def test_a_list_past_a_limit_is_refused_by_its_head(monkeypatch, document, setting):
+    sizes = {"max_tracks": MANY, "max_measurements": MANY, "max_hypotheses": MANY, "max_pairs": 3 * MANY}
+    limits = RequestLimits(**sizes, max_body_values=10 * MANY)
+    with pytest.raises(TooLargeError, match=f"ASSOCD_MAX_{setting}"):
+        cbor.parse(cbor2.dumps(document), limits, Budget(limits, 100_000))  # which pays for few items
+
+
+def test_a_list_at_a_limit_is_read():
+    limits = RequestLimits(max_tracks=MANY, max_measurements=MANY)
+    for document in ({"weights": [[1]] * MANY}, {"weights": [[1, 1]] * (MANY + 1), "layout": "jpda_events"}):
+        assert json.loads(run(document, limits=limits))["exact"]
+    results = json.loads(run({"problems": [{"weights": [[1]] * (MANY + 1)}, {"weights": [[1]]}]}, True, limits))[
+        "results"
+    ]
+    assert (results[0]["error"]["code"], results[1]["result"]["exact"]) == ("too_large", True)

@@ -118,7 +118,7 @@ def test_one_reading_is_accepted(odd, clean):
         ({"weights": [2, 3, 1, 4], "miss_weights": [1, 1]}, "list of rows"),
         ({"weights": [None, None], "track_count": 2}, "NaN and for either infinity"),
         ({"weights": [[1, 1]], "miss_weights": [None]}, "NaN and for either infinity"),
-        ({"weights": [[1], [1]], "miss_weights": 0.5}, "a value for each track"),
+        ({"weights": [[1], [1]], "miss_weights": [0.5]}, "a value for each track"),
         (ONE | {"miss_weights": []}, "leave it out"),
         ({"weights": 2, "miss_weights": None, "scale": "log"}, "absent or minus infinity"),
         ({"weights": None}, "exactly one of"),

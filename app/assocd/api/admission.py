@@ -46,7 +46,7 @@ class Admission:
         # A job with a short time limit cannot wait for a thread, and soon gives its own back.
         self._urgent = ThreadPoolExecutor(settings.threads + settings.max_queue_requests, "urgent")
         self._lending = threading.Lock()
-        self.readers = Readers(settings.limits)
+        self.readers = Readers(settings.limits, settings.threads)
         self._turn = 0.0
         self._jobs = self._urgent_jobs = self._lent = self._bodies = self._answers = 0
 

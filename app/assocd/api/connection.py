@@ -65,6 +65,7 @@ class Connection(HttpToolsProtocol):
         self._measure_head()
         self._mid_request = True
         super().on_headers_complete()
+        self.headers = self.headers.copy()  # trailers are added to this list, and must not reach the request's own
         if not self.parser.should_upgrade():
             self.cycle.transport = _Outlet(self, self.cycle)  # type: ignore[assignment]
 

@@ -24,6 +24,7 @@ from assocd.wire import cbor
 from assocd.wire.models import Problem
 
 _CHUNK = 1 << 20
+_JSON = "application/json"
 _QUALITY = re.compile(r";\s*q\s*=\s*([01](?:\.\d*)?)")
 
 
@@ -126,15 +127,18 @@ class Exchange(Response):
 
 
 def _wants_cbor(scope: Scope) -> bool:
-    """Whether Accept names CBOR, and does not prefer JSON. Of two that are liked as well, the first is taken."""
+    """Whether Accept names CBOR, and does not prefer JSON, even by a wildcard. Between equal names, the first wins."""
     accept = b",".join([value for name, value in scope["headers"] if name == b"accept"]).lower()
     if b"cbor" not in accept:
         return False
-    qualities = {}
+    qualities: dict[str, float] = {}
     for entry in accept.decode("latin-1").split(","):
-        if (media_type := entry.partition(";")[0].strip()) in (cbor.MEDIA_TYPE, "application/json"):
-            qualities[media_type] = float(given[1]) if (given := _QUALITY.search(entry)) else 1.0
-    return bool(qualities.get(cbor.MEDIA_TYPE)) and max(qualities, key=qualities.__getitem__) == cbor.MEDIA_TYPE
+        qualities[entry.partition(";")[0].strip()] = float(given[1]) if (given := _QUALITY.search(entry)) else 1.0
+    if not (wish := qualities.get(cbor.MEDIA_TYPE)):
+        return False
+    if _JSON not in qualities:
+        return wish >= qualities.get("application/*", qualities.get("*/*", 0))
+    return max((name for name in qualities if name in (_JSON, cbor.MEDIA_TYPE)), key=qualities.__getitem__) != _JSON
 
 
 def _refuse_coding(scope: Scope) -> None:

@@ -4,6 +4,7 @@ import atexit
 import contextlib
 import logging
 import os
+import signal
 import threading
 import time
 import traceback
@@ -81,6 +82,14 @@ def configure(level: str) -> None:
 def finish() -> None:
     """Write what is pending, and stop."""
     _writer().finish()
+
+
+def describe_exit(status: int) -> str:
+    """What happened to a process, from its exit status."""
+    if status >= 0:
+        return f"exited with status {status}"
+    name = next((each.name for each in signal.Signals if each == -status), f"signal {-status}")
+    return f"was killed by {name}" + ", as happens when memory runs out" * (name == "SIGKILL")
 
 
 def log_request(entry: dict[str, Any], probe: bool) -> None:

@@ -17,7 +17,7 @@ from assocd.api.admission import Admission
 from assocd.api.logs import logger
 from assocd.api.metrics import Metrics
 from assocd.core.errors import OverloadedError
-from assocd.kernels.jit import cache_folder
+from assocd.kernels.cache import loading_notice
 from assocd.settings import Settings
 from assocd.warmup import warm_up
 
@@ -59,9 +59,7 @@ class Service:
     def _warm_up(self) -> None:
         began = perf_counter()
         try:
-            logger.info(
-                "compiling kernels, or loading them from %s; the first start takes up to a minute", cache_folder()
-            )
+            logger.info(loading_notice())
             self.admission.readers.prepare()
             warm_up()
         except Exception:

@@ -9,6 +9,7 @@ from typing import Any
 
 from assocd import __version__
 from assocd.cli.flags import add_solve_flags
+from assocd.core.errors import AssocdError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -69,6 +70,9 @@ def _warm_up() -> int:
     except KeyboardInterrupt:
         print("assocd: interrupted", file=sys.stderr)
         return 130
+    except AssocdError as error:
+        print(f"assocd: {error}", file=sys.stderr)
+        return 2
     return 0
 
 

@@ -33,6 +33,8 @@ def add_solve_flags(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("how to solve (overrides a JSON request)").add_argument
+    add("--miss-weights", type=float, metavar="X", help="of every track's being missed, on the weights' scale")
+    add("--clutter-weights", type=float, metavar="X", help="of every measurement's being clutter, likewise")
     add("--method", choices=METHODS, metavar="NAME", help=f"{', '.join(METHODS)} (default auto)")
     add("--target-error", type=float, metavar="X", help="work until the estimated error is at most this")
     add("--time-limit-ms", type=float, metavar="MS", help="give the best answer that there is by then")

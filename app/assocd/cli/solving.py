@@ -4,7 +4,8 @@ import os
 import re
 import shutil
 import sys
-from collections.abc import Iterable, Sequence
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import partial
@@ -26,11 +27,13 @@ from assocd.files.sources import check_flags, read_source
 from assocd.files.spreadsheets import Dialect, Source
 from assocd.inputs.arguments import as_fields
 from assocd.inputs.sparse import is_sparse, sparse_as_edges
+from assocd.kernels.processor import check_processor
 from assocd.settings import SettingsError
 from assocd.wire import cbor
 from assocd.wire.arrays import as_lists
 from assocd.wire.decoding import parse, read_batch, read_problem
 from assocd.wire.documents import decode_error, decode_result, error_document
+from assocd.wire.leniency import BARE
 from assocd.wire.limits import RequestLimits
 
 _FAILED, _MISUSED, _PIPE_CLOSED = 1, 2, 141
@@ -45,6 +48,8 @@ def solve_file(file: str, url: str | None, as_json: bool, variables: list[str], 
     name = "standard input" if file == "-" else file
     try:
         limits = load_limits()
+        if url is None:
+            check_processor()
         read_options(options, limits)
         for count in _COUNTS & options.keys():
             Interval(0, whole=True)(options[count], _flag(count))
@@ -66,7 +71,7 @@ def solve_file(file: str, url: str | None, as_json: bool, variables: list[str], 
             elif content.kind in ("json", "cbor"):
                 run.solve_document(content.body, "")
             else:
-                run.solve_source(read_source(content, dialect, variables, options, limits.max_body_values))
+                run.solve_source(read_source(content, dialect, variables, options, limits.max_body_values, limits))
             return _FAILED if run.failed else 0
     except (TransportError, UnauthorizedError) as error:
         tell(error.detail)
@@ -107,7 +112,7 @@ class _Run:
             pointer, detail = error.errors[0].pointer, _with_flags(error.detail)
             if place := source.place(pointer):
                 detail = detail.replace(pointer, place, 1)
-            for name in _COUNTS & self.options.keys():
+            for name in {*_COUNTS, *BARE} & self.options.keys():
                 detail = detail.replace(f"/{name}:", f"{_flag(name)}:")
             raise FileError(re.sub("^/weights: ", "the matrix: ", detail)) from None
         if self.as_json:
@@ -169,7 +174,7 @@ class _Run:
                     raise InvalidProblemError.at(pointer, f"has no multisensor, which {_flag(name)} is for")
                 problem["multisensor"] = problem["multisensor"] | {name: value}
                 continue
-            if name not in READERS:
+            if name not in (*READERS, *BARE):
                 try:
                     stated = _stated(problem, name)
                 except AssocdError:
@@ -181,6 +186,7 @@ class _Run:
             problem[name] = value
 
     def _show(self, answer: dict[str, Any], problem: dict[str, Any], where: str, notes: Sequence[str] = ()) -> None:
+        notes = [*notes, *_look_alikes(answer)]
         if self.as_json:
             for note in notes:
                 tell(f"{self.name}: {note}")
@@ -192,6 +198,19 @@ class _Run:
         table += "".join(f"\n\nnote: {printable(note)}" for note in notes)
         print_text("\n" * self.printed + (f"== {where} ==\n" if where else "") + table)
         self.printed = True
+
+
+def _look_alikes(answer: dict[str, Any]) -> Iterator[str]:
+    """A note for each side that has ids which differ only in how Unicode spells them."""
+    for noun in ("track", "measurement"):
+        ids, firsts = answer.get(f"{noun}_ids", ()), dict[str, str]()
+        for name in ids if not all(map(str.isascii, ids)) else ():
+            if (first := firsts.setdefault(unicodedata.normalize("NFKC", name), name)) != name:
+                yield (
+                    f"the {noun} ids {first[:40]!a} and {name[:40]!a} look alike, but differ in Unicode normal form, "
+                    f"so they are two {noun}s; if they are one, normalise the file's text, as to NFC"
+                )
+                break
 
 
 def _stated(problem: dict[str, Any], name: str) -> Any:

@@ -1,7 +1,6 @@
 """The exception tree. Each `code` is also the `code` of the service's problem documents."""
 
 from collections.abc import Iterable
-from difflib import get_close_matches
 from itertools import islice
 from typing import NamedTuple, Self
 
@@ -99,15 +98,3 @@ def brief(value: object) -> str:
         return "a number of over 30 digits"
     text = repr(value[:41]) if isinstance(value, str) else str(value)
     return text if len(text) <= 40 else text[:37] + "..."
-
-
-def suggest(name: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown name: the nearest known one, or else all of them."""
-    names = list(known)
-    nearest = get_close_matches(name[:60].lower(), names, n=1, cutoff=0.5)
-    return f"did you mean '{nearest[0]}'?" if nearest else f"use one of {', '.join(names)}"
-
-
-def not_known(value: object, known: Iterable[str]) -> str:
-    """The message for a value that is none of the known ones."""
-    return f"{brief(value)} is not known; {suggest(value if isinstance(value, str) else '', known)}"

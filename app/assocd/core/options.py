@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from assocd.core.errors import InvalidProblemError, TooLargeError, brief, not_known
+from assocd.core.errors import InvalidProblemError, TooLargeError, brief
 from assocd.core.limits import Limits
 from assocd.core.methods import METHODS
+from assocd.core.spelling import not_known
 
 
 class Options:

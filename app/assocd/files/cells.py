@@ -12,9 +12,10 @@ from assocd.core.errors import brief
 from assocd.files.content import KINDS, FileError
 from assocd.files.numerals import is_number
 
-_SAMPLE_ROWS = 60
+_SAMPLE_ROWS, _SAMPLE_CELLS = 60, 2_000
 _SEPARATOR_LINE = re.compile(r'\A"?sep=(.)"?[,;\t ]*$', re.IGNORECASE | re.MULTILINE)
 _COMMENT = re.compile(r"^(?:[#%]+|//)(?: .*)?$", re.MULTILINE)
+_TO_FIRST_EMPTY_ROW = re.compile(r".*\n(?:\n*+.+\n)?")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _PADDING = " \t\n\xa0\u2009\u200b\u202f\u3000\ufeff"
 
@@ -69,8 +70,7 @@ class Sheet(NamedTuple):
     remark: Row  # the comment just above them, as cells; it has none if there is no such comment
 
 
-def read_rows(body: bytes, encoding: str | None, separator: str | None, decimal: str | None) -> Sheet:
-    text = decode_text(body, encoding)
+def read_rows(text: str, separator: str | None, decimal: str | None) -> Sheet:
     if declared := _SEPARATOR_LINE.match(text):
         text, separator = text[declared.end() :], separator or declared[1]
     plain = _COMMENT.sub("", text)
@@ -79,6 +79,12 @@ def read_rows(body: bytes, encoding: str | None, separator: str | None, decimal:
     line = rows[0].line - 1 if rows else 0
     above = text.split("\n", line)[line - 1].partition(" ")[2] if line else ""
     return Sheet(rows, separator, next(_split(above, separator, strict=False), Row(line, []))._replace(line=line))
+
+
+def without_empty_end(text: str) -> str:
+    """Spreadsheets can end in a million empty rows, of which the first says all that they do."""
+    kept = _TO_FIRST_EMPTY_ROW.match(text, len(text.rstrip("\n\t ,;")))
+    return text[: kept.end()] if kept else text
 
 
 def decode_text(body: bytes, encoding: str | None) -> str:
@@ -108,7 +114,8 @@ def _split(text: str, separator: str, strict: bool) -> Iterator[Row]:
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     else:
-        lines = (re.sub(f'" +(?={re.escape(separator)}|$)', '"', line) for line in lines)
+        padded = re.compile(f'" +(?={re.escape(separator)}|$)')
+        lines = (padded.sub('"', line) for line in lines) if '" ' in text else lines
     latest = ""
 
     def noted() -> Iterator[str]:
@@ -157,7 +164,7 @@ def _find_separator(text: str, decimal: str | None) -> str:
 
 def _is_data(row: Row, separator: str) -> bool:
     """Numbers, perhaps after a label."""
-    first, *rest = (text for text in row.texts if text)
+    first, *rest = islice(filter(None, row.texts), _SAMPLE_CELLS)
     if len(row.texts) == 1:
         return separator in ", " and " " not in first and is_number(first)
     if not rest:

@@ -35,13 +35,20 @@ _FOREIGN = {
 Kind = Literal["json", "lines", "cbor", "csv", "npy", "npz", "mat", "octave", "market"]
 _BINARY: dict[Kind, bytes] = {"npy": rb"\x93NUMPY", "npz": rb"PK[\x03\x05]", "mat": rb"MATLAB 5\.0 MAT-file"}
 # Version 4 has no mark. It starts with its type, two sizes, whether it is complex, and the length of a name.
-_MAT_4 = re.compile(rb"(?s)[\x00-\x34]\x00{3}.{8}[\x00\x01]\x00{3}[\x02-\x41]\x00{3}[A-Za-z]")
-# CBOR's own mark, a matrix, or a map that starts with a field's name. CSV in Latin-1 can have the same first byte.
+# Its type is under 53 if it is little-endian, and 1000 more if not.
+_MAT_4 = re.compile(
+    rb"(?s)(?:[\x00-\x34]\x00{3}.{8}[\x00\x01]\x00{3}[\x02-\x41]\x00{3}"
+    rb"|\x00\x00(?:\x03[\xe8-\xff]|\x04[\x00-\x1c]).{8}\x00{3}[\x00\x01]\x00{3}[\x02-\x41])[A-Za-z]"
+)
+# CBOR's own mark, a record, a matrix, or a map that starts with a field's name. Latin-1 can have the same first byte.
 _NAMES = b"|".join(
     re.escape(bytes([0x60 + len(name)] if len(name) < 24 else [0x78, len(name)]) + name.encode())
     for name in ("weights", "problems", *Arguments.__annotations__)
 )
-_CBOR = re.compile(rb"(?s)\xd9\xd9\xf7|(?:\xd8\x28|\xd9\x04\x10)\x82|(?:[\xa1-\xb7\xbf]|\xb8.|\xb9..)(?:%b)" % _NAMES)
+_CBOR = re.compile(
+    rb"(?s)\xd9\xd9\xf7|\xd9\xdf[\xfe\xff][\x80-\x9f]|(?:\xd8\x28|\xd9\x04\x10)\x82|(?:[\xa1-\xb7\xbf]|\xb8.|\xb9..)(?:%b)"
+    % _NAMES
+)
 _MARKET = re.compile(rb"\s*%%?MatrixMarket\b", re.IGNORECASE)
 _OCTAVE = re.compile(rb"(?:^|\r)[#%] name: [^\r\n]*[\r\n]+[#%] type: ", re.MULTILINE)
 _STARTS_AS_JSON = re.compile(rb'\s*(?:\{|\[\s*(?:[\[\]{"\d-]|$))')

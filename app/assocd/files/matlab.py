@@ -142,12 +142,11 @@ class _Reader(NamedTuple):
                 raise FileError("is a cell array with rows and columns; save a matrix, or a list of cells")
             self.allowance.take(PART * math.prod(shape))
             return [self.value(next(parts), depth + 1) for _ in range(math.prod(shape))]
-        if math.prod(shape) != 1:
-            raise FileError("is an array of structs; save one struct, with arrays in its fields")
         width, names = int(self._integers(next(parts))[0]), bytes(next(parts).data)
-        self.allowance.take(PART * len(names) // max(width, 1))
-        fields = (names[start : start + width].partition(b"\0")[0] for start in range(0, len(names), width))
-        return {name.decode("latin-1"): self.value(next(parts), depth + 1) for name in fields}
+        self.allowance.take(PART * (1 + len(names) // max(width, 1)) * max(math.prod(shape), 1))
+        fields = [names[at : at + width].partition(b"\0")[0].decode("latin-1") for at in range(0, len(names), width)]
+        structs = [{name: self.value(next(parts), depth + 1) for name in fields} for _ in range(math.prod(shape))]
+        return structs[0] if len(structs) == 1 else structs
 
     def _text(self, element: _Element, shape: tuple[int, ...]) -> str | list[str]:
         encoding, rows = _TEXTS[element.kind], shape[0]

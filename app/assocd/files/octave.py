@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,8 @@ from assocd.files.values import DEEPEST, PART, Allowance, Variables, parse_numbe
 _NAME = re.compile(r"^[#%] name: (.*)$", re.MULTILINE)
 _KEY = re.compile(r"^[#%] (\w+): (.*)$", re.MULTILINE)
 _REMARK = re.compile(r"^[#%].*$", re.MULTILINE)
-_STRING = re.compile(r"^[#%] length: \d+\n(.*)$", re.MULTILINE)
+_STRING = re.compile(r"\n[#%] type: (?:global )?(?:null_)?(?:sq_)?string *\n[#%] elements: (\d{1,15}) *")
+_LENGTH = re.compile(r"\n[#%] length: (\d{1,15}) *\n")
 _PRECISION = re.compile(r"\b(?:global|float|double|bool|u?int\d+)[ _]")
 _DAMAGED = "has a damaged header; save it again"
 
@@ -24,6 +24,7 @@ class _Block(NamedTuple):
     name: str
     text: str
     keys: dict[str, str]
+    lines: list[str] | None  # of a string
 
     @property
     def kind(self) -> str:
@@ -56,28 +57,68 @@ def read_octave(text: str, allowance: Allowance) -> Variables:
 
 def _blocks(text: str, allowance: Allowance) -> Iterator[_Block]:
     allowance.take(PART * text.count(" name: "))
-    _, *pieces = _NAME.split(text)
-    for name, body in zip(pieces[::2], pieces[1::2]):
-        yield _Block(name.strip(), body, dict(_KEY.findall(body, 0, 1000)))
+    named = _NAME.search(text)
+    while named:
+        start = end = named.end()
+        lines = None
+        if string := _STRING.match(text, start):  # whose own lines may look like anything
+            lines, end = _string_lines(text, string.end(), int(string[1]), allowance)
+        following = _NAME.search(text, end)
+        body = text[start : following.start() if following else None]
+        yield _Block(named[1].strip(), body, dict(reversed(_KEY.findall(body, 0, 1000))), lines)
+        named = following
+
+
+def _string_lines(text: str, at: int, count: int, allowance: Allowance) -> tuple[list[str], int]:
+    """The rows of a string, and where they end. Each has its length in bytes."""
+    allowance.take(count)
+    lines = []
+    for _ in range(count):
+        if not (length := _LENGTH.match(text, at)):
+            raise FileError("has a string that is damaged or cut short; save it again")
+        size = int(length[1])
+        letters = len(text[length.end() : length.end() + size].encode(errors="replace")[:size].decode(errors="ignore"))
+        at = text.find("\n", length.end() + letters) % (len(text) + 1)
+        lines.append(text[length.end() : at])
+    return lines, at
+
+
+def _count_parts(block: _Block) -> int:
+    """The blocks after this one that belong to it, and are no variables of the file."""
+    if block.kind == "lazy_index":
+        return 1
+    if block.kind == "cell" or (block.kind == "function handle" and "rows" in block.keys):
+        return math.prod(block.shape_and_data()[0])
+    if block.kind.endswith("struct"):
+        return block.count("length")
+    # What an anonymous function has captured, or the fields of an object.
+    length = None if block.kind.endswith("string") else _LENGTH.search(block.text)
+    return int(length[1]) if length else 0
 
 
 def _loader(block: _Block, rest: Iterator[_Block], allowance: Allowance, depth: int) -> Callable[[], Any]:
-    """A cell array or a struct is followed by its parts, which it takes from `rest`."""
-    if block.kind not in ("cell", "scalar struct", "struct"):
-        return partial(_value, block, allowance)
+    """Takes the block's parts from `rest`."""
     if depth > 10 * DEEPEST:
         raise FileError("is nested too deeply; save only what is needed")
-    shape = block.shape_and_data()[0]
     parts = []
-    for _ in range(math.prod(shape) if block.kind == "cell" else block.count("length")):
+    for _ in range(_count_parts(block)):
         if (part := next(rest, None)) is None:
             raise FileError("is cut short; save it again")
         parts.append((part.name, _loader(part, rest, allowance, depth + 1)))
 
     def load() -> Any:
+        if block.kind == "lazy_index":  # what `find` gives
+            return parts[0][1]()
         if block.kind == "scalar struct":
             return {name: part() for name, part in parts}
-        if block.kind == "struct" or len(parts) not in (0, *shape):
+        if block.kind == "struct":  # each field is a cell array, with an entry for each struct
+            fields = [part() for _, part in parts]
+            if any(type(each) is not list or len(each) != len(fields[0]) for each in fields):
+                raise FileError(_DAMAGED)
+            return [dict(zip(dict(parts), values)) for values in zip(*fields)]
+        if block.kind != "cell":
+            return _value(block, allowance)
+        if len(parts) not in (0, *block.shape_and_data()[0]):
             raise FileError("is an array of structs or a matrix of cells; save plain arrays, or one struct of them")
         return [part() for _, part in parts]
 
@@ -87,9 +128,8 @@ def _loader(block: _Block, rest: Iterator[_Block], allowance: Allowance, depth: 
 def _value(block: _Block, allowance: Allowance) -> Any:
     if block.kind in ("scalar", "bool"):
         return parse_numbers(_REMARK.sub("", block.text), 1).reshape(1, 1)
-    if block.kind in ("string", "sq_string"):
-        lines = _STRING.findall(block.text)
-        return "".join(lines) if len(lines) < 2 else [line.rstrip() for line in lines]
+    if block.lines is not None:
+        return "".join(block.lines) if len(block.lines) < 2 else [line.rstrip() for line in block.lines]
     if block.kind == "null_matrix":
         return np.empty((0, 0))
     if block.kind == "range":
@@ -99,6 +139,7 @@ def _value(block: _Block, allowance: Allowance) -> Any:
     shape, data = block.shape_and_data()
     if block.kind == "sparse matrix":
         allowance.take(3 * block.count("nnz"))
+        allowance.take_pairs(block.count("nnz"))
         rows, columns, values = parse_numbers(data, 3 * block.count("nnz")).reshape(-1, 3).T
         return sparse_matrix(shape, rows, columns, values, first=1)
     allowance.take_shape(shape)

@@ -62,6 +62,11 @@ def find_pairs(rows: list[Row], remark: Row, stated: bool, header: bool | None, 
     return None
 
 
+def names_pairs(header: Row) -> bool:
+    """Whether it has a column for the track, one for the measurement and one for their weight."""
+    return all(any(map(rule.fullmatch, header.texts)) for rule in _COLUMNS.values())
+
+
 def _has_row_numbers(rows: list[Row], left: int) -> bool:
     """Whether the first of four columns is the index that pandas and R write."""
     if len(rows) < 2 or rows[0].end != left + 4 or not ROW_NUMBERS.fullmatch(rows[0].cell(left).text):

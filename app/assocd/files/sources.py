@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from assocd.core.limits import Limits
 from assocd.files.cells import decode_text
 from assocd.files.content import Content, FileError
 from assocd.files.market import read_market
@@ -35,17 +36,22 @@ def check_flags(content: Content, dialect: Dialect, chosen: Sequence[str]) -> No
 
 
 def read_source(
-    content: Content, dialect: Dialect, chosen: Sequence[str], options: Mapping[str, Any], max_values: int
+    content: Content,
+    dialect: Dialect,
+    chosen: Sequence[str],
+    options: Mapping[str, Any],
+    max_values: int,
+    limits: Limits,
 ) -> Source:
     """`options` are the fields that flags give."""
-    body, allowance, scale = content.body, Allowance(max_values), options.get("scale")
+    body, allowance, scale = content.body, Allowance(max_values, limits), options.get("scale")
     if content.kind == "csv":
         counts = options.get("track_count"), options.get("measurement_count")
-        return read_sheet(body, dialect, options.get("layout"), scale, counts)
+        return read_sheet(body, dialect, options.get("layout"), scale, counts, limits)
     if content.kind == "npy":
         return Source({"weights": read_npy(body, max_values)})
     if content.kind == "market":
-        return Source({"weights": read_market(decode_text(body, None), allowance)})
+        return Source({"weights": read_market(decode_text(body, None), scale, options.get("layout"), allowance)})
     if content.kind == "octave":
         variables = read_octave(decode_text(body, dialect.encoding), allowance)
     else:

@@ -4,20 +4,27 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from assocd.core.arrays import Floats
+from assocd.core.budget import Budget
 from assocd.core.errors import brief
-from assocd.files.cells import Cell, Row, read_rows
+from assocd.core.limits import Limits
+from assocd.files.cells import Cell, Row, decode_text, read_rows, without_empty_end
+from assocd.files.census import check_rows, check_weights, check_width
 from assocd.files.content import FileError
+from assocd.files.detections import refuse_detections
 from assocd.files.margins import Frame, check_remark, find_frame, is_miss_or_clutter
-from assocd.files.numerals import read_number
-from assocd.files.pairs import PairTable, find_pairs, read_side
+from assocd.files.numerals import is_number, read_number
+from assocd.files.pairs import PairTable, find_pairs, names_pairs, read_side
 from assocd.files.variables import check_scale
 
 _WEIGHT_ZERO: dict[str | None, float] = {"log": -math.inf, "cost": math.inf}
+_DEFAULT_LIMITS = Limits()
+_TITLES, _HEAD = 20, 50_000  # the rows that may be above the numbers, and the characters that show what a table is
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
@@ -48,13 +55,14 @@ def read_sheet(
     layout: str | None = None,
     scale: str | None = None,
     counts: tuple[int | None, int | None] = (None, None),
+    limits: Limits = _DEFAULT_LIMITS,
 ) -> Source:
     """`layout`, `scale` and the numbers of tracks and measurements are None unless the user has said."""
-    rows, separator, remark = read_rows(body, dialect.encoding, dialect.separator, dialect.decimal)
-    if dialect.edges is not False:
-        doubt = layout is None and dialect.labels is None
-        if table := find_pairs(rows, remark, bool(dialect.edges), dialect.header, doubt):
-            return _read_pairs(table, dialect, separator, scale, counts)
+    text = without_empty_end(decode_text(body, dialect.encoding))
+    _check_size(text, dialect, layout, scale, limits)
+    rows, separator, remark = read_rows(text, dialect.separator, dialect.decimal)
+    if table := _find_pairs(rows, remark, dialect, layout):
+        return _read_pairs(table, dialect, separator, scale, counts)
     unused_corner = layout == "jpda_events"
     frame = find_frame(rows, dialect.header, dialect.labels, unused_corner or dialect.empty_as_zero)
     _check_shape(rows, frame, dialect.empty_as_zero)
@@ -72,6 +80,50 @@ def read_sheet(
 
     fields = {name: [cell.text for cell in cells] for name, cells in ids.items()}
     return Source({"weights": _read_weights(frame, dialect, separator, scale, unused_corner), **fields}, (), place)
+
+
+def _find_pairs(rows: list[Row], remark: Row, dialect: Dialect, layout: str | None) -> PairTable | None:
+    """None for a matrix. A list of detections is neither, and is refused unless a flag says what the table is."""
+    if dialect.header is None and dialect.edges is None and layout is None:
+        words = list(takewhile(lambda row: not any(map(is_number, row.texts)), rows[:_TITLES]))
+        for row, flag in ((remark, "--no-header"), *((row, "--header") for row in words)):
+            if not names_pairs(row):
+                refuse_detections(row, len(rows) - len(words), flag)
+    if dialect.edges is False:
+        return None
+    return find_pairs(rows, remark, bool(dialect.edges), dialect.header, layout is None and dialect.labels is None)
+
+
+def _check_size(text: str, dialect: Dialect, layout: str | None, scale: str | None, limits: Limits) -> None:
+    """The first rows show what kind of table it is, and so which limits its rows and cells count against."""
+    if len(text) <= min(limits.max_tracks, limits.max_measurements, limits.max_pairs):
+        return
+    if layout != "miss_diagonal":
+        check_width(text, limits)
+    head = text[: text.find("\n", _HEAD) % (len(text) + 1)]
+    down = "max_measurements" if layout == "jpda_events" else "max_tracks"
+    try:
+        rows, separator, remark = read_rows(head, dialect.separator, dialect.decimal)
+        table = _find_pairs(rows, remark, dialect, layout)
+        data = table or find_frame(
+            rows, dialect.header, dialect.labels, layout == "jpda_events" or dialect.empty_as_zero
+        )
+    except FileError:
+        # The rest may settle the doubt, unless it is too long to be a matrix at all.
+        if len(head) < len(text) and text.count("\n") > getattr(limits, down) + head.count("\n") and '"' not in head:
+            raise
+        return
+    if not data.rows:
+        return
+    start = sum(len(line) + 1 for line in head.split("\n")[: data.rows[0].line - 1])
+    if not isinstance(data, Frame):
+        return check_rows(text, start, "max_pairs", limits)
+    check_rows(text, start, down, limits, spare=layout == "jpda_events")
+    if layout in (None, "pairs"):
+        Budget(limits).claim("max_measurements", len(data.columns), "weights")
+    beside = data.columns.start + (layout not in (None, "pairs"))  # in each row, the cells that may be no pairs
+    spare = beside * (text.count("\n", start) + 1) + len(data.columns) * (layout == "jpda_events")
+    check_weights(text, start, " \t" if separator == " " else separator, scale, spare, limits)
 
 
 def _read_pairs(

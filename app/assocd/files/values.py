@@ -7,7 +7,9 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from assocd.core.arrays import Numbers
+from assocd.core.budget import Budget
 from assocd.core.errors import brief
+from assocd.core.limits import Limits
 from assocd.files.content import FileError
 from assocd.files.numerals import read_number
 
@@ -16,14 +18,15 @@ Variables = dict[str, Callable[[], Any]]
 
 PART = 10  # the values that a variable, a field or a cell counts as, for the Python objects that it takes
 DEEPEST = 4
+_DEFAULT_LIMITS = Limits()
 
 
 class Allowance:
     """The values, and the unpacked bytes, that one file may still give. Each is taken before memory is spent on it."""
 
-    def __init__(self, max_values: int) -> None:
-        self._most = self._left = max_values
-        self.bytes_left = 8 * max_values + (1 << 20)
+    def __init__(self, max_values: int, limits: Limits = _DEFAULT_LIMITS) -> None:
+        self.limits, self._most, self._left = limits, max_values, max_values
+        self.bytes_left = 8 * self._left + (1 << 20)
 
     def take(self, count: float) -> None:
         if not count <= self._left:
@@ -38,6 +41,10 @@ class Allowance:
         for length in shape:
             count *= length or 1
         self.take(count)
+
+    def take_pairs(self, count: int) -> None:
+        """The entries of a sparse matrix, before its text is read."""
+        Budget(self.limits).claim("max_pairs", count, "weights")
 
     def take_bytes(self, count: int) -> None:
         if count > self.bytes_left:

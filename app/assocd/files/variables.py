@@ -7,18 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from assocd.core.errors import brief, suggest
+from assocd.core.errors import brief
 from assocd.core.options import Interval
+from assocd.core.spelling import suggest
 from assocd.files.content import FileError
 from assocd.files.values import Variables
-from assocd.inputs.arguments import FORMS, Arguments, Gaussian
+from assocd.inputs.arguments import FORMS, Arguments, Gaussian, Multisensor
 from assocd.inputs.reading import Fields
 from assocd.inputs.sparse import is_sparse
 
 _REQUEST = ("weights", *Arguments.__annotations__)
 _EDGES = ("tracks", "measurements", "weights")
 _SCENE = tuple(Gaussian.__annotations__)
-_FIELDS = tuple(dict.fromkeys(_REQUEST + _EDGES + _SCENE))
+_FUSED = tuple(Multisensor.__annotations__)
+_FIELDS = tuple(dict.fromkeys(_REQUEST + _EDGES + _SCENE + _FUSED))
 _FORMS = {*FORMS, "means"}
 _SCALE_NAMES = {
     "cost": re.compile(
@@ -78,7 +80,9 @@ def _names(variables: Variables, chosen: Sequence[str]) -> dict[str, str]:
         )
     # What belongs to another form than the one in use is passed over.
     form = next(name for name in (*picked, *FORMS, "means") if name in _FORMS & names.keys())
-    parts = _SCENE if form == "means" else _EDGES if form == "weights" and {*_EDGES} <= names.keys() else ()
+    parts = (
+        _scene_of(names)[1] if form == "means" else _EDGES if form == "weights" and {*_EDGES} <= names.keys() else ()
+    )
     if picked.keys() & _FORMS:
         if form == "weights" and "tracks" not in picked:
             parts = ()
@@ -89,6 +93,11 @@ def _names(variables: Variables, chosen: Sequence[str]) -> dict[str, str]:
     return {field: name for field, name in names.items() if field in _REQUEST or field in parts or field in picked}
 
 
+def _scene_of(fields: Mapping[str, Any]) -> tuple[str, tuple[str, ...]]:
+    """The form that `means` belong to, and its fields."""
+    return ("multisensor", _FUSED) if "sensors" in fields and "measurements" not in fields else ("gaussian", _SCENE)
+
+
 def _load(name: str, variables: Variables) -> Any:
     try:
         return variables[name]()
@@ -97,9 +106,9 @@ def _load(name: str, variables: Variables) -> Any:
 
 
 def _nest(flat: Fields) -> Fields:
-    """With the parts of `edges` or `gaussian` inside it, and with values as Python would give them."""
+    """With the parts of `edges` or of a scene inside it, and with values as Python would give them."""
     fields = _tidy(flat)
-    form, parts = ("gaussian", _SCENE) if "means" in fields else ("edges", _EDGES if "tracks" in fields else ())
+    form, parts = _scene_of(fields) if "means" in fields else ("edges", _EDGES if "tracks" in fields else ())
     if inner := {name: fields.pop(name) for name in parts if name in fields}:
         fields[form] = inner
     for name in ("layout", "scale"):
@@ -108,7 +117,9 @@ def _nest(flat: Fields) -> Fields:
     for name in fields.keys() & {"track_count", "measurement_count"}:
         fields[name] = Interval(0, whole=True)(fields[name], "/" + name)
     if stray := [name for name in fields if name not in _REQUEST]:
-        raise FileError(f"{stray[0]} is part of edges or gaussian, which also needs tracks or means; pick that too")
+        raise FileError(
+            f"{stray[0]} is part of edges, gaussian or multisensor, which also needs tracks or means; pick that too"
+        )
     return fields
 
 
@@ -118,6 +129,12 @@ def _tidy(given: Mapping[str, Any]) -> Fields:
     for name, value in given.items():
         if type(value) is dict:
             value = _tidy(value)
+        elif type(value) is list and any(type(entry) is dict for entry in value):
+            if name != "sensors":
+                raise FileError(f"{name} is an array of structs; save one struct, with arrays in its fields")
+            value = [_tidy(entry) if type(entry) is dict else entry for entry in value]
+        elif name in ("miss_weights", "clutter_weights") and isinstance(value, np.ndarray) and value.shape == (1, 1):
+            value = value.reshape(())
         elif name != "weights" and is_sparse(value):
             raise FileError(f"{name} is sparse, which only weights may be; save full({name})")
         elif name.endswith("_ids") and isinstance(value, str):

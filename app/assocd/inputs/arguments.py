@@ -6,7 +6,8 @@ from typing import Any, TypedDict
 
 from numpy.typing import ArrayLike
 
-from assocd.core.errors import InvalidProblemError, suggest
+from assocd.core.errors import InvalidProblemError
+from assocd.core.spelling import suggest
 
 FORMS = ("weights", "edges", "gaussian", "hypotheses", "multisensor")
 SCALES = ("linear", "log", "cost")
@@ -92,7 +93,7 @@ class Arguments(TypedDict, total=False):
     gaussian: Gaussian | Mapping[str, Any] | None
     hypotheses: Mapping[str, Any] | None
     multisensor: Multisensor | Mapping[str, Any] | None
-    miss_weights: ArrayLike | None
+    miss_weights: ArrayLike | None  # or one number, for all
     clutter_weights: ArrayLike | None
     scale: str | None
     track_count: int | None
@@ -116,6 +117,13 @@ class Arguments(TypedDict, total=False):
 
 
 _KNOWN = dict.fromkeys(["weights", *Arguments.__annotations__])
+_PLACES = {
+    "at the top of the request": _KNOWN,
+    "in edges": ("tracks", "measurements"),
+    "in gaussian": Gaussian.__annotations__,
+    "in multisensor": Multisensor.__annotations__,
+    "in a sensor of multisensor": Sensor.__annotations__,
+}
 _SCENES = {Gaussian: "gaussian", Multisensor: "multisensor"}
 
 
@@ -156,4 +164,6 @@ def unknown_field(name: str, known: Mapping[str, object], pointer: str) -> Inval
     mend = "it is for assocd.solve in process, and a server has its own" if local else suggest(name, known)
     if name in ("fusion", "posterior"):
         mend = "it belongs in multisensor, beside sensors; one sensor is enough there"
+    elif places := [place for place, names in _PLACES.items() if name in names]:
+        mend = f"it belongs {' or '.join(places)}"
     return InvalidProblemError.at(f"{pointer}/{token}", f"unknown field; {mend}")

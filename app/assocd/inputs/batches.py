@@ -10,7 +10,7 @@ import numpy as np
 
 from assocd.core.arrays import Floats, Integers
 from assocd.core.problem import Problem
-from assocd.inputs.reading import MEASUREMENT, TRACK, Fields
+from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, is_bare
 from assocd.inputs.weights import Scale, count_positive
 from assocd.kernels.wide import MAX_LOG
 
@@ -65,7 +65,7 @@ def _own_weights(requests: Sequence[Fields], name: str, ends: Integers, scale: S
     weights = np.full(ends[-1], float(not scale.log))
     for block, fields in enumerate(requests):
         if name in fields:
-            if len(fields[name]) != ends[block + 1] - ends[block]:
+            if not is_bare(fields[name]) and len(fields[name]) != ends[block + 1] - ends[block]:
                 return None
             weights[ends[block] : ends[block + 1]] = fields[name]
     weights = scale.convert(weights)

@@ -63,6 +63,7 @@ def as_indices(numbers: Numbers, side: Side, count: int, pointer: str) -> Intege
     if numbers.size and not 0 <= numbers.min() <= numbers.max() < count:
         refuse_where(np.isnan(numbers), numbers, pointer, "is not a whole number")
         hint = "indices start at 0" + ("; if yours start at 1, subtract 1" if numbers.max() == count else "")
+        hint += f"; if there are more {side.noun}s, give {side.size}" * (count == 1)
         shown = numbers.astype(np.int64) if np.abs(numbers).max() < 2**53 and not np.any(numbers % 1) else numbers
         wrong = (numbers < 0) | (numbers >= count)
         refuse_where(wrong, shown, pointer, f"is not among the {count} {side.noun}s: {hint}")

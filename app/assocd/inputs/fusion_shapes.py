@@ -1,5 +1,6 @@
 """The arrays of `hypotheses` and `multisensor`, in the schema's own shapes. Shared by every way in."""
 
+import math
 from collections.abc import Callable, Mapping
 from itertools import chain
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from assocd.core.errors import InvalidProblemError, brief
 from assocd.inputs.arguments import Multisensor, Sensor, present
 from assocd.inputs.numbers import as_doubles, read_array, with_dimensions
 from assocd.inputs.reading import Fields
-from assocd.inputs.shapes import Shape, read_matrices, read_points, shape_class_weights
+from assocd.inputs.shapes import Shape, read_matrices, read_points, shape_class_weights, unflatten
 
 HYPOTHESES = dict.fromkeys(["tracks", "measurements", "weights", "measurement_sensors"])
 _UNSET = ("track_classes", "fusion", "posterior")  # where MATLAB leaves them empty
@@ -79,7 +80,7 @@ def shape_multisensor(given: Any, budget: Budget | None = None) -> Fields:
     scene = present(given, Multisensor.__annotations__, "/multisensor")
     _require(scene, ("means", "covariances", "sensors"), "/multisensor")
     scene = {name: value for name, value in scene.items() if name not in _UNSET or not _is_empty(value)}
-    scene["covariances"] = spreads = read_matrices(scene["covariances"], "/multisensor/covariances")
+    scene["covariances"] = spreads = _covariances(scene, "covariances", "means", "/multisensor")
     size = spreads.shape[1] if spreads.size else None
     scene["means"] = read_points(scene["means"], size, "/multisensor/means")
     sensors = [scene["sensors"]] if isinstance(scene["sensors"], Sensor | Mapping) else scene["sensors"]
@@ -107,12 +108,14 @@ def _shape_sensor(given: Any, scene: Fields, within: str) -> Fields:
         sensor.setdefault("birth_density", 0)  # so that an empty scan has its `birth_probabilities` too
     n, size = len(scene["means"]), scene["covariances"].shape[1] if scene["covariances"].size else 0
     if "measurement_covariances" in sensor:
-        pointer = f"{within}/measurement_covariances"
-        sensor["measurement_covariances"] = read_matrices(sensor["measurement_covariances"], pointer)
+        sensor["measurement_covariances"] = _covariances(sensor, "measurement_covariances", "measurements", within)
     if "noise_covariance" not in sensor:
         sensor["noise_covariance"] = np.zeros((_dimensions(sensor, n, size, within),) * 2)
     noise = as_doubles(sensor["noise_covariance"], 2, f"{within}/noise_covariance")
     d = len(noise) if noise.ndim else 1
+    if noise.size > 1 and noise.size == noise.shape[-1] == _width(sensor, size, within) ** 2:  # one row, as from ROS
+        d = math.isqrt(noise.size)
+        noise = sensor["noise_covariance"] = noise.reshape(d, d)
     if noise.size != d * d or not d:
         mend = "give one for each measurement in measurement_covariances"
         mend = "for variances alone, give a diagonal matrix" if noise.ndim == 1 else mend
@@ -139,6 +142,19 @@ def _shape_sensor(given: Any, scene: Fields, within: str) -> Fields:
         )
         raise InvalidProblemError.at(f"{within}/{name}", f"is {d} x {d}, but must be {wanted} to fit the measurements")
     return shape_class_weights(scene, sensor, within)
+
+
+def _covariances(part: Fields, name: str, points: str, within: str) -> Floats:
+    given = as_doubles(part[name], 3, f"{within}/{name}")
+    return read_matrices(unflatten(given, part[points], f"{within}/{points}"), f"{within}/{name}")
+
+
+def _width(sensor: Fields, size: int, within: str) -> int:
+    """The dimensions that a sensor measures, by its matrix or else its measurements; 0 if neither shows them."""
+    if "measurement_matrix" in sensor and size:
+        return as_doubles(sensor["measurement_matrix"], 2, f"{within}/measurement_matrix").size // size
+    points = as_doubles(sensor["measurements"], 2, f"{within}/measurements")
+    return points.shape[1] if points.ndim > 1 else 0
 
 
 def _dimensions(sensor: Fields, n: int, size: int, within: str) -> int:
@@ -172,6 +188,8 @@ def _is_empty(value: Any) -> bool:
 def _unsqueeze(value: Any, shape: Shape, pointer: str) -> Floats:
     """Put back levels of length 1, which MATLAB drops."""
     array = as_doubles(value, len(shape), pointer)
+    if "process_noise" in pointer and array.shape == (*shape[:-2], shape[-1] ** 2):  # as rows, which symmetry allows
+        array = array.reshape(shape)
     if array.ndim < len(shape) and [k for k in array.shape if k != 1] == [k for k in shape if k != 1]:
         array = array.reshape(shape)
     elif array.ndim < len(shape) and not shape[-1]:  # without tracks, nothing says how large a state is

@@ -1,6 +1,7 @@
 """The order in which a batch's problems are solved. Readers work it out too, so this imports no kernel."""
 
 import math
+from collections.abc import Sized
 from typing import Any
 
 from assocd.core.options import Options
@@ -19,5 +20,5 @@ def _sampling_rank(fields: Any) -> float:
         return 0.0
     scene = fields.get("gaussian") or fields.get("multisensor") or {}
     lists = scene.get("means"), fields.get("weights"), fields.get(TRACK.weights), fields.get(TRACK.ids)
-    tracks = max(min(fields.get(TRACK.size, 0), 1e9), *(len(each) for each in (*lists, ()) if each is not None))
+    tracks = max(min(fields.get(TRACK.size, 0), 1e9), *(len(each) for each in (*lists, ()) if isinstance(each, Sized)))
     return float(tracks / min(max(1e-9, fields.get("target_error", Options.target_error)), 1) ** 2)

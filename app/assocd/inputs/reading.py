@@ -3,7 +3,7 @@
 import gc
 import re
 from collections.abc import Callable, Iterable, Sized
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,23 +45,34 @@ _MANY_IDS = 50_000
 _read_count = Interval(0, whole=True)
 
 
+def is_bare(value: Any) -> bool:
+    """Whether miss or clutter weights are one number, which is for all."""
+    return isinstance(value, Real) or getattr(value, "ndim", None) == 0
+
+
 def stated_count(fields: Fields, side: Side, known: int | None = None, source: str = "") -> int | None:
-    """The number of tracks or measurements, if anything fixes it. All that does must agree with `known`."""
+    """The number of tracks or measurements, if anything fixes it. All that does must agree with `known`.
+
+    Where nothing else does, a bare weight says 1, since that is how MATLAB writes a list of one.
+    """
     for name in (side.size, side.weights, side.ids):
-        if name not in fields:
+        if name not in fields or (name == side.weights and is_bare(fields[name])):
             continue
         count = _read_count(fields[name], "/" + name) if name == side.size else _length(fields[name], name, side)
         if known is None:
             known, source = count, name
         elif count != known:
-            mend = {0: "leave it out if it is not set", 1: f"give a value for each {side.noun}"}
+            mend = {
+                0: "leave it out if it is not set",
+                1: f"give a value for each {side.noun}" + ", or one bare number for all" * (name == side.weights),
+            }
             within = f" in layout {fields['layout']}" if source == "weights" and "layout" in fields else ""
             raise InvalidProblemError.at(
                 "/" + name,
                 f"is for {brief(count)} {side.noun}s, but {source} has {brief(known)}{within}; "
                 + (mend[count] if count in mend and name != side.size else "make them agree"),
             )
-    return known
+    return 1 if known is None and side.weights in fields else known
 
 
 def _length(value: Any, name: str, side: Side) -> int:

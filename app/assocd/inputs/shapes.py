@@ -8,7 +8,7 @@ from typing import Any
 from assocd.core.arrays import Floats
 from assocd.core.errors import InvalidProblemError
 from assocd.inputs.numbers import as_doubles, is_ready, length_of, with_dimensions
-from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, stated_count
+from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, is_bare, stated_count
 
 Shape = tuple[int, ...]
 
@@ -42,6 +42,10 @@ def is_one_row(length: int, layout: str, fields: Fields) -> bool:
         return all(count >= 0 and given in (None, count) for count, given in zip(counts, stated))
 
     row, column = fits(1, length), fits(length, 1)
+    if not (row or column) and (
+        bare := [side.weights for side in (TRACK, MEASUREMENT) if is_bare(fields.get(side.weights))]
+    ):
+        return is_one_row(length, layout, {name: value for name, value in fields.items() if name not in bare})
     if row != column or length == 1:
         return row
     if row:
@@ -58,6 +62,9 @@ def shape_scene(scene: Fields, fields: Fields) -> Fields:
     if all(is_ready(scene[name], count) and scene[name].shape[1] > 1 for name, count in dimensions if name in scene):
         return scene
     arrays = {name: as_doubles(scene[name], 3, f"/gaussian/{name}") for name in COVARIANCES if name in scene}
+    for points, name in zip(POINTS, COVARIANCES):
+        if name in arrays and points in scene:
+            arrays[name] = unflatten(arrays[name], scene[points], f"/gaussian/{points}")
     size = next((array.shape[1] for array in arrays.values() if array.ndim > 1 and array.size), None)
     arrays = {name: _as_rows(scene[name], size, f"/gaussian/{name}") for name in POINTS if name in scene} | arrays
     shapes = {name: array.shape for name, array in arrays.items()}
@@ -148,6 +155,21 @@ def read_matrices(value: Any, pointer: str) -> Floats:
     if matrices.size and matrices.ndim < 3:
         matrices = matrices.reshape(-1, 1, 1) if _are_variances(matrices.shape) else matrices[None]
     return with_dimensions(matrices, 3, pointer)
+
+
+def flattened_size(covariances: Shape, points: Shape) -> int | None:
+    """d, if each of the points' covariances is a row of d² numbers, as ROS holds them."""
+    if not 0 < len(covariances) < 3 or (size := math.isqrt(covariances[-1])) < 2 or size**2 != covariances[-1]:
+        return None
+    count = math.prod(covariances[:-1])
+    return size if count and (points[:2] == (count, size) or (count == 1 and math.prod(points) == size)) else None
+
+
+def unflatten(covariances: Floats, points: Any, pointer: str) -> Floats:
+    """`pointer` is that of the points. Covariances in any other shape are left as they are."""
+    if covariances.ndim < 3 and (size := flattened_size(covariances.shape, _as_rows(points, None, pointer).shape)):
+        return covariances.reshape(-1, size, size)
+    return covariances
 
 
 def _are_variances(shape: Shape) -> bool:

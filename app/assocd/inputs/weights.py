@@ -10,8 +10,8 @@ from assocd.core.arrays import Floats
 from assocd.core.errors import InvalidProblemError
 from assocd.core.options import choice
 from assocd.inputs.arguments import SCALES
-from assocd.inputs.numbers import read_array, refuse_where
-from assocd.inputs.reading import Fields, Side
+from assocd.inputs.numbers import as_doubles, read_array, refuse_where
+from assocd.inputs.reading import Fields, Side, is_bare
 from assocd.kernels.jit import kernel
 from assocd.kernels.wide import MAX_LOG
 
@@ -44,7 +44,12 @@ def read_own_weights(fields: Fields, side: Side, count: int, scale: Scale) -> Fl
     if side.weights not in fields:
         units = _UNITS[scale.log]
         return units[:count] if count <= units.size else np.full(count, units[0])
-    return read_weights(fields[side.weights], scale, "/" + side.weights)
+    if not is_bare(given := fields[side.weights]):
+        return read_weights(given, scale, "/" + side.weights)
+    number = as_doubles(given, 0, "/" + side.weights)
+    if count_positive(weight := scale.convert(number.reshape(1).copy()), scale.log) < 0:
+        refuse_weights(number, scale, "/" + side.weights)
+    return weight.repeat(count)
 
 
 def read_weights(value: Any, scale: Scale, pointer: str) -> Floats:

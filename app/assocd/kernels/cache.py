@@ -27,6 +27,8 @@ import numba
 import numpy as np
 from numba.core import bytecode, caching, compiler, serialize
 
+from assocd.kernels.processor import check_processor
+
 _PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(rb"^(?:from|import) assocd\b([\w.]*)(?: import (\([^)]*|.*))?", re.MULTILINE)
 _TOOLS = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__
@@ -39,18 +41,30 @@ _warned: set[str] = set()
 
 
 @cache
-def cache_folder() -> Path:
-    """`NUMBA_CACHE_DIR` if set; else beside the package if that is writable or filled; else the user's cache."""
+def cache_folders() -> list[Path]:
+    """Kernels are looked for in each, and saved in the last.
+
+    That is `NUMBA_CACHE_DIR` if set; else beside the package and, unless that is writable, in the user's cache too.
+    """
     if numba.config.CACHE_DIR:
-        return Path(numba.config.CACHE_DIR) / "assocd"
+        return [Path(numba.config.CACHE_DIR) / "assocd"]
     beside = _PACKAGE / "__pycache__" / "kernels"
     try:
         beside.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=beside).close()
     except OSError:
-        if not any(beside.glob(f"*{_SUFFIX}")):
-            return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "assocd"
-    return beside
+        users = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "assocd"
+        return [beside, users] if any(beside.glob(f"*{_SUFFIX}")) else [users]
+    return [beside]
+
+
+def cache_folder() -> Path:
+    return cache_folders()[-1]
+
+
+def loading_notice() -> str:
+    places = " and ".join(map(str, cache_folders()))
+    return f"compiling kernels, or loading them from {places}; the first start takes up to a minute"
 
 
 @contextlib.contextmanager
@@ -73,15 +87,17 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
         self._announced = False
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        check_processor()
         context.refresh()
-        path = self._path(signature, context.codegen())
-        with contextlib.suppress(OSError):
-            content = path.read_bytes()
-            digest, payload = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
-            if digest == self._digest(path, payload):
-                saved_for, parts = pickle.loads(payload)
-                if saved_for == signature:  # two types may have one name
-                    return compiler.CompileResult._rebuild(context, *parts)
+        name = self._path(signature, context.codegen()).name
+        for path in (folder / name for folder in cache_folders()):
+            with contextlib.suppress(OSError):
+                content = path.read_bytes()
+                digest, payload = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+                if digest == self._digest(path, payload):
+                    saved_for, parts = pickle.loads(payload)
+                    if saved_for == signature:  # two types may have one name
+                        return compiler.CompileResult._rebuild(context, *parts)
         self._announce()
         return None
 

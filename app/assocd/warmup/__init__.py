@@ -10,6 +10,7 @@ from numba.core import event
 
 from assocd.core.limits import Limits
 from assocd.core.options import READERS, read_options
+from assocd.kernels.cache import loading_notice
 from assocd.kernels.jit import cache_folder, expected_compiles
 from assocd.warmup.steps import all_steps
 
@@ -52,7 +53,7 @@ def warm_up_for(fields: dict[str, Any], limits: Limits) -> None:
 
 def warm_up_aloud() -> None:
     began = perf_counter()
-    print(f"compiling kernels, or loading them from {cache_folder()}; the first start takes up to a minute", flush=True)
+    print(loading_notice(), flush=True)
     warm_up()
     print(f"kernels warm after {perf_counter() - began:.1f} s")
 

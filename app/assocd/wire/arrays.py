@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple, get_args, get_origin, get_type_hints
 
+import cbor2
 import numpy as np
 
 from assocd.core.budget import Budget
@@ -14,6 +15,7 @@ from assocd.wire.models import PARTS, Problem, Sensor
 
 _KINDS = {float: "fiu", int: "iu"}
 _NESTED = {list, dict, np.ndarray}
+_CHANGED = {*_NESTED, type(cbor2.undefined)}
 _OPERATIONS_PER_VALUE = 300  # on the lenient path
 
 
@@ -74,11 +76,11 @@ def as_lists(value: Any, budget: Budget, depth: int = 32) -> Any:
         budget.spend(_OPERATIONS_PER_VALUE * (value.size + 10 * count_lists(value.shape)))
         return value.tolist()
     if kind not in _NESTED or not depth:
-        return value
+        return None if value is cbor2.undefined else value
     budget.spend(_OPERATIONS_PER_VALUE * (len(value) + 10))
     if kind is dict:
         return {name: as_lists(part, budget, depth - 1) for name, part in value.items()}
-    return value if _NESTED.isdisjoint(map(type, value)) else [as_lists(part, budget, depth - 1) for part in value]
+    return value if _CHANGED.isdisjoint(map(type, value)) else [as_lists(part, budget, depth - 1) for part in value]
 
 
 def compact(fields: Fields, budget: Budget) -> Fields:

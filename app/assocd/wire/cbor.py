@@ -4,7 +4,7 @@ import io
 import math
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache, partial
 from typing import Any
 
@@ -26,25 +26,33 @@ _CODES = "u1 >u2 >u4 >u8 u1 <u2 <u4 <u8 i1 >i2 >i4 >i8 - <i2 <i4 <i8 >f2 >f4 >f8
 _DTYPES = {tag: np.dtype(code) for tag, code in enumerate(_CODES.split(), 64) if code != "-"}
 _TAGS = {dtype: tag for tag, dtype in _DTYPES.items()}
 _INT32 = np.dtype("<i4")
+_UNDEFINED = b"\xf7"
+_JAVASCRIPT_MAP, _RECORDS = 259, {105, *range(57342, 57600)}  # tags that cbor-x writes
 _DEEPEST = 32
 _LONG = 1 << 10  # bytes from which a typed array is read where it lies
 _PIECE = 1 << 16  # numbers copied at a time
 _OPERATIONS_PER_BYTE, _OPERATIONS_PER_STEP, _OPERATIONS_PER_TAG = 50, 2_000, 3_000
 
 
-def _heads(*majors: int) -> bytes:
-    """A pattern for the head of an item of one of these major types, with its argument."""
+def _heads(*majors: int, longest: int = 8) -> bytes:
+    """A pattern for the head of an item of one of these major types, with its argument of up to so many bytes."""
     firsts = [b"".join(b"\\x%02x" % (32 * major + low) for major in majors for low in lows) for lows in _ARGUMENTS]
-    return b"|".join(b"[%b]%b" % (first, b"." * size) for first, size in zip(firsts, _ARGUMENTS.values()))
+    sized = zip(firsts, _ARGUMENTS.values())
+    return b"|".join(b"[%b]%b" % (first, b"." * size) for first, size in sized if size <= longest)
 
 
 _ARGUMENTS = {(*range(24), 31): 0, (27,): 8, (24,): 1, (25,): 2, (26,): 4}  # their bytes, by a head's low five bits
 _SHORT_STRINGS = b"|".join(rb"[\x%02x\x%02x].{%d}" % (0x40 + size, 0x60 + size, size) for size in range(24))
 _LEAF = rb"%b|%b|\x7f" % (_heads(0, 1, TAG, 7), _SHORT_STRINGS)
 _ITEM = re.compile(rb"(?s)(%b)|%b|\x5f" % (_heads(LIST, MAP), _LEAF))
-# Runs of items other than long strings. The first also ends at a byte string that comes in chunks.
+# Runs of items other than long strings, lists and maps. The first also ends at a byte string that comes in chunks.
 _WHOLE_ITEMS, _ITEMS = (
-    re.compile(rb"(?s)(?:%b|%b%b){0,4096}+" % (_LEAF, _heads(LIST, MAP), more)) for more in (b"", rb"|\x5f")
+    re.compile(rb"(?s)(?:%b|%b%b){0,4096}+" % (_LEAF, _heads(LIST, MAP, longest=2), more)) for more in (b"", rb"|\x5f")
+)
+# A field's name, and perhaps the head of the list of which this is the first row.
+_NAME_BEFORE = re.compile(
+    rb"(?s)[\x60-\x77](weights|tracks|measurements|miss_weights|clutter_weights|track_ids|measurement_ids)"
+    rb"([\x81-\x97]|\x98.|\x99..)?\Z"
 )
 
 
@@ -64,13 +72,25 @@ def parse(body: bytes, limits: RequestLimits, budget: Budget) -> Any:
     stream = io.BytesIO(body)
     try:
         document = cbor2.CBORDecoder(
-            stream, semantic_decoders=tags, max_depth=_DEEPEST, allow_duplicate_keys=False, strict_hashable_types=True
+            stream,
+            object_hook=_with_nulls if _UNDEFINED in body else None,
+            semantic_decoders=tags,
+            max_depth=_DEEPEST,
+            allow_duplicate_keys=False,
+            strict_hashable_types=True,
         ).decode()
     except cbor2.CBORDecodeError as error:
         raise _refusal(error) from None
     if stream.tell() < len(body):
         raise _damaged("more bytes follow its end; check its lengths, and send several problems as a batch")
     return document
+
+
+def _with_nulls(fields: Mapping[Any, Any], _immutable: bool) -> Mapping[Any, Any]:
+    """JavaScript writes `undefined` for an option that is absent."""
+    if any(value is cbor2.undefined for value in fields.values()):
+        return {name: None if value is cbor2.undefined else value for name, value in fields.items()}
+    return fields
 
 
 def _survey(body: bytes, tags: "_Tags", budget: Budget, counting: bool) -> bytes:
@@ -81,6 +101,7 @@ def _survey(body: bytes, tags: "_Tags", budget: Budget, counting: bool) -> bytes
     view, items = memoryview(body), _WHOLE_ITEMS
     kept: list[bytes | memoryview] = []
     start = position = 0
+    is_single = None
     while position < len(body):
         end = items.match(body, position).end()  # type: ignore[union-attr]
         budget.spend(_OPERATIONS_PER_STEP + _OPERATIONS_PER_BYTE * (end - position))
@@ -94,12 +115,19 @@ def _survey(body: bytes, tags: "_Tags", budget: Budget, counting: bool) -> bytes
             items = _ITEMS  # and no more tickets, since a long byte string may now be only a chunk
             continue
         major, low = divmod(body[position], 32)
-        if major not in (BYTES, TEXT) or not 24 <= low < 28:
+        if major not in (BYTES, TEXT, LIST, MAP) or not 24 <= low < 28:
             break  # cbor2 will stop here too, and name the fault
         first = position + 1 + (1 << low - 24)
         end = first + int.from_bytes(view[position + 1 : first])
         if end > len(body):
             raise _damaged(f"it is cut short, or the length at byte {position:,} is wrong")
+        if major in (LIST, MAP):
+            tags.count(2)
+            tags.foresee(end - first)
+            if major == LIST and (is_single := b"problems" not in body if is_single is None else is_single):
+                _claim_list(body, position, first, end - first, budget)
+            position = first
+            continue
         tags.count(1)
         if major == BYTES and end - first >= _LONG and items is _WHOLE_ITEMS:
             ticket = os.urandom(16)
@@ -110,6 +138,27 @@ def _survey(body: bytes, tags: "_Tags", budget: Budget, counting: bool) -> bytes
             budget.spend(_OPERATIONS_PER_BYTE * (end - first))
         position = end
     return b"".join([*kept, view[start : position + 1]]) if kept else body
+
+
+def _claim_list(body: bytes, head_at: int, first: int, count: int, budget: Budget) -> None:
+    """Refuse a list by the length in its head, where the name before it shows that no limit allows so many."""
+    if not (name := _NAME_BEFORE.search(body, max(head_at - 24, 0), head_at)):
+        return
+    field, limits = name[1].decode(), budget.limits
+    if name[2]:
+        limit = (
+            "max_measurements"
+            if field == "weights" and count > max(limits.max_pairs, limits.max_measurements + limits.max_tracks)
+            else None
+        )
+    elif field == "weights" and body[first] >> 5 in (LIST, TAG):  # rows, which in one layout are measurements
+        limit = "max_tracks" if count > limits.max_measurements + 1 or b"layout" not in body else None
+    elif field in ("weights", "tracks", "measurements"):
+        limit = "max_pairs" if count > max(limits.max_hypotheses, limits.max_tracks + limits.max_measurements) else None
+    else:
+        limit = "max_tracks" if field in ("miss_weights", "track_ids") else "max_measurements"
+    if limit:
+        Budget(limits).claim(limit, count, "edges" if limit == "max_pairs" and b"edges" in body else field)
 
 
 class _Tags(dict[int, Callable[[Any, bool], Any]]):
@@ -127,13 +176,18 @@ class _Tags(dict[int, Callable[[Any, bool], Any]]):
             return partial(self._matrix, tag)
         if tag in (_BIGNUM, _NEGATIVE_BIGNUM):
             return partial(self._bignum, tag)
-        if tag in (_HOMOGENEOUS, _SELF_DESCRIBED):
+        if tag in (_HOMOGENEOUS, _SELF_DESCRIBED, _JAVASCRIPT_MAP):
             return lambda content, _: content
+        if tag in _RECORDS:
+            raise _damaged(f"tag {tag} is one of cbor-x's records; give its Encoder the option useRecords: false")
         raise _damaged(f"tag {tag} has no meaning here; use plain values, and typed arrays of up to 64 bits")
 
     def count(self, values: int) -> None:
         self._values += values
         self._limits.check_body_values(self._values)
+
+    def foresee(self, values: int) -> None:
+        self._limits.check_body_values(self._values + values)
 
     def _typed_array(self, tag: int, content: Any, _immutable: bool) -> NDArray[Any]:
         dtype = _DTYPES[tag]

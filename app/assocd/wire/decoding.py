@@ -10,10 +10,11 @@ import orjson
 from pydantic import TypeAdapter, ValidationError
 
 from assocd.core.budget import Budget
-from assocd.core.errors import MAX_FAULTS, AssocdError, Fault, InvalidProblemError, TooLargeError, brief, not_known
+from assocd.core.errors import MAX_FAULTS, AssocdError, Fault, InvalidProblemError, TooLargeError, brief
 from assocd.core.limits import Limits
 from assocd.core.methods import METHODS
 from assocd.core.options import READERS
+from assocd.core.spelling import not_known
 from assocd.inputs.arguments import FORMS, FUSIONS, LAYOUTS, POSTERIORS, SCALES, present
 from assocd.inputs.reading import Fields
 from assocd.wire import cbor, leniency
@@ -21,7 +22,7 @@ from assocd.wire.arrays import as_lists, put_arrays, take_arrays
 from assocd.wire.limits import RequestLimits
 from assocd.wire.models import PARTS, Gaussian, Problem, Sensor
 
-_validate = TypeAdapter(Problem).validator.validate_python
+_validate_lists = TypeAdapter(Problem).validator.validate_python
 _PARTS = {name: model.__annotations__ for name, model in PARTS.items()}
 _CHOICES = {"layout": LAYOUTS, "scale": SCALES, "method": METHODS, "fusion": FUSIONS, "posterior": POSTERIORS}
 _WANTED = {
@@ -141,15 +142,23 @@ def read_problem(document: Any, limits: Limits, prepare: Callable[[Any], Any]) -
     document = leniency.without_row_names(prepare(document))
     _without_nulls(document)
     try:
-        return _validate(_without_nulls(leniency.mend_problem(document)))  # type: ignore[no-any-return]
+        return _validate(_without_nulls(leniency.mend_problem(document)))
     except ValidationError as error:
         faults = [_fault(entry) for entry in error.errors(include_url=False)[:MAX_FAULTS]]
     raise InvalidProblemError(f"{faults[0].pointer}: {faults[0].message}", faults)
 
 
+def _validate(fields: Fields) -> Fields:
+    """The schema knows only lists of miss and clutter weights, since a union would break generated clients."""
+    if bare := [name for name in leniency.BARE if type(fields.get(name)) in (float, int)]:
+        checked: Fields = _validate_lists(fields | {name: [fields[name]] for name in bare})
+        return checked | {name: checked[name][0] for name in bare}
+    return _validate_lists(fields)  # type: ignore[no-any-return]
+
+
 def _check_types(fields: Fields) -> Fields:
     try:
-        return _validate(fields)  # type: ignore[no-any-return]
+        return _validate(fields)
     except ValidationError:
         if not (arrays := take_arrays(fields)):
             raise

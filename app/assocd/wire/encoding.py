@@ -20,8 +20,8 @@ from assocd.core.options import READERS, Interval, choice, unboxed
 from assocd.core.result import Result
 from assocd.inputs.arguments import FUSIONS, LAYOUTS, POSTERIORS, SCALES, Multisensor, Sensor, as_fields, present
 from assocd.inputs.fusion_shapes import Sets, flatten_sets, shape_multisensor
-from assocd.inputs.numbers import read_array, refuse_where
-from assocd.inputs.reading import as_names
+from assocd.inputs.numbers import as_doubles, read_array, refuse_where
+from assocd.inputs.reading import as_names, is_bare
 from assocd.inputs.shapes import read_weight_matrix, shape_scene
 from assocd.inputs.sparse import add_sparse_marginals, is_sparse, sparse_as_edges
 from assocd.wire import cbor
@@ -179,6 +179,10 @@ def _number(value: Any, pointer: str) -> float:
         raise InvalidProblemError.at(pointer, f"must be a finite number, not {brief(value)}") from None
 
 
+def _own_weights(value: Any, pointer: str) -> Any:
+    return float(as_doubles(value, 0, pointer)) if is_bare(value) else _array(1, value, pointer)
+
+
 _read_layout, _read_count = choice(LAYOUTS), Interval(0, whole=True)
 _vector, _matrix, _matrices = (partial(_array, dimensions) for dimensions in (1, 2, 3))
 
@@ -213,8 +217,8 @@ _PROBLEM: dict[str, _Writer] = {
     "gaussian": partial(_object, _GAUSSIAN),
     "hypotheses": _hypotheses,
     "multisensor": partial(_object, _MULTISENSOR),
-    "miss_weights": _vector,
-    "clutter_weights": _vector,
+    "miss_weights": _own_weights,
+    "clutter_weights": _own_weights,
     "scale": choice(SCALES),
     "track_count": _read_count,
     "measurement_count": _read_count,

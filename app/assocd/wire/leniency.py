@@ -23,6 +23,7 @@ from assocd.inputs.shapes import (
     POINTS,
     Shape,
     counts_of,
+    flattened_size,
     is_one_point,
     is_one_row,
     scene_dimensions,
@@ -31,6 +32,7 @@ from assocd.inputs.shapes import (
 from assocd.wire.limits import RequestLimits
 from assocd.wire.models import PARTS, Edges, Problem, Sensor
 
+BARE = TRACK.weights, MEASUREMENT.weights  # lists that may be one number, for all
 _CHUNK = 1 << 16
 _QUOTED = {"nan": math.nan, "na": math.nan} | {
     sign + word: -math.inf if sign == "-" else math.inf for sign in ("", "+", "-") for word in ("inf", "infinity")
@@ -214,6 +216,9 @@ def _mend_fields(document: Mapping[str, Any], model: Any) -> Fields:
         depth, mend = _FIELDS[model][name]
         if name not in model.__required_keys__ and (value is None or value == {} or (value == [] and not depth)):
             continue  # how R writes NULL, and MATLAB a field that is not set
+        if name in BARE and type(value) is not list and type(number := _number(value)) in (float, int):
+            fields[name] = number
+            continue
         if depth:
             value = as_list(value)
         if depth == 1 and len(value) == 1 and type(value[0]) is list:
@@ -321,6 +326,12 @@ def _shape(value: Any) -> Shape:
 
 def _mend_scene(scene: Fields, fields: Fields) -> None:
     """MATLAB drops the levels of length 1: for a single track or measurement, and for a single dimension."""
+    for points, name in zip(POINTS, COVARIANCES):
+        if d := flattened_size(shape := _shape(scene.get(name)), _shape(scene.get(points))):
+            rows = scene[name] if len(shape) > 1 else [scene[name]]
+            scene[name] = [
+                [row[at : at + d] for at in range(0, len(row), d)] if type(row) is list else row for row in rows
+            ]
     size = scene_dimensions(
         {name: _shape(scene[name]) for name in POINTS + COVARIANCES if name in scene}, scene, fields
     )

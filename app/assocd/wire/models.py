@@ -183,9 +183,15 @@ class Problem(TypedDict, total=False):
     hypotheses: Hypotheses
     multisensor: Multisensor
     miss_weights: Annotated[
-        Vector, _about("n weights for a track being missed; all 1 if absent, but none for hypotheses. 0 forbids it.")
+        Vector,
+        _about(
+            "n weights for a track being missed, or one bare number for all. All 1 if absent, but none for "
+            "hypotheses. 0 forbids it."
+        ),
     ]
-    clutter_weights: Annotated[Vector, _about("m weights for a measurement being clutter; all 1 if absent.")]
+    clutter_weights: Annotated[
+        Vector, _about("m weights for a measurement being clutter, or one bare number for all. All 1 if absent.")
+    ]
     scale: Annotated[
         Scale,
         _about(

@@ -7,6 +7,7 @@ assocd made pass between the two processes.
 
 import gc
 import io
+import os
 import pickle
 import signal
 import sys
@@ -20,6 +21,7 @@ from assocd.wire.arrays import compact
 from assocd.wire.decoding import read_request
 from assocd.wire.limits import RequestLimits
 
+READY = b"\0assocd reader ready\n"
 _SMALL = 1 << 14  # bytes of a pickle whose lists are quicker left as they are
 
 
@@ -81,7 +83,12 @@ def serve() -> None:
         signal.signal(number, signal.SIG_IGN)  # a server that drains still needs its readers
     gc.freeze()
     gc.disable()
-    with open(sys.stdin.fileno(), "rb") as source, open(sys.stdout.fileno(), "wb") as sink:
+    with open(sys.stdin.fileno(), "rb") as source, open(os.dup(1), "wb") as sink:
+        with open(os.devnull, "wb") as nowhere:  # so that nothing that prints can get into the data
+            for printed in (1, 2):
+                os.dup2(nowhere.fileno(), printed)
+        sink.write(b"\n" + READY)
+        sink.flush()
         while source.peek(1):
             pickle.dump(_outcome(*pickle.load(source)), sink, 5)
             sink.flush()

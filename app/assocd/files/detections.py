@@ -1,0 +1,39 @@
+"""A table of detections is easily taken for weights: it too is numbers under a header."""
+
+import re
+
+from assocd.core.errors import brief
+from assocd.files.cells import Row
+from assocd.files.content import FileError
+
+_UNIT = r"(?:[ _.-]?(?:\(.*\)|\[.*\])|[ _.-](?:k?m|ft|nm|px|m?s|sec|deg|rad|db|mps|kts?|hz|utc))?"
+_TIME = re.compile(
+    rf"(?:frame|scan|step|epoch|time|timestamp|date(?:time)?|t)(?:[ _.-]?(?:id|no|nr|idx|index|num|number))?{_UNIT}"
+)
+_AXIS = re.compile(rf"[xyz]{_UNIT}")
+_MEASURE = re.compile(
+    r"(?:(?:slant[ _-]?)?range(?:[ _-]?rate)?|bearing|az(?:imuth)?|el(?:evation)?|doppler|lat(?:itude)?"
+    r"|lon(?:g|gitude)?|lng"
+    r"|alt(?:itude)?|(?:east|north)(?:ing)?|depth|speed|heading|course|sog|cog|snr|rcs|amplitude|conf(?:idence)?|rho|theta"
+    r"|(?:bb(?:ox)?[ _]?)?(?:left|top|width|height)|(?:[vcp]|(?:pos|vel|cent(?:er|re))[ _.]?)[xyz]"
+    rf"|[xyz][ _]?(?:min|max|pos)){_UNIT}"
+)
+_DETECTION = re.compile(r"(?:det(?:ection)?|meas(?:urement)?|plot|report|obs(?:ervation)?)(?:[ _.-]?id)?")
+_CORNERS = {"x1", "y1", "x2", "y2"}
+_WIDEST, _TALL = 100, 10
+
+
+def refuse_detections(header: Row, rows: int, flag: str) -> None:
+    """`x` and `y` might be the ids of two measurements, so by themselves they count only in a tall table."""
+    if len(header.texts) > _WIDEST:
+        return
+    names = [text.lower() for text in header.texts]
+    times, axes, measures = (sum(bool(rule.fullmatch(name)) for name in names) for rule in (_TIME, _AXIS, _MEASURE))
+    measures += 4 * ({name for name in names if re.fullmatch(r"[xy]\d+", name)} == _CORNERS)
+    other_signs = times or measures or rows >= _TALL or any(map(_DETECTION.fullmatch, names))
+    if times + axes + measures >= 2 and axes + measures and other_signs and 4 * (times + axes + measures) >= len(names):
+        raise FileError(
+            f"line {header.line}: {brief(','.join(filter(None, header.texts)))} heads a list of detections, not "
+            "weights. Send a weight for each track and measurement, or a JSON request whose gaussian has one scan's "
+            f"detections and the tracks' predictions; or give {flag} if these are weights"
+        )
