@@ -29,6 +29,7 @@ class Batch:
         self._problems, self._syntax, self._budget, self._began = problems, syntax, budget, began
         self._entries = [list[bytes]()] * len(problems)
         self._outcomes: dict[int, Outcome] = {}
+        self._stacked: list[Outcome] = []  # summed, since there can be thousands
         self._doubts: dict[int, float] = {}  # about those that more time might improve
         self._late: dict[float, list[bytes]] = {}  # the entry for each limit that has passed
 
@@ -57,7 +58,7 @@ class Batch:
         for index, entry in enumerate(self._entries):
             pieces += syntax.separator if index else b"", *entry
         pieces.append(syntax.close_batch)
-        return pieces, list(self._outcomes.values())
+        return pieces, [*self._stacked, *self._outcomes.values()]
 
     def _solve_stacks(self) -> None:
         stacks: dict[Hashable, dict[int, Fields]] = {}
@@ -72,12 +73,14 @@ class Batch:
                 self._solve_stack(stack)
 
     def _solve_stack(self, stack: dict[int, Fields]) -> None:
-        syntax, indices = self._syntax, list(stack)
+        syntax, indices, clusters = self._syntax, list(stack), 0
         for place, fields in solve_stack(list(stack.values()), self._budget, self._began):
             self._entries[indices[place]] = [syntax.open_entry + syntax.dumps(fields) + syntax.close_entry]
-            self._outcomes[indices[place]] = Outcome(
-                fields["cluster_counts"], cut_short=fields.get("time_limit_reached")
-            )
+            clusters += fields["cluster_counts"].get("exact", 0)
+            if fields.get("time_limit_reached"):
+                self._stacked.append(Outcome({}, cut_short=True))
+        if clusters:
+            self._stacked.append(Outcome({"exact": clusters}))
 
     def _solve_again(self, limits: dict[int, float], taken: dict[int, float]) -> None:
         """Time that the easy problems left over goes to the worst of those that were cut short."""

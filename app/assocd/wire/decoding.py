@@ -150,10 +150,11 @@ def read_problem(document: Any, limits: Limits, prepare: Callable[[Any], Any]) -
 
 def _validate(fields: Fields) -> Fields:
     """The schema knows only lists of miss and clutter weights, since a union would break generated clients."""
-    if bare := [name for name in leniency.BARE if type(fields.get(name)) in (float, int)]:
-        checked: Fields = _validate_lists(fields | {name: [fields[name]] for name in bare})
-        return checked | {name: checked[name][0] for name in bare}
-    return _validate_lists(fields)  # type: ignore[no-any-return]
+    if fields.keys().isdisjoint(leniency.BARE):
+        return _validate_lists(fields)  # type: ignore[no-any-return]
+    bare = [name for name in leniency.BARE if type(fields.get(name)) in (float, int)]
+    checked: Fields = _validate_lists(fields | {name: [fields[name]] for name in bare})
+    return checked | {name: checked[name][0] for name in bare}
 
 
 def _check_types(fields: Fields) -> Fields:

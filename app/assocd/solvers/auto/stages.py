@@ -97,8 +97,9 @@ class PairStages:
             far = 1.0 if self._balanced is None else distances(clusters, heavy, self._balanced.shares, beliefs.pairs)
             estimates[heavy] = np.maximum(estimates[heavy], far)
         self._estimate(slice(None), np.fmin(estimates, beliefs.figures["error"]))
-        self._step = step_cost(clusters)
-        self.usual = self._step * USUAL_STEPS * float(clusters.track_counts() @ self._short())
+        if not self.is_done():
+            self._step = step_cost(clusters)
+            self.usual = self._step * USUAL_STEPS * float(clusters.track_counts() @ self._short())
         return _PATCH_START + patched.operations
 
     def widen_if_cheaper(self, work: Work) -> float:

@@ -82,13 +82,16 @@ def _is_ungated(problem: Problem, allowance: Allowance) -> bool:
 
 def _lightness(planned: Planned) -> tuple[float, float]:
     """Of the clusters that are not affordable: the least weight, and about the least that many shares can sum to."""
-    clusters, is_open = planned.layout.clusters, planned.plan.figures["cell_bytes"] == 0
-    weights = clusters.weights if is_open.all() else clusters.weights[is_open.repeat(clusters.pair_counts())]
-    if weights.imag.any():
+    clusters, plan = planned.layout.clusters, planned.plan
+    weights, heaviest = clusters.weights, clusters.max_weights
+    if plan.left < clusters.size:
+        is_open = plan.figures["cell_bytes"] == 0
+        weights, heaviest = weights[is_open.repeat(clusters.pair_counts())], heaviest[:, is_open]
+    if np.count_nonzero(weights.imag):
         return 0.0, 0.0
     stride = weights.size // _SAMPLE | 1
-    light = np.sort(weights.real[::stride])[: int(_MANY * weights.size / stride) + 1]
-    return weights.real.min(), stride * light.sum() / (1 + clusters.max_weights[:, is_open].max())
+    light = sorted(weights.real[::stride].tolist())[: int(_MANY * weights.size / stride) + 1]
+    return float(weights.real.min()), stride * sum(light) / (1 + float(heaviest.max()))
 
 
 def _open_pairs(planned: Planned) -> Flags | None:
