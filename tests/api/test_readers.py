@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 from assocd.api import readers
-from assocd.core.budget import Budget
+from assocd.core.budget import Budget, Interrupted
 from assocd.core.errors import AssocdError
 from assocd.pipeline import jobs
 from assocd.pipeline.jobs import Job
@@ -132,6 +132,33 @@ def test_a_reader_that_ends_while_importing_is_logged_and_costs_no_answer(custom
     assert all(words in caplog.text for words in (cause, "did not start", "last words"))
 
 
+@pytest.fixture
+def held_back(customised, tmp_path):
+    """Readers that do not finish starting until the second value is called."""
+    gate = tmp_path / "gate"
+    return customised(f"import os, time\nwhile not os.path.exists({str(gate)!r}): time.sleep(0.01)"), gate.touch
+
+
+def test_a_reader_that_is_starting_outlasts_the_requests_that_gave_up_on_it(monkeypatch, held_back):
+    (processes, let_go), made = held_back, []
+    start = readers._Reader
+    monkeypatch.setattr(readers, "_Reader", lambda: made.append(start()) or made[-1])
+    for _ in range(5):
+        (budget := Budget(LIMITS)).stop()
+        with pytest.raises(Interrupted):
+            processes.read(PADDED, False, budget)
+    let_go()
+    assert len(processes.read(PADDED, False, Budget(LIMITS))) == 1
+    assert len(made) == 1
+
+
+@pytest.mark.parametrize("encode", [lambda value: json.dumps(value).encode(), cbor2.dumps], ids=["json", "cbor"])
+def test_a_time_limit_does_not_wait_for_a_reader_to_start(held_back, encode):
+    body = encode({"time_limit_ms": 20_000, "problems": [SMALL] * 200})
+    results = json.loads(outcome(body, True, held_back[0].read))["results"]
+    assert results[199]["result"]["marginals"] == SMALL_MARGINALS
+
+
 @pytest.fixture(scope="module")
 def lone():
     with running_server(threads=1, deadline_seconds=4) as server:
@@ -145,11 +172,12 @@ def reader_of(server):
     return process
 
 
-@pytest.mark.parametrize("end", ["hang-up", "deadline", "death", "other death"])
+@pytest.mark.parametrize("end", ["hang-up", "deadline", "time limit", "death", "other death"])
 def test_a_parse_that_never_ends_delays_nobody_and_is_stopped(lone, end):
     process = reader_of(lone)
     process.suspend()
-    with sent(lone, post(PADDED)) as connection:
+    body = json.dumps(SMALL | {"time_limit_ms": 2_000}).encode().ljust(1 << 20) if end == "time limit" else PADDED
+    with sent(lone, post(body)) as connection:
         wait_for_gauge(lone, RUNNING, 1)
         assert httpx.post(lone.url + ROUTE, json=SMALL).json()["marginals"] == SMALL_MARGINALS
         if end == "death":
@@ -158,8 +186,8 @@ def test_a_parse_that_never_ends_delays_nobody_and_is_stopped(lone, end):
             process.send_signal(signal.SIGUSR1)
             process.resume()
         if end != "hang-up":
-            codes = {"deadline": "deadline_exceeded", "death": "too_costly", "other death": "overloaded"}
-            assert reply(connection)[1]["code"] == codes[end]
+            codes = {"death": "too_costly", "other death": "overloaded"}
+            assert reply(connection)[1]["code"] == codes.get(end, "deadline_exceeded")
     wait_for_gauge(lone, RUNNING, 0)
     assert not process.is_running()
     assert reader_of(lone) != process

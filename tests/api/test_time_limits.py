@@ -42,6 +42,7 @@ def test_no_answer_in_time_is_a_504(http):
         error = (response := http.post(ROUTE, json=document)).json()
         assert (response.status_code, error["code"]) == (504, "deadline_exceeded")
         assert error["errors"][0]["pointer"] == "/time_limit_ms"
+        assert "queue" not in error["detail"]
 
 
 def test_a_short_limit_skips_the_queue_and_a_long_one_counts_it():

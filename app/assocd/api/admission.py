@@ -23,6 +23,7 @@ _BUSY_TURN = 0.010
 _TINY_OPERATIONS = 200_000
 _URGENT_MILLISECONDS = 1_000
 _QUEUED = "the wait for a solver thread", f"a limit of at most {_URGENT_MILLISECONDS} ms skips the queue"
+_READER_GRACE = 0.3  # seconds in which a parse that missed its time limit may still end, which spares a new reader
 # Bodies up to this size may pass the byte limit by a quarter, so that large requests cannot shut them out.
 _SMALL_BODY = 1 << 16
 # A full garbage collection would hold the interpreter for long while an answer describes a million clusters.
@@ -107,15 +108,16 @@ class Admission:
             loop.call_soon_threadsafe(lambda: (self._count(-1, is_urgent), finished.set_result(None)))  # type: ignore[func-returns-value]
 
         work.add_done_callback(finish)
-        watch = asyncio.ensure_future(hung_up())
+        watch, grace = asyncio.ensure_future(hung_up()), 0.0
         try:
             wait = partial(asyncio.wait, (finished, watch), return_when=asyncio.FIRST_COMPLETED)
             # Once it is parsed and running, a job keeps its own time limit, and an answer is better than a refusal.
             if limit < settings.deadline_seconds and not (is_urgent and job.parse_time):
                 await wait(timeout=max(limit - job.seconds_waited, 0))
-                if not (work.running() or work.done()):
+                if not (work.running() or work.done() or is_urgent):
                     raise too_late(1000 * limit, *_QUEUED)
                 if not (job.parse_time or work.done()):
+                    grace = _READER_GRACE
                     raise too_late(1000 * limit, *PARSING)
             await wait(timeout=max(settings.deadline_seconds - job.seconds_waited, 0))
             if work.done():
@@ -134,7 +136,10 @@ class Admission:
             if work.cancel():
                 job.forget()  # the pool keeps cancelled work until a thread is free
             budget.stop()
-            self.readers.stop(budget)
+            if grace:
+                loop.call_later(grace, self.readers.stop, budget)
+            else:
+                self.readers.stop(budget)
 
     def lend(self, work: Callable[[Callable[[], bool]], None]) -> Future[None] | None:
         """Let a running job use the share of a solver thread that is idle, until another job needs it."""

@@ -8,17 +8,19 @@ import threading
 from contextlib import suppress
 
 from assocd.api.logs import describe_exit, logger
-from assocd.core.budget import Budget
+from assocd.core.budget import Budget, Interrupted
+from assocd.core.deadline import NO_LIMIT
 from assocd.core.errors import OverloadedError
 from assocd.wire.limits import RequestLimits
 from assocd.wire.parcels import READY, Parcel
 
 _COMMAND = "from assocd.wire.parcels import serve; serve()"
 _KILLED = -9  # as the system does when memory runs out
+_MODEST = 2 << 20  # bytes of a body that is far sooner parsed than a reader is started
 
 
 class _Reader:
-    """A thread waits for the process, so that its death is logged at once and it is never left a zombie."""
+    """A thread follows the process, so that its death is logged at once and it is never left a zombie."""
 
     def __init__(self) -> None:
         environment = {name: value for name, value in os.environ.items() if not name.upper().startswith("ASSOCD_")}
@@ -31,26 +33,19 @@ class _Reader:
             env=environment,
             start_new_session=True,  # out of reach of a terminal's Ctrl-C
         )
-        self._is_ready = self._is_unwanted = False
-        self._watch = threading.Thread(target=self._await_death, name="reader", daemon=True)
+        self.is_ready = self._is_unwanted = False
+        self._started = threading.Event()  # or failed to
+        self._watch = threading.Thread(target=self._follow, name="reader", daemon=True)
         try:
             self._watch.start()
         except RuntimeError as error:  # the system has no more threads to give
             self.end()
             raise OSError(error) from None
 
-    def becomes_ready(self) -> bool:
-        """Pass over whatever Python, or a `sitecustomize`, has printed on the way."""
-        assert self.process.stdout
-        said = b""
-        while not self._is_ready and (line := self.process.stdout.readline(1 << 16)):
-            self._is_ready, said = line.endswith(READY), line.strip() or said
-        if not self._is_ready:
-            self._watch.join(1)
-            if not self._is_unwanted:
-                last = f"; its last line was {said[:200].decode(errors='replace')!r}" if said else ""
-                logger.warning("reader %s did not start, so a solver thread parses the body%s", self.process.pid, last)
-        return self._is_ready
+    def becomes_ready(self, budget: Budget) -> bool:
+        while not self._started.wait(0.005):
+            budget.check()
+        return self.is_ready
 
     def ask(self, *request: object) -> list[Parcel] | Exception | None:
         """None if it dies."""
@@ -72,10 +67,22 @@ class _Reader:
         with suppress(OSError), self.process:
             self.kill()
 
-    def _await_death(self) -> None:
+    def _follow(self) -> None:
+        """Pass over whatever Python, or a `sitecustomize`, prints on its way to being ready."""
+        assert self.process.stdout
+        said = b""
+        with suppress(OSError, ValueError):  # `end` closes the stream
+            while not self.is_ready and (line := self.process.stdout.readline(1 << 16)):
+                self.is_ready, said = line.endswith(READY), line.strip() or said
+        if self.is_ready:
+            self._started.set()
         status = self.process.wait()
         if not self._is_unwanted:
             logger.warning("reader %s %s", self.process.pid, describe_exit(status))
+            if not self.is_ready:
+                last = f"; its last line was {said[:200].decode(errors='replace')!r}" if said else ""
+                logger.warning("reader %s did not start, so a solver thread parses the body%s", self.process.pid, last)
+        self._started.set()
 
 
 class Readers:
@@ -90,32 +97,24 @@ class Readers:
         """Have one running, so that the next large body need not wait for its imports."""
         if not (self._idle or self._busy):
             with suppress(OSError):
-                self._idle.append(_Reader())
+                self._release(_Reader(), is_sound=True)
 
     def read(self, body: bytes, batch: bool, budget: Budget) -> list[Parcel] | None:
-        """The body's problems; None if no reader can be made to run."""
-        try:
-            reader = self._take()
-        except OSError as error:
-            logger.warning("no reader can be started (%s), so a solver thread parses the body", error)
+        """The body's problems; None if no reader can be made to run, or if a time limit cannot wait for one."""
+        if (reader := self._ready_reader(budget, budget.deadline is NO_LIMIT or len(body) > _MODEST)) is None:
             return None
         with self._lock:
             self._busy[budget] = reader
-        outcome, was_ready, status = None, False, None
+        outcome = None
         try:
-            budget.check()
-            if was_ready := reader.becomes_ready():
-                outcome, status = reader.ask(body, batch, self._limits), reader.process.returncode
+            budget.check()  # since `stop` may have come just before
+            outcome, status = reader.ask(body, batch, self._limits), reader.process.returncode
         finally:
             with self._lock:
                 spared = self._busy.pop(budget, None)
-            if spared and outcome is not None and len(self._idle) < self._most_idle:
-                self._idle.append(reader)
-            else:
-                reader.end()
-                self.prepare()
+            self._release(reader, is_sound=spared is not None and outcome is not None)
         budget.check()
-        if outcome is None and was_ready:
+        if outcome is None:
             if status == _KILLED:
                 raise MemoryError
             raise OverloadedError("the process that was parsing this request has ended; retry shortly")
@@ -133,9 +132,39 @@ class Readers:
         while self._idle:
             self._idle.pop().end()
 
-    def _take(self) -> _Reader:
-        with suppress(IndexError):
-            while (reader := self._idle.pop()).process.returncode is not None:
-                reader.end()
+    def _ready_reader(self, budget: Budget, may_wait: bool) -> _Reader | None:
+        if (reader := self._take(may_wait)) is None and not may_wait:
+            self.prepare()
+            return None
+        try:
+            reader = reader or _Reader()
+        except OSError as error:
+            logger.warning("no reader can be started (%s), so a solver thread parses the body", error)
+            return None
+        try:
+            is_ready = reader.becomes_ready(budget)
+            budget.check()
+        except Interrupted:
+            # Were it ended, a run of short time limits would let no reader ever finish starting.
+            self._release(reader, is_sound=True)
+            raise
+        if is_ready:
             return reader
-        return _Reader()
+        reader.end()
+        return None
+
+    def _take(self, may_wait: bool) -> _Reader | None:
+        with self._lock:
+            for dead in [reader for reader in self._idle if reader.process.returncode is not None]:
+                self._idle.remove(dead)
+                dead.end()
+            self._idle.sort(key=lambda reader: reader.is_ready)
+            return self._idle.pop() if self._idle and (may_wait or self._idle[-1].is_ready) else None
+
+    def _release(self, reader: _Reader, is_sound: bool) -> None:
+        with self._lock:
+            if is_sound and len(self._idle) < self._most_idle:
+                self._idle.append(reader)
+                return
+        reader.end()
+        self.prepare()

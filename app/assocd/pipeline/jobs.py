@@ -89,10 +89,11 @@ class Job:
         body = self._chunks[0]
         if leniency.is_compressed(body):
             body = leniency.expand(body, self._limits, budget)
+        if len(body) > 1_000:
+            budget.limit_time(self.time_limit_ms, self._began)
         if len(body) > 1_000 and cbor.is_cbor(body):
             budget.spend(OPERATIONS_PER_BYTE * len(body))  # typed arrays are read at no cost, but not solved at none
         elif len(body) > 1_000 and self.time_limit_ms:
-            budget.limit_time(self.time_limit_ms, self._began)
             with budget.deadline.required(*PARSING):
                 budget.check(OPERATIONS_PER_BYTE * len(body))
         if reader is not None:
