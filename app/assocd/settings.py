@@ -98,6 +98,8 @@ class Settings(BaseSettings):
     def _check_together(self) -> Self:
         if self.max_queue_bytes < self.max_body_bytes:
             raise ValueError("ASSOCD_MAX_QUEUE_BYTES must be at least ASSOCD_MAX_BODY_BYTES")
+        if self.unix_socket and self.unix_socket.parts[:1] == ("unix:",):
+            raise ValueError("ASSOCD_UNIX_SOCKET is a path, such as /run/assocd.sock; only clients write unix://")
         if self.unix_socket and self.tls_cert_file:
             raise ValueError("ASSOCD_UNIX_SOCKET serves plain HTTP; leave out either it or ASSOCD_TLS_CERT_FILE")
         if self.tls_cert_file is None:

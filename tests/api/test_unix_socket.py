@@ -70,6 +70,7 @@ def test_a_path_that_cannot_serve_is_named_and_left_alone(path):
     assert "its folder does not exist" in refusal(path.parent / "absent" / "s")
     assert "too long" in refusal(path.parent / ("s" * 200))
     assert "plain HTTP" in refusal(path, "--tls-cert-file", str(path))
+    assert "only clients write unix://" in refusal(f"unix://{path}")
 
 
 @pytest.mark.filterwarnings(

@@ -287,6 +287,7 @@ def test_weights_may_still_have_such_names(solve):
     assert_solved(solve("range,bearing\n2.5,3.5\n1.25,4.5\n", "--header")[0], W)
     assert_solved(solve("x1,x2\n2.5,3.5\n1.25,4.5\n")[0], W)
     assert_solved(solve("track,measurement,weight,range,bearing\n" + PAIRS.replace("\n", ",7,8\n"))[0], W)
+    assert solve("track,r,s,t,u,v,w,x,y\nA" + ",2.5" * 8 + "\n")[0]["measurement_ids"] == [*"rstuvwxy"]
     assert "list of detections" in solve("x,y\n" + "2.5,3.5\n" * 10)[1]
 
 

@@ -48,6 +48,10 @@ def solve(request):
         ({"weights": np.array([[1.0, 2], [np.inf, 3]]), "scale": "cost"}, 2, 2),
         ({"weights": np.eye(40)}, 40, 40),  # which the client sends as edges
         ({"weights": np.array([2.0, 3]), "track_count": 2}, 2, 1),
+        ({"weights": []}, 0, 0),
+        ({"weights": [], "measurement_count": 3}, 0, 3),
+        ({"weights": [], "track_count": 3}, 3, 0),
+        ({"weights": [[], []]}, 2, 0),
         (FORMS["edges"], 2, 3),
         (FORMS["hypotheses"], 2, 3),
     ],
@@ -106,6 +110,14 @@ def test_half_the_threshold_each_is_laps_cost_limit():
 def spreads(rng, count, size):
     roots = rng.normal(size=(count, size, size))
     return roots @ roots.mT + np.eye(size)
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_matlabs_stack_is_named_where_its_shape_does_not_show_it(size):
+    stack = np.moveaxis(spreads(np.random.default_rng(0), size, size), 0, 2)
+    scene = {"means": np.eye(size), "measurements": np.eye(size), "detection_probability": 0.9, "clutter_density": 1}
+    with pytest.raises(assocd.InvalidProblemError, match=r"send permute\(S, \[3 1 2\]\)"):
+        assocd.solve(gaussian=scene | {"covariances": stack})
 
 
 @pytest.mark.parametrize(("count", "size"), [(1, 2), (2, 2), (4, 2), (3, 3), (9, 3), (1, 4)])

@@ -1,6 +1,7 @@
 """A table of detections is easily taken for weights: it too is numbers under a header."""
 
 import re
+from string import ascii_lowercase
 
 from assocd.core.errors import brief
 from assocd.files.cells import Row
@@ -28,6 +29,8 @@ def refuse_detections(header: Row, rows: int, flag: str) -> None:
     if len(header.texts) > _WIDEST:
         return
     names = [text.lower() for text in header.texts]
+    if len(letters := "".join(name for name in names if len(name) == 1)) > len("xyz") and letters in ascii_lowercase:
+        return  # a series of ids that runs through t, x and y
     times, axes, measures = (sum(bool(rule.fullmatch(name)) for name in names) for rule in (_TIME, _AXIS, _MEASURE))
     measures += 4 * ({name for name in names if re.fullmatch(r"[xy]\d+", name)} == _CORNERS)
     other_signs = times or measures or rows >= _TALL or any(map(_DETECTION.fullmatch, names))

@@ -87,7 +87,12 @@ def _verdicts(matrices: Floats, floor: Floats, pointer: str, budget: Budget) -> 
     count, size, _ = matrices.shape
     budget.afford(max(count, 1) * size**3, "factoring the covariances", "use fewer dimensions", pointer)
     budget.spend(count * size**3)
-    return _judge(matrices, floor)
+    symmetric, verdicts = _judge(matrices, floor)
+    if count == size and _ASYMMETRIC in verdicts and are_definite(np.moveaxis(matrices, 2, 0).copy()).all():
+        raise InvalidProblemError.at(
+            pointer, "are not symmetric, and seem to be stacked as d x d x n; in MATLAB, send permute(S, [3 1 2])"
+        )
+    return symmetric, verdicts
 
 
 def _refuse(verdicts: Integers, worst: int, pointer: str) -> None:
