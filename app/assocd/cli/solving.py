@@ -26,6 +26,7 @@ from assocd.files.content import FileError, open_content
 from assocd.files.sources import check_flags, read_source
 from assocd.files.spreadsheets import Dialect, Source
 from assocd.inputs.arguments import as_fields
+from assocd.inputs.reading import BARE
 from assocd.inputs.sparse import is_sparse, sparse_as_edges
 from assocd.kernels.processor import check_processor
 from assocd.settings import SettingsError
@@ -33,7 +34,6 @@ from assocd.wire import cbor
 from assocd.wire.arrays import as_lists
 from assocd.wire.decoding import parse, read_batch, read_problem
 from assocd.wire.documents import decode_error, decode_result, error_document
-from assocd.wire.leniency import BARE
 from assocd.wire.limits import RequestLimits
 
 _FAILED, _MISUSED, _PIPE_CLOSED = 1, 2, 141

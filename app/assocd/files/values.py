@@ -26,7 +26,7 @@ class Allowance:
 
     def __init__(self, max_values: int, limits: Limits = _DEFAULT_LIMITS) -> None:
         self.limits, self._most, self._left = limits, max_values, max_values
-        self.bytes_left = 8 * self._left + (1 << 20)
+        self.bytes_left = 8 * max_values + (1 << 20)
 
     def take(self, count: float) -> None:
         if not count <= self._left:

@@ -13,7 +13,7 @@ from assocd.core.spelling import suggest
 from assocd.files.content import FileError
 from assocd.files.values import Variables
 from assocd.inputs.arguments import FORMS, Arguments, Gaussian, Multisensor
-from assocd.inputs.reading import Fields
+from assocd.inputs.reading import BARE, Fields
 from assocd.inputs.sparse import is_sparse
 
 _REQUEST = ("weights", *Arguments.__annotations__)
@@ -133,7 +133,7 @@ def _tidy(given: Mapping[str, Any]) -> Fields:
             if name != "sensors":
                 raise FileError(f"{name} is an array of structs; save one struct, with arrays in its fields")
             value = [_tidy(entry) if type(entry) is dict else entry for entry in value]
-        elif name in ("miss_weights", "clutter_weights") and isinstance(value, np.ndarray) and value.shape == (1, 1):
+        elif name in BARE and isinstance(value, np.ndarray) and value.shape == (1, 1):
             value = value.reshape(())
         elif name != "weights" and is_sparse(value):
             raise FileError(f"{name} is sparse, which only weights may be; save full({name})")

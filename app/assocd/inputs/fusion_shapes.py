@@ -18,6 +18,7 @@ from assocd.inputs.shapes import Shape, read_matrices, read_points, shape_class_
 HYPOTHESES = dict.fromkeys(["tracks", "measurements", "weights", "measurement_sensors"])
 _UNSET = ("track_classes", "fusion", "posterior")  # where MATLAB leaves them empty
 _SETS = "/hypotheses/measurements"
+_SYMMETRIC = "process_noise", "process_noises"
 _MOST_DIMENSIONS = 100  # of a noise covariance that is made up, and whose size the request has not paid for
 _CHUNK = 20_000  # lists read between two pauses
 
@@ -133,7 +134,10 @@ def _shape_sensor(given: Any, scene: Fields, within: str) -> Fields:
     }
     for name, shape in shapes.items():
         if name in sensor:
-            sensor[name] = _unsqueeze(sensor[name], shape, f"{within}/{name}")
+            array = as_doubles(sensor[name], len(shape), f"{within}/{name}")
+            if name in _SYMMETRIC and array.shape == (*shape[:-2], size**2):  # as rows, whose order does not matter
+                array = array.reshape(shape)
+            sensor[name] = _unsqueeze(array, shape, f"{within}/{name}")
     model, points = sensor.get("measurement_matrix", sensor.get("jacobians")), sensor["measurements"]
     if model is not None and points.size and model.shape[-2] == points.shape[1] != d:
         wanted = f"{points.shape[1]} x {points.shape[1]}"
@@ -185,11 +189,8 @@ def _is_empty(value: Any) -> bool:
     return not len(value) if isinstance(value, list | tuple) else isinstance(value, np.ndarray) and not value.size
 
 
-def _unsqueeze(value: Any, shape: Shape, pointer: str) -> Floats:
+def _unsqueeze(array: Floats, shape: Shape, pointer: str) -> Floats:
     """Put back levels of length 1, which MATLAB drops."""
-    array = as_doubles(value, len(shape), pointer)
-    if "process_noise" in pointer and array.shape == (*shape[:-2], shape[-1] ** 2):  # as rows, which symmetry allows
-        array = array.reshape(shape)
     if array.ndim < len(shape) and [k for k in array.shape if k != 1] == [k for k in shape if k != 1]:
         array = array.reshape(shape)
     elif array.ndim < len(shape) and not shape[-1]:  # without tracks, nothing says how large a state is

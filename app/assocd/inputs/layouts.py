@@ -14,7 +14,18 @@ from assocd.core.problem import Problem
 from assocd.core.result import Result
 from assocd.inputs.arguments import LAYOUTS
 from assocd.inputs.numbers import refuse_where
-from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, Reading, claim_count, is_bare, refuse_fields, stated_count
+from assocd.inputs.reading import (
+    BARE,
+    MEASUREMENT,
+    TRACK,
+    Fields,
+    Reading,
+    claim_count,
+    is_bare,
+    refuse_fields,
+    stated_count,
+    without_bare,
+)
 from assocd.inputs.shapes import counts_of, read_weight_matrix
 from assocd.inputs.weights import Scale, count_positive, read_own_weights, read_scale, refuse_weights
 from assocd.kernels.jit import kernel
@@ -79,8 +90,8 @@ def _shape_empty(matrix: Floats, layout: str, fields: Fields, budget: Budget) ->
     """JSON cannot say how many columns a matrix of no rows has, and MATLAB writes every empty matrix as []."""
     if matrix.shape != (0, 0) or layout == "jpda_events":
         return matrix
-    if all(is_bare(fields.get(side.weights)) for side in (TRACK, MEASUREMENT)):  # so they are not two lists of one
-        fields = {name: value for name, value in fields.items() if name not in (TRACK.weights, MEASUREMENT.weights)}
+    if all(is_bare(fields.get(name)) for name in BARE):  # so they are not two lists of one
+        fields = without_bare(fields)
     n, m = stated_count(fields, TRACK) or 0, stated_count(fields, MEASUREMENT) or 0
     if n > budget.limits.max_tracks or m > budget.limits.max_measurements:
         budget.claim(TRACK.limit, n, TRACK.size)

@@ -39,6 +39,7 @@ class Side(NamedTuple):
 
 TRACK = Side("track", "track_count", "miss_weights", "track_ids", "max_tracks")
 MEASUREMENT = Side("measurement", "measurement_count", "clutter_weights", "measurement_ids", "max_measurements")
+BARE = TRACK.weights, MEASUREMENT.weights  # lists that may be one number, for all
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _MANY_IDS = 50_000
@@ -48,6 +49,11 @@ _read_count = Interval(0, whole=True)
 def is_bare(value: Any) -> bool:
     """Whether miss or clutter weights are one number, which is for all."""
     return isinstance(value, Real) or getattr(value, "ndim", None) == 0
+
+
+def without_bare(fields: Fields) -> Fields:
+    """For counting, where bare weights cannot be MATLAB's lists of one."""
+    return {name: value for name, value in fields.items() if name not in BARE or not is_bare(value)}
 
 
 def stated_count(fields: Fields, side: Side, known: int | None = None, source: str = "") -> int | None:

@@ -8,7 +8,7 @@ from typing import Any
 from assocd.core.arrays import Floats
 from assocd.core.errors import InvalidProblemError
 from assocd.inputs.numbers import as_doubles, is_ready, length_of, with_dimensions
-from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, is_bare, stated_count
+from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, stated_count, without_bare
 
 Shape = tuple[int, ...]
 
@@ -42,10 +42,8 @@ def is_one_row(length: int, layout: str, fields: Fields) -> bool:
         return all(count >= 0 and given in (None, count) for count, given in zip(counts, stated))
 
     row, column = fits(1, length), fits(length, 1)
-    if not (row or column) and (
-        bare := [side.weights for side in (TRACK, MEASUREMENT) if is_bare(fields.get(side.weights))]
-    ):
-        return is_one_row(length, layout, {name: value for name, value in fields.items() if name not in bare})
+    if not (row or column) and len(rest := without_bare(fields)) < len(fields):
+        return is_one_row(length, layout, rest)
     if row != column or length == 1:
         return row
     if row:

@@ -91,11 +91,12 @@ class Job:
             body = leniency.expand(body, self._limits, budget)
         if len(body) > 1_000:
             budget.limit_time(self.time_limit_ms, self._began)
-        if len(body) > 1_000 and cbor.is_cbor(body):
-            budget.spend(OPERATIONS_PER_BYTE * len(body))  # typed arrays are read at no cost, but not solved at none
-        elif len(body) > 1_000 and self.time_limit_ms:
-            with budget.deadline.required(*PARSING):
-                budget.check(OPERATIONS_PER_BYTE * len(body))
+            operations = OPERATIONS_PER_BYTE * len(body)
+            if cbor.is_cbor(body):
+                budget.spend(operations)  # typed arrays are read at no cost, but not solved at none
+            elif self.time_limit_ms:
+                with budget.deadline.required(*PARSING):
+                    budget.check(operations)
         if reader is not None:
             try:
                 return read_request(body, self._batch, self._limits, Budget(self._limits, _LIGHT_PARSE))

@@ -16,7 +16,7 @@ from assocd.core.methods import METHODS
 from assocd.core.options import READERS
 from assocd.core.spelling import not_known
 from assocd.inputs.arguments import FORMS, FUSIONS, LAYOUTS, POSTERIORS, SCALES, present
-from assocd.inputs.reading import Fields
+from assocd.inputs.reading import BARE, Fields
 from assocd.wire import cbor, leniency
 from assocd.wire.arrays import as_lists, put_arrays, take_arrays
 from assocd.wire.limits import RequestLimits
@@ -150,9 +150,9 @@ def read_problem(document: Any, limits: Limits, prepare: Callable[[Any], Any]) -
 
 def _validate(fields: Fields) -> Fields:
     """The schema knows only lists of miss and clutter weights, since a union would break generated clients."""
-    if fields.keys().isdisjoint(leniency.BARE):
+    if fields.keys().isdisjoint(BARE):
         return _validate_lists(fields)  # type: ignore[no-any-return]
-    bare = [name for name in leniency.BARE if type(fields.get(name)) in (float, int)]
+    bare = [name for name in BARE if type(fields.get(name)) in (float, int)]
     checked: Fields = _validate_lists(fields | {name: [fields[name]] for name in bare})
     return checked | {name: checked[name][0] for name in bare}
 

@@ -17,7 +17,7 @@ from assocd.core.budget import Budget
 from assocd.core.errors import InvalidJsonError, InvalidProblemError, brief
 from assocd.inputs.arguments import FORMS, FUSIONS, LAYOUTS, POSTERIORS, present
 from assocd.inputs.fusion_shapes import shape_multisensor
-from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, stated_count
+from assocd.inputs.reading import BARE, MEASUREMENT, TRACK, Fields, stated_count
 from assocd.inputs.shapes import (
     COVARIANCES,
     POINTS,
@@ -32,7 +32,6 @@ from assocd.inputs.shapes import (
 from assocd.wire.limits import RequestLimits
 from assocd.wire.models import PARTS, Edges, Problem, Sensor
 
-BARE = TRACK.weights, MEASUREMENT.weights  # lists that may be one number, for all
 _CHUNK = 1 << 16
 _QUOTED = {"nan": math.nan, "na": math.nan} | {
     sign + word: -math.inf if sign == "-" else math.inf for sign in ("", "+", "-") for word in ("inf", "infinity")
