@@ -156,14 +156,14 @@ def test_the_deadline_stops_the_solve(hasty, method):
 
 @pytest.mark.parametrize("method", ONE_PASS)
 def test_a_stopped_batch_solves_no_further_problem(monkeypatch, method):
-    budget, solver, solved = Budget(RequestLimits()), dispatch._solver(method), []
+    budget, solver, solved = Budget(RequestLimits()), dispatch.solver_for(method), []
 
     def solve_and_stop(*arguments):
         solved.append(solver(*arguments))
         budget.stop()
         return solved[-1]
 
-    monkeypatch.setattr(dispatch, "_solver", lambda _: solve_and_stop)
+    monkeypatch.setattr(dispatch, "solver_for", lambda _: solve_and_stop)
     with pytest.raises(Interrupted):
         Job(json.dumps({"problems": [crowd(3) | {"method": method}] * 5}).encode(), True, budget.limits).run(budget)
     assert len(solved) == 1

@@ -1,13 +1,17 @@
 import gc
+import itertools
 import math
 import sys
 
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 import assocd
 from assocd.core.budget import Budget
 from assocd.core.methods import METHODS
+from assocd.core.problem import Problem
+from assocd.graph import layout, matching
 from assocd.pipeline import answer
 from assocd.wire.documents import encode_result
 from benchmarks import scenes
@@ -120,3 +124,42 @@ def test_the_computable_bound_strides_safely_and_cheaply(weight):
     budget = Budget(assocd.Limits(), operations=100_000)
     (cluster,) = answer({"weights": [[weight]], "include_clusters": True}, budget).clusters
     assert one_by_one <= cluster.computable_iteration_bound <= 1.01 * one_by_one
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_best_assignments_share_the_layout_of_the_method(monkeypatch, method):
+    splits, split = [], layout.split
+    monkeypatch.setattr(layout, "split", lambda problem: splits.append(problem) or split(problem))
+    result = assocd.solve([[2, 3], [1, 4]], method=method, best_assignments=2, **ANY_METHOD)
+    assert [each.measurements.tolist() for each in result.best_assignments] == [[0, 1], [-1, 1]]
+    assert len(splits) == 1
+
+
+@pytest.mark.parametrize("events", [0, 1])
+def test_each_cluster_s_best_assignment_is_found_once(monkeypatch, events):
+    """The ranking, the estimate of the heavy block and the sampler all need it."""
+    rng, found, match = np.random.default_rng(0), [], matching.match
+    weights = block_diag(*(np.exp(rng.uniform(low, low + 1, (30, 30))) for low in (20, 0)))
+
+    def watch(graph, chosen, state, *rest):
+        if np.allclose(state[0], np.log(weights[weights > 0])):  # and not the sampler's jolted weights
+            found.extend(chosen.tolist())
+        return match(graph, chosen, state, *rest)
+
+    monkeypatch.setattr(matching, "match", watch)
+    assert assocd.solve(weights, best_assignments=events, target_error=0.004).cluster_counts == {"sampled": 2}
+    assert sorted(found) == [0, 1]
+
+
+@pytest.mark.parametrize("max_operations", [10**exponent for exponent in range(2, 8)])
+def test_a_limit_on_the_best_assignment_does_not_depend_on_earlier_calls(max_operations):
+    weights, budget = block_diag(np.ones((40, 40)), np.ones((9, 9))), Budget(assocd.Limits())
+    tracks, measurements = map(np.ascontiguousarray, np.nonzero(weights))
+    problem = Problem(tracks, measurements, 2 * weights[tracks, measurements], np.ones(49), np.ones(49), False)
+    for chosen, earlier, its_limit in itertools.product([[0], [1], [0, 1]], [[0], [1], [0, 1]], [1e3, 1e9]):
+        used, fresh = layout.lay_out(problem, budget), layout.lay_out(problem, budget)
+        used.best.find(np.array(earlier), its_limit, budget)
+        alone = matching.try_matching(
+            fresh.clusters, np.array(chosen), fresh.clusters.log_weights(), max_operations, budget
+        )
+        assert used.best.find(np.array(chosen), max_operations, budget) == (alone is not None)

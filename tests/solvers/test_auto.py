@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 
 import assocd
 from assocd.solvers.auto import stages
-from assocd.solvers.exact import ordering, thinning
+from assocd.solvers.exact import ordering, planning
 from benchmarks import crowds, scenes
 from benchmarks.accuracy.kinds import largest_error
 from tests.references import assert_consistent, enumerate_marginals, random_problem
@@ -49,7 +49,7 @@ def test_effort_stays_within_the_limits(limit):
 @pytest.mark.parametrize(("decades", "zeros"), [(2, 0), (2, 0.3), (12, 0), (40, 0.1), (300, 0), (300, 0.3)])
 def test_a_patch_that_covers_its_cluster_errs_only_by_its_weak_pairs(monkeypatch, decades, zeros, effort, within):
     monkeypatch.setattr(stages, "reconcile", lambda *_: None)
-    monkeypatch.setattr(thinning, "_thin", lambda planned, *_: planned)
+    monkeypatch.setattr(planning, "_prune_until_affordable", lambda planned, *_: planned)
     rng = np.random.default_rng(decades)
     patched = 0
     for _ in range(60):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,12 +26,19 @@ class BatchTooLargeError(TooLargeError):
     """Each problem fits the limits, but their sum does not."""
 
 
+class Cost(NamedTuple):
+    """The measured operations of a step in NumPy, which its module names beside its other constants."""
+
+    fixed: float
+    each: float  # for each value that the step goes over
+
+
 class Budget:
     """Shared by all problems of a request.
 
     An operation is about one multiply-add on a table: roughly a nanosecond. Kernels pass `meter` to
     `assocd.kernels.meter.spend` before each piece of work and return at once when it says so; the caller then calls
-    `check`, which raises. Python loops call `Budget.spend`.
+    `check`, which raises. Python calls `Budget.spend` or `pay`.
     """
 
     __slots__ = ("_used", "approximated", "deadline", "earlier", "limits", "meter", "problems", "team", "waiting")
@@ -72,6 +80,9 @@ class Budget:
             self.stop()
         self.check(operations)
         self.meter[LEFT] -= int(operations)
+
+    def pay(self, cost: Cost, count: float) -> None:
+        self.spend(cost.fixed + cost.each * count)
 
     def run(self, tasks: Sequence[Callable[[], object]]) -> None:
         """Run tasks that do not depend on one another, on as many threads as are to be had."""

@@ -1,18 +1,32 @@
-"""The values of `method`, each with the line that describes it."""
+"""The values of `method`."""
+
+from typing import NamedTuple
+
+
+class Method(NamedTuple):
+    module: str  # in `assocd.solvers`
+    description: str
+
 
 METHODS = {
-    "auto": "exact for cheap clusters; for the rest BP, exact patches and, where those are in doubt, sampling",
-    "exact": "a junction tree along a path; refuses what it cannot afford",
-    "sample": "a sampler that mixes at any weight, to target_error",
-    "bp": "belief propagation, compiled and accelerated",
-    "bp_plain": "belief propagation as published, in NumPy",
-    "mcmc": "MCMCDA: a Metropolis chain on joint events; mixes slowly on high weights",
-    "correlation_decay": "a recursion to a fixed depth, with a proven error bound",
-    "lmipda": "linear multitarget IPDA: one pass, with other tracks counted as clutter",
-    "baa": "Bakhtiar, Alavi and Amoozegar's one-pass approximation; exact for two tracks",
-    "fractional_bp": "belief propagation on the fractional free energy",
-    "cheap_jpda": "Fitzgerald's formula from row and column sums",
-    "jpda_star": "JPDA*: only the heaviest of the events that use the same tracks and measurements",
+    "auto": Method(
+        "auto", "exact for cheap clusters; for the rest BP, exact patches and, where those are in doubt, sampling"
+    ),
+    "exact": Method("exact", "a junction tree along a path; refuses what it cannot afford"),
+    "sample": Method("sample", "a sampler that mixes at any weight, to target_error"),
+    "bp": Method("bp", "belief propagation, compiled and accelerated"),
+    "bp_plain": Method("baselines.bp_plain", "belief propagation as published, in NumPy"),
+    "mcmc": Method("baselines.mcmc", "MCMCDA: a Metropolis chain on joint events; mixes slowly on high weights"),
+    "correlation_decay": Method(
+        "baselines.correlation_decay", "a recursion to a fixed depth, with a proven error bound"
+    ),
+    "lmipda": Method("baselines.lmipda", "linear multitarget IPDA: one pass, with other tracks counted as clutter"),
+    "baa": Method("baselines.baa", "Bakhtiar, Alavi and Amoozegar's one-pass approximation; exact for two tracks"),
+    "fractional_bp": Method("baselines.fractional_bp", "belief propagation on the fractional free energy"),
+    "cheap_jpda": Method("baselines.cheap_jpda", "Fitzgerald's formula from row and column sums"),
+    "jpda_star": Method(
+        "baselines.jpda_star", "JPDA*: only the heaviest of the events that use the same tracks and measurements"
+    ),
 }
 
 # Those whose answers have an `error_estimate`.

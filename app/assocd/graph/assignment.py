@@ -29,6 +29,7 @@ class Matching(NamedTuple):
     optional: Flags  # (N,)
     mates: Indices  # (N,): the node's slot that is in use, or FREE
     duals: Floats  # (N,)
+    costs: Integers  # (C,): the operations of each cluster's last solve, as far as it went
     distances: Floats  # (N,): working space, as is the next
     links: Indices  # (4, N), by the rows below
 
@@ -39,17 +40,17 @@ _HEAP, _PLACE, _ARRIVAL, _REACHED = range(4)
 def blank_matching(clusters: Clusters, logs: Floats) -> Matching:
     nodes = clusters.optional.size
     links = np.full((4, nodes), _UNSEEN, np.int32)
-    return Matching(
-        logs, clusters.optional.copy(), np.full(nodes, FREE, np.int32), np.zeros(nodes), np.empty(nodes), links
-    )
+    mates, costs = np.full(nodes, FREE, np.int32), np.zeros(clusters.size, np.int64)
+    return Matching(logs, clusters.optional.copy(), mates, np.zeros(nodes), costs, np.empty(nodes), links)
 
 
 @kernel
-def match(graph: Any, chosen: Integers, state: Any, afresh: bool, most: float, meter: Integers) -> int:
-    """Satisfy every node of the chosen clusters. Returns the operations used, IMPOSSIBLE, or past `most` UNFINISHED."""
+def match(graph: Any, chosen: Integers, state: Any, afresh: bool, max_operations: float, meter: Integers) -> int:
+    """Satisfy every node of the chosen clusters. Returns the operations used, or else IMPOSSIBLE or UNFINISHED."""
     clusters, matching = Clusters(*graph), Matching(*state)
     used = 0
     for cluster in chosen:
+        matching.costs[cluster] = 0
         if afresh:
             _start(clusters, cluster, matching)
         for side in range(2):
@@ -60,7 +61,8 @@ def match(graph: Any, chosen: Integers, state: Any, afresh: bool, most: float, m
                 if cost == IMPOSSIBLE:
                     return IMPOSSIBLE
                 used += cost
-                if spend(meter, cost) or used > most:
+                matching.costs[cluster] += cost
+                if spend(meter, cost) or used > max_operations:
                     return UNFINISHED
     return used
 
@@ -79,7 +81,7 @@ def _start(clusters: Clusters, cluster: int, matching: Matching) -> None:
 @leaf
 def _search(clusters: Clusters, root: int, matching: Matching) -> int:
     """Dijkstra's search for the cheapest way to satisfy `root`: a path to a free node, or to one that can give up."""
-    logs, optional, mates, duals, distances, links = matching
+    logs, optional, mates, duals, _, distances, links = matching
     node, distance = root, 0.0
     best, end, gives_up = math.inf, root, False
     size = reached = cost = 0

@@ -9,8 +9,8 @@ from assocd.core.arrays import Flags, Floats, Indices, Integers, signed, unsigne
 from assocd.core.budget import Budget
 from assocd.core.problem import HypothesisProblem, Problem
 from assocd.graph.clusters import TRACKS, Clusters, degree
-from assocd.graph.dropping import ROUNDING
 from assocd.graph.groups import members_of
+from assocd.graph.pruning import ROUNDING
 from assocd.graph.splitting import split
 from assocd.kernels.draws import scramble
 from assocd.kernels.jit import kernel, leaf

@@ -10,10 +10,13 @@ from assocd.core.budget import Budget
 from assocd.core.problem import Problem
 from assocd.graph.clusters import Beliefs, Clusters
 from assocd.graph.feasibility import reduce
+from assocd.graph.matching import BestAssignment
+from assocd.graph.pruning import PrunedProblem
 from assocd.graph.splitting import split
 from assocd.kernels.jit import kernel
 
 _NO_PAIRS = np.empty(0, np.int64)
+_USUALLY, _AT_WORST = 40, 120  # operations for a pair
 
 
 class Layout(NamedTuple):
@@ -22,6 +25,8 @@ class Layout(NamedTuple):
     clusters: Clusters
     beliefs: Beliefs
     log_scale: float  # what the clusters' weights leave out of the log partition function
+    best: BestAssignment
+    pruned: PrunedProblem | None = None  # where `problem` is what pruning has left of another
 
     def pairs_of(self, event: Numbers) -> Integers:
         """The positions of all pairs in a joint event, which is given as each track node's pair or -1."""
@@ -30,14 +35,19 @@ class Layout(NamedTuple):
 
 def lay_out(problem: Problem, budget: Budget) -> Layout:
     if problem.weights.size > 1_000:
-        budget.check(120 * problem.weights.size)  # nothing stops it halfway
-        budget.spend(40 * problem.weights.size)
+        budget.check(_AT_WORST * problem.weights.size)  # nothing stops it halfway
+        budget.spend(_USUALLY * problem.weights.size)
     if not any_required(problem.miss_weights, problem.clutter_weights, problem.log_scale):
-        return Layout(problem, _NO_PAIRS, *split(problem))
+        clusters, beliefs, log_scale = split(problem)
+        return Layout(problem, _NO_PAIRS, clusters, beliefs, log_scale, BestAssignment(clusters))
     reduced, certain = reduce(problem, budget)
     clusters, beliefs, log_scale = split(reduced)
     log_scale += float(np.sum(problem.weights[certain] if problem.log_scale else np.log(problem.weights[certain])))
-    return Layout(problem, certain, clusters, beliefs, log_scale)
+    return Layout(problem, certain, clusters, beliefs, log_scale, BestAssignment(clusters))
+
+
+def lay_out_pruned(pruned: PrunedProblem, budget: Budget) -> Layout:
+    return lay_out(pruned.problem, budget)._replace(pruned=pruned)
 
 
 @kernel

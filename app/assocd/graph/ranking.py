@@ -12,7 +12,7 @@ from assocd.core.arrays import Floats, Integers
 from assocd.core.budget import Budget
 from assocd.graph.assignment import FREE, Matching, blank_matching, match
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
-from assocd.graph.matching import best_matching
+from assocd.graph.layout import Layout
 
 
 def _assignment_costs(clusters: Clusters) -> Floats:
@@ -29,10 +29,10 @@ def afford_ranking(clusters: Clusters, wanted: int, budget: Budget) -> None:
         budget.afford(operations, f"ranking {wanted} events", "ask for fewer, or use prune_below", "/best_assignments")
 
 
-def rank(clusters: Clusters, wanted: int, budget: Budget) -> Iterator[tuple[Integers, float]]:
+def rank(layout: Layout, wanted: int, budget: Budget) -> Iterator[tuple[Integers, float]]:
     """Best first, at most `wanted` events: each track node's pair or -1, and the normalised log weight."""
-    log_weights, tracks = clusters.log_weights(), clusters.bounds[TRACKS]
-    best = best_matching(clusters, budget).astype(np.int64)
+    clusters, best = layout.clusters, layout.best.mates(budget).astype(np.int64)
+    log_weights, tracks = layout.best.matching.logs, clusters.bounds[TRACKS]
     best_log = float(log_weights[best[best >= 0]].sum())
     yield best, best_log
     if wanted == 1 or not clusters.size:

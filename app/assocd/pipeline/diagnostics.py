@@ -19,7 +19,7 @@ def describe(
 
     `lost` is the estimated error from dropped pairs, or None if the method gives no estimates.
     """
-    problem, positions, clusters, beliefs, _ = layout
+    problem, positions, clusters, beliefs = layout[:4]
     certain = problem.tracks[positions], problem.measurements[positions]
     budget.spend(8_000 * (clusters.size + certain[0].size))
     sources = clusters.node_sources.astype(np.int64)

@@ -1,11 +1,8 @@
 """From a problem to a result: prune, split into clusters, run the method, and gather the answer."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import nullcontext
-from functools import cache
-from importlib import import_module
-from importlib.util import find_spec
 from itertools import chain, compress
 from typing import Any
 
@@ -13,51 +10,52 @@ import numpy as np
 
 from assocd.core.arrays import Floats, Indices, Integers, Records
 from assocd.core.budget import Budget
-from assocd.core.deadline import IN_TIME, LAYING_OUT, RANKING
-from assocd.core.methods import ANYTIME, ESTIMATING
+from assocd.core.deadline import LAYING_OUT, RANKING
+from assocd.core.methods import ESTIMATING
 from assocd.core.options import Options
 from assocd.core.problem import Problem
 from assocd.core.result import Assignment, Result
 from assocd.graph.clusters import AS_ASKED, BP, EXACT, REFINED_BP, SAMPLED
-from assocd.graph.dropping import ROUNDING, SLACK, Thinning, prune, pruning_error
 from assocd.graph.layout import Layout, lay_out
+from assocd.graph.pruning import ROUNDING, SLACK
+from assocd.graph.pruning.threshold import prune_below, threshold_error
 from assocd.graph.ranking import afford_ranking, rank
 from assocd.kernels.jit import kernel, leaf
 from assocd.pipeline.diagnostics import describe
+from assocd.solvers.protocol import SolverInput, solver_for
 
 _STAGES = "exact", "bp", "refined_bp", "sampled"
 _DESCRIBING = "describing so many clusters", "raise it, or leave include_clusters out"
 _FEW_CLUSTERS = 100
-_Solver = Callable[[Problem, Options, Budget], tuple[Layout, Thinning | None]]
 
 
 def solve_problem(given: Problem, options: Options, budget: Budget) -> tuple[Floats, Result]:
     """The probability of each of the problem's pairs, and a result that holds everything else."""
-    deadline, problem, pruned, whole = budget.deadline, given, None, None
+    deadline, problem, below, whole = budget.deadline, given, None, None
     if options.prune_below or options.best_assignments:
         with deadline.required(LAYING_OUT):
             budget.check(40 * given.weights.size)
-            problem, pruned = prune(given, options.prune_below) if options.prune_below else (given, None)
+            problem, below = prune_below(given, options.prune_below) if options.prune_below else (given, None)
             # The next best event may use a pair that matters to no marginal, so none is dropped.
             whole = lay_out(problem, budget) if options.best_assignments else None
     if whole is not None:
         budget.claim("max_assignment_entries", options.best_assignments * problem.miss_weights.size, "best_assignments")
         afford_ranking(whole.clusters, options.best_assignments, budget)
         with deadline.required(*RANKING):
-            events = rank(whole.clusters, options.best_assignments, budget)
+            events = rank(whole, options.best_assignments, budget)
             events = chain([next(events)], events)
     with deadline.portion(0.5 if options.best_assignments > 1 else 1):
-        layout, thinning = _solver(options.method)(problem, options, budget)
+        layout = solver_for(options.method)(SolverInput(problem, options, budget, whole))
     budget.check()
 
     pairs, result = collect(layout, options)
     miss, clutter, lost = result.miss_probabilities, result.clutter_probabilities, 0.0
-    if thinning is not None:
-        pairs, bound, lost = thinning.restore(pairs, miss, clutter, result.exact)
+    if layout.pruned is not None:
+        pairs, bound, lost = layout.pruned.restore(pairs, miss, clutter, result.exact)
         lost = _add_error(result, bound + SLACK, lost + SLACK) if bound > ROUNDING else 0.0
-    if pruned is not None and pruned.size:
+    if below is not None and below.size:
         off = 1.0 if result.error_bound is None else result.error_bound
-        lost += _add_error(result, *pruning_error(given, pruned, miss, clutter, off))
+        lost += _add_error(result, *threshold_error(given, below, miss, clutter, off))
     if result.error_estimate is not None:
         result.target_met = result.error_estimate <= options.target_error
     if options.include_clusters:
@@ -70,26 +68,9 @@ def solve_problem(given: Problem, options: Options, budget: Budget) -> tuple[Flo
     return pairs, result
 
 
-@cache
-def _solver(method: str) -> _Solver:
-    name = f"assocd.solvers.{method}"
-    module = import_module(name if find_spec(name) else f"assocd.solvers.baselines.{method}")
-    if hasattr(module, "thin_and_solve"):
-        return module.thin_and_solve  # type: ignore[no-any-return]
-
-    def solve(problem: Problem, options: Options, budget: Budget) -> tuple[Layout, None]:
-        with budget.deadline.required(LAYING_OUT, then=1.5):
-            layout = lay_out(problem, budget)
-        with nullcontext() if method in ANYTIME else budget.deadline.required(f'method "{method}"', IN_TIME):
-            module.solve(layout.clusters, options, budget, layout.beliefs)
-        return layout, None
-
-    return solve
-
-
 def collect(layout: Layout, options: Options) -> tuple[Floats, Result]:
     """The solved layout's answer, in the order of its problem."""
-    problem, certain, clusters, beliefs, log_scale = layout
+    problem, certain, clusters, beliefs, log_scale = layout[:5]
     pairs = np.zeros(problem.weights.size)
     miss, clutter = np.empty(problem.miss_weights.size), np.empty(problem.clutter_weights.size)
     iterations, deviation, error, estimate, log_partition, settled, stages = _gather(

@@ -55,7 +55,7 @@ def _inputs(method: str) -> None:
         with_zeros(include_clusters=True, best_assignments=2)
 
 
-def _thinned(method: str) -> None:
+def _pruned(method: str) -> None:
     """Too wide for exact until its stand-ins, or its light pairs, are dropped."""
     solve(np.where(np.eye(64), 1e300, 1.0), method=method)
     if method == "auto":
@@ -98,7 +98,7 @@ def all_steps(method: str | None = None) -> list[Step]:
         else:
             found += plain
         if name in ("auto", "exact"):
-            found.append(partial(_thinned, name))
+            found.append(partial(_pruned, name))
         if name == (method or "sample"):
             found.append(partial(_inputs, name))
     if method is None:

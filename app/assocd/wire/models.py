@@ -203,7 +203,9 @@ class Problem(TypedDict, total=False):
     measurement_count: Annotated[int, _about("m, where nothing else fixes it.", minimum=0)]
     track_ids: Annotated[Ids, _about("n unique names, echoed.")]
     measurement_ids: Annotated[Ids, _about("m unique names, echoed.")]
-    method: Annotated[Method, _option("method", " ".join(f"{name}: {what}." for name, what in METHODS.items()))]
+    method: Annotated[
+        Method, _option("method", " ".join(f"{name}: {each.description}." for name, each in METHODS.items()))
+    ]
     target_error: Annotated[
         float,
         _option(

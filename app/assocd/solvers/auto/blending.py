@@ -4,8 +4,9 @@ import numpy as np
 
 from assocd.core.arrays import Floats, Integers
 from assocd.core.budget import Budget
-from assocd.graph.clusters import SAMPLED, TRACKS, Beliefs, Clusters
+from assocd.graph.clusters import SAMPLED, TRACKS
 from assocd.graph.groups import largest, sums
+from assocd.graph.layout import Layout
 from assocd.solvers.auto.consistency import reconcile
 from assocd.solvers.sample.sampling import Sampling
 
@@ -16,10 +17,9 @@ _ERRORS = 2.4  # standard errors by which the sample may be off just where the b
 class Blend:
     """Values are those of each pair, and then of each node's being left out."""
 
-    def __init__(
-        self, clusters: Clusters, doubts: Floats, sampling: Sampling, near: float, budget: Budget, beliefs: Beliefs
-    ) -> None:
-        self._clusters, self._doubts, self._sampling = clusters, doubts, sampling
+    def __init__(self, layout: Layout, doubts: Floats, sampling: Sampling, near: float, budget: Budget) -> None:
+        clusters, beliefs = layout.clusters, layout.beliefs
+        self._layout, self._clusters, self._doubts, self._sampling = layout, clusters, doubts, sampling
         self._near, self._budget, self._beliefs = near, budget, beliefs
         self._patches = self._values()
         tracks = clusters.bounds[TRACKS, -1]
@@ -43,7 +43,7 @@ class Blend:
         values[own] = kept[tracks] * self._patches[own] + (1 - kept[tracks]) * means[own]
         self._write(chosen, values)
         self._beliefs.figures["stage"][chosen] = SAMPLED
-        reconcile(self._clusters, self._beliefs, SAMPLED, self._near, 0.5, self._budget)
+        reconcile(self._layout, SAMPLED, self._near, 0.5, self._budget)
         reach = np.abs(self._values() - means) + _ERRORS * np.sqrt(self._sampling.variances)
         return largest(self._owners, reach, self._clusters.size)[chosen]
 

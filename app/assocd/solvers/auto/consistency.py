@@ -13,7 +13,8 @@ from assocd.core.arrays import Floats, Indices, Integers, signed, unsigned
 from assocd.core.budget import Budget
 from assocd.graph.assignment import FREE
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Beliefs, Clusters, pair_range, slots_of
-from assocd.graph.matching import cheap_matching
+from assocd.graph.layout import Layout
+from assocd.graph.matching import small_work
 from assocd.graph.splitting import find_root
 from assocd.kernels.jit import inner_leaf, kernel, leaf
 from assocd.kernels.meter import spend
@@ -37,12 +38,12 @@ class _Forest(NamedTuple):
     excess: Floats
 
 
-def reconcile(clusters: Clusters, beliefs: Beliefs, stage: int, near: float, time: float, budget: Budget) -> None:
+def reconcile(layout: Layout, stage: int, near: float, time: float, budget: Budget) -> None:
     """Fit the clusters that are at this stage. What is left to carry may move a probability by about `near`.
 
     That is more if the fitting takes over this share of the `time` that is left.
     """
-    left_over = np.zeros(clusters.size)
+    clusters, beliefs, left_over = layout.clusters, layout.beliefs, np.zeros(layout.clusters.size)
     with budget.deadline.attempt(time) as attempt:
         _fit(clusters[:], beliefs[:], stage, near, left_over, budget.meter)
     # Patches can contradict one another with certainty, and leave nothing to scale. A little of the best event, which
@@ -50,11 +51,11 @@ def reconcile(clusters: Clusters, beliefs: Beliefs, stage: int, near: float, tim
     if attempt.was_cut or not (stuck := np.flatnonzero(left_over > _STUCK)).size:
         return
     with budget.deadline.attempt(time):
-        if best := cheap_matching(clusters, stuck, budget):
-            is_stuck = clusters.by_node(left_over > _STUCK)
-            pairs = best.mates[: clusters.bounds[TRACKS, -1]]
+        if layout.best.find(stuck, small_work(clusters), budget):
+            is_stuck, mates = clusters.by_node(left_over > _STUCK), layout.best.matching.mates
+            pairs = np.where(is_stuck, mates, FREE)[: clusters.bounds[TRACKS, -1]]
             beliefs.pairs[pairs[pairs != FREE]] += _SEED
-            beliefs.left_out[is_stuck & (best.mates == FREE)] += _SEED
+            beliefs.left_out[is_stuck & (mates == FREE)] += _SEED
             _fit(clusters[:], beliefs[:], stage, near, left_over, budget.meter)
 
 

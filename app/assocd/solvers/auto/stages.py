@@ -7,20 +7,19 @@ import numpy as np
 from assocd.core.arrays import Flags, Floats, Integers
 from assocd.core.budget import Budget
 from assocd.core.options import Options
-from assocd.core.problem import Problem
 from assocd.graph.clusters import BP, EXACT, REFINED_BP, TRACKS
-from assocd.graph.dropping import Thinning
 from assocd.graph.layout import Layout
-from assocd.graph.matching import Balance, balance, cheap_matching
+from assocd.graph.matching import Balance, small_work
 from assocd.solvers.auto.blending import Blend
 from assocd.solvers.auto.consistency import reconcile
 from assocd.solvers.auto.doubt import are_heavy, assess, distances
 from assocd.solvers.auto.patches import has_time_for_patches, refine
 from assocd.solvers.bp.propagation import propagate
 from assocd.solvers.exact.ordering import Allowance, plan_sweeps
+from assocd.solvers.exact.planning import plan_with_pruning
 from assocd.solvers.exact.sweep import sweep_in_time
-from assocd.solvers.exact.thinning import plan_thinly
 from assocd.solvers.ladder import Work
+from assocd.solvers.protocol import SolverInput
 from assocd.solvers.sample.chains import Chains, least_steps, steps_to_reach
 from assocd.solvers.sample.sampling import USUAL_STEPS, WARM_UP, WORK, Sampling, step_cost
 
@@ -47,9 +46,9 @@ class PairStages:
     _worst = math.inf  # of the estimates, once patches have given some
     _is_guessed = _is_hurried = False
 
-    def __init__(self, problem: Problem, options: Options, budget: Budget) -> None:
-        self._problem, self._options, self._budget = problem, options, budget
-        self._goal = options.target_error
+    def __init__(self, given: SolverInput) -> None:
+        self._given, self._options, self._budget = given, given.options, given.budget
+        self._goal = given.options.target_error
 
     def has_answer(self) -> bool:
         return self._is_guessed
@@ -59,15 +58,15 @@ class PairStages:
 
     def sweep(self, work: Work) -> float:
         allowance = sweep_allowance(work.each, self._budget)
-        self._layout, plan, self._thinning = plan_thinly(self._problem, allowance, self._goal, self._budget)
+        self._layout, plan = plan_with_pruning(self._given, allowance, self._goal)
         self._clusters, self._beliefs = self._layout.clusters, self._layout.beliefs
         if self._options.include_clusters:
             self._budget.deadline.reserve(_DESCRIBING * self._clusters.size)
         if sweep_in_time(self._clusters, plan, self._budget, self._beliefs) and not plan.left:
             self._worst = 0.0
             return 0.0
-        if self._thinning and self._goal < 1:
-            self._goal = max(self._goal - 1.01 * self._thinning.estimate, 0.0)
+        if self._layout.pruned and self._goal < 1:
+            self._goal = max(self._goal - 1.01 * self._layout.pruned.error_estimate, 0.0)
         return plan.operations
 
     def guess(self, work: Work) -> float:
@@ -87,14 +86,12 @@ class PairStages:
         patched = refine(clusters, self._scaled, weak, work.each, budget, beliefs)
         del self._scaled
         raw = beliefs.pairs.copy()
-        reconcile(clusters, beliefs, REFINED_BP, self._near(), 0.4, budget)
+        reconcile(self._layout, REFINED_BP, self._near(), 0.4, budget)
         budget.spend(50_000 + 10 * raw.size)
         self._doubts, estimates = assess(clusters, patched, raw, beliefs)
-        self._is_heavy = is_heavy & (estimates < 1)
-        heavy = np.flatnonzero(self._is_heavy)
-        self._balanced = self._balance(heavy) if heavy.size else None
-        if heavy.size:
-            far = 1.0 if self._balanced is None else distances(clusters, heavy, self._balanced.shares, beliefs.pairs)
+        if (heavy := np.flatnonzero(is_heavy & (estimates < 1))).size:
+            balanced = self._balance(heavy)
+            far = 1.0 if balanced is None else distances(clusters, heavy, balanced.shares, beliefs.pairs)
             estimates[heavy] = np.maximum(estimates[heavy], far)
         self._estimate(slice(None), np.fmin(estimates, beliefs.figures["error"]))
         if not self.is_done():
@@ -113,10 +110,10 @@ class PairStages:
         total, most = work.total / step, np.minimum(self._allowances(work.each), work.total) / step
         if not (chosen := self._choose(most, total)).size:
             return 0.0
-        sampling, balanced = None, self._balanced if self._is_heavy[chosen].all() else None
+        sampling = None
         with budget.deadline.attempt(0.6):
             operations = step * min(total, most[chosen].sum())
-            sampling = Sampling.start(clusters, chosen, self._options.seed, operations, budget, balanced)
+            sampling = Sampling.start(self._layout, chosen, self._options.seed, operations, budget)
         if sampling is None:
             return 0.0
         chains, ceilings = sampling.chains(), np.zeros(clusters.size)
@@ -133,16 +130,16 @@ class PairStages:
     def widen(self, work: Work) -> float:
         return self._sweep_below(np.minimum(self._allowances(work.each), work.total), work.total)
 
-    def finish(self) -> tuple[Layout, Thinning | None]:
+    def finish(self) -> Layout:
         """Where time ran out before patches, BP's answer is made consistent, and its bounds allow for that."""
         beliefs = self._beliefs
         if self._budget.deadline.reached and (rough := beliefs.figures["stage"] == BP).any():
             before = np.concatenate(beliefs[:2])
-            reconcile(self._clusters, beliefs, BP, self._near(), 0.5, self._budget)
+            reconcile(self._layout, BP, self._near(), 0.5, self._budget)
             moved = np.abs(np.concatenate(beliefs[:2]) - before).max()
             for name in ("deviation", "error", "estimate"):
                 beliefs.figures[name] = np.minimum(beliefs.figures[name] + rough * moved, 1.0)
-        return self._layout, self._thinning
+        return self._layout
 
     def _near(self) -> float:
         return _NEAR * min(self._goal, Options.target_error)
@@ -159,8 +156,7 @@ class PairStages:
 
     def _balance(self, chosen: Integers) -> Balance | None:
         with self._budget.deadline.attempt():
-            best = cheap_matching(self._clusters, chosen, self._budget)
-            return None if best is None else balance(self._clusters, chosen, best, self._budget)
+            return self._layout.best.balance(chosen, small_work(self._clusters), self._budget)
         return None
 
     def _sweep_below(self, ceilings: Floats, total: float) -> float:
@@ -193,7 +189,7 @@ class PairStages:
     ) -> None:
         """Run the chains on, and blend them into some of the chosen clusters."""
         goal, deadline = self._goal, self._budget.deadline
-        blend = Blend(self._clusters, self._doubts, sampling, self._near(), self._budget, self._beliefs)
+        blend = Blend(self._layout, self._doubts, sampling, self._near(), self._budget)
         with deadline.portion(0.88):
             chains.finish(goal, most, total)
         if deadline.reached:  # chains that have hardly run know less than the patches

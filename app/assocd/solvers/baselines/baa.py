@@ -10,16 +10,20 @@ from assocd.core.arrays import Integers
 from assocd.core.budget import Budget
 from assocd.core.options import Options
 from assocd.graph.clusters import MEASUREMENTS, Beliefs, Clusters, degree, own_weight
+from assocd.graph.layout import Layout
 from assocd.kernels.jit import kernel
 from assocd.kernels.meter import spend
 from assocd.kernels.wide import ONE, divide, multiply
 from assocd.solvers.baselines._shares import refuse_required, sum_others, write_by_track
+from assocd.solvers.protocol import on_whole_layout
 
 # Operations for a pair in each of the four passes.
 _PASS = 12
 
 
-def solve(clusters: Clusters, options: Options, budget: Budget, beliefs: Beliefs) -> None:
+@on_whole_layout
+def solve(layout: Layout, options: Options, budget: Budget) -> None:
+    clusters, beliefs = layout.clusters, layout.beliefs
     # A track's own weight may be 0. Nothing in the method could make a measurement be used.
     refuse_required(clusters, "baa", int(clusters.bounds[MEASUREMENTS, 0]))
     budget.afford(4 * _PASS * clusters.weights.size, "baa", "send fewer pairs")

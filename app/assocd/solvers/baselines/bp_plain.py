@@ -10,9 +10,11 @@ import numpy as np
 from assocd.core.arrays import Floats, Indices
 from assocd.core.budget import Budget
 from assocd.core.options import Options
-from assocd.graph.clusters import TRACKS, Beliefs, Clusters
+from assocd.graph.clusters import TRACKS, Beliefs
+from assocd.graph.layout import Layout
 from assocd.solvers.baselines._grouping import Grouping, groupings, reduce_runs
 from assocd.solvers.bp.contraction import ROUNDOFF, deviation_at, distance_after_step
+from assocd.solvers.protocol import on_whole_layout
 
 
 class _Graph(NamedTuple):
@@ -29,7 +31,9 @@ class _Graph(NamedTuple):
         return -self.measurements.log_sum_of_others(mu)
 
 
-def solve(clusters: Clusters, options: Options, budget: Budget, beliefs: Beliefs) -> None:
+@on_whole_layout
+def solve(layout: Layout, options: Options, budget: Budget) -> None:
+    clusters, beliefs = layout.clusters, layout.beliefs
     if not clusters.size:
         return
     graph = _Graph(clusters.log_weights(), *groupings(clusters, budget))

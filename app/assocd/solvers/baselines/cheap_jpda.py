@@ -7,12 +7,15 @@ import numpy as np
 
 from assocd.core.budget import Budget
 from assocd.core.options import Options
-from assocd.graph.clusters import Beliefs, Clusters
+from assocd.graph.layout import Layout
 from assocd.solvers.baselines._grouping import groupings
 from assocd.solvers.baselines._shares import refuse_required
+from assocd.solvers.protocol import on_whole_layout
 
 
-def solve(clusters: Clusters, options: Options, budget: Budget, beliefs: Beliefs) -> None:
+@on_whole_layout
+def solve(layout: Layout, options: Options, budget: Budget) -> None:
+    clusters, beliefs = layout.clusters, layout.beliefs
     refuse_required(clusters, "cheap_jpda")
     if not clusters.size:
         return

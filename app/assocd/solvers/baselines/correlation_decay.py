@@ -14,12 +14,14 @@ from assocd.core.arrays import Flags, Integers, Wides, signed
 from assocd.core.budget import Budget
 from assocd.core.options import Options
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Beliefs, Clusters, degree, largest_degree, pair_of
+from assocd.graph.layout import Layout
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
 from assocd.kernels.wide import ONE, add, divide, narrow
 from assocd.solvers.baselines._paths import SCAN, VISIT, count_operations
 from assocd.solvers.baselines._shares import refuse_required, sum_others, write_shares
 from assocd.solvers.bp.contraction import ROUNDOFF
+from assocd.solvers.protocol import on_whole_layout
 
 _ANSWER, _OPPOSITE = 0, 1
 
@@ -35,7 +37,9 @@ class _Walk(NamedTuple):
     sums: Wides  # (2, levels): that level's sum so far
 
 
-def solve(clusters: Clusters, options: Options, budget: Budget, beliefs: Beliefs) -> None:
+@on_whole_layout
+def solve(layout: Layout, options: Options, budget: Budget) -> None:
+    clusters, beliefs = layout.clusters, layout.beliefs
     refuse_required(clusters, "correlation_decay")
     depth = min(options.decay_depth, clusters.optional.size)
     operations = count_operations(clusters, depth, float(budget.left("max_operations")), budget.meter)

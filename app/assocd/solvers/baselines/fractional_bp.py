@@ -22,17 +22,21 @@ from assocd.graph.clusters import (
     pair_of,
     pair_range,
 )
+from assocd.graph.layout import Layout
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
 from assocd.kernels.wide import ONE, divide, larger, log_of, multiply, smaller, wide_exp
 from assocd.solvers.baselines._shares import sum_others, write_shares
 from assocd.solvers.bp.contraction import ROUNDOFF, step_for
+from assocd.solvers.protocol import on_whole_layout
 
 # Operations for one message.
 _MESSAGE = 50
 
 
-def solve(clusters: Clusters, options: Options, budget: Budget, beliefs: Beliefs) -> None:
+@on_whole_layout
+def solve(layout: Layout, options: Options, budget: Budget) -> None:
+    clusters, beliefs = layout.clusters, layout.beliefs
     # Only the first update is certain. As for BP, max_iterations and the meter bound the rest.
     budget.afford(2 * _MESSAGE * clusters.weights.size, "fractional_bp", "send fewer pairs")
     _iterate(clusters, beliefs, options.bethe_fraction, options.tolerance, options.max_iterations, budget.meter)

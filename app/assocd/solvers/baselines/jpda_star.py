@@ -16,6 +16,8 @@ from assocd.core.errors import TooCostlyError
 from assocd.core.options import Options
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Beliefs, Clusters
 from assocd.graph.groups import log_sums, owners_of
+from assocd.graph.layout import Layout
+from assocd.solvers.protocol import on_whole_layout
 
 _ALLOWANCE = 1e9  # operations for one cluster at effort 1
 _EVENT, _CHOICE = 250, 10  # operations for each event that is tried, and more for each track that it holds
@@ -32,7 +34,9 @@ class _Events(NamedTuple):
         return _Events._make(each[which] for each in self)
 
 
-def solve(clusters: Clusters, options: Options, budget: Budget, beliefs: Beliefs) -> None:
+@on_whole_layout
+def solve(layout: Layout, options: Options, budget: Budget) -> None:
+    clusters, beliefs = layout.clusters, layout.beliefs
     count, tracks = clusters.size, np.diff(clusters.bounds[TRACKS])
     tags = np.random.default_rng(0).integers(0, 2**64, clusters.optional.size + count, np.uint64)
     events = _Events(np.arange(count), np.zeros(count), tags[clusters.optional.size :], np.empty((count, 0), np.int32))

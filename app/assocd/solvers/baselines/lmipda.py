@@ -12,16 +12,20 @@ from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError
 from assocd.core.options import Options
 from assocd.graph.clusters import MEASUREMENTS, Beliefs, Clusters, degree
+from assocd.graph.layout import Layout
 from assocd.kernels.jit import kernel
 from assocd.kernels.meter import spend
 from assocd.kernels.wide import ONE, ZERO, add, divide, multiply, widen
 from assocd.solvers.baselines._shares import refuse_required, sum_others, write_by_track
+from assocd.solvers.protocol import on_whole_layout
 
 # Operations for a pair in each of the four passes.
 _PASS = 15
 
 
-def solve(clusters: Clusters, options: Options, budget: Budget, beliefs: Beliefs) -> None:
+@on_whole_layout
+def solve(layout: Layout, options: Options, budget: Budget) -> None:
+    clusters, beliefs = layout.clusters, layout.beliefs
     given = options.lmipda_detection_probability
     if given is None:
         raise InvalidProblemError.at(

@@ -12,19 +12,22 @@ from assocd.core.arrays import Indices, Integers
 from assocd.core.budget import Budget
 from assocd.core.options import Options
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Beliefs, Clusters, pair_of, pair_range
-from assocd.graph.matching import best_matching
+from assocd.graph.layout import Layout
 from assocd.kernels.draws import draw, scramble
 from assocd.kernels.jit import kernel
 from assocd.kernels.meter import spend
 from assocd.kernels.wide import ONE, greater, multiply
 from assocd.solvers.baselines._shares import refuse_required
+from assocd.solvers.protocol import on_whole_layout
 
 # Operations for one step, and steps between looks at the meter.
 _STEP, _BLOCK = 25, 4096
 _FREE = -1
 
 
-def solve(clusters: Clusters, options: Options, budget: Budget, beliefs: Beliefs) -> None:
+@on_whole_layout
+def solve(layout: Layout, options: Options, budget: Budget) -> None:
+    clusters, beliefs = layout.clusters, layout.beliefs
     refuse_required(clusters, "mcmc")
     if not clusters.size:
         return
@@ -34,8 +37,7 @@ def solve(clusters: Clusters, options: Options, budget: Budget, beliefs: Beliefs
         'lower mcmc_steps, or use method "auto"',
         "/mcmc_steps",
     )
-    start = best_matching(clusters, budget)
-    budget.check()
+    start = layout.best.mates(budget)
     _sample(clusters, start, min(options.mcmc_steps, 2**62), options.seed, beliefs, budget.meter)
 
 

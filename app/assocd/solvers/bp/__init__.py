@@ -4,11 +4,13 @@ import numpy as np
 
 from assocd.core.budget import Budget
 from assocd.core.options import Options
-from assocd.graph.clusters import Beliefs, Clusters
+from assocd.graph.layout import Layout
 from assocd.solvers.bp.propagation import propagate
+from assocd.solvers.protocol import on_whole_layout
 
 _NOT_KEPT = np.empty(0)
 
 
-def solve(clusters: Clusters, options: Options, budget: Budget, beliefs: Beliefs) -> None:
-    propagate(clusters, options, budget, beliefs, _NOT_KEPT)
+@on_whole_layout
+def solve(layout: Layout, options: Options, budget: Budget) -> None:
+    propagate(layout.clusters, options, budget, layout.beliefs, _NOT_KEPT)

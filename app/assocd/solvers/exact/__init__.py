@@ -6,22 +6,21 @@ from assocd.core.budget import Budget
 from assocd.core.deadline import IN_TIME, too_late
 from assocd.core.errors import TooCostlyError
 from assocd.core.options import Options
-from assocd.core.problem import Problem
 from assocd.graph.clusters import Clusters
-from assocd.graph.dropping import Thinning
 from assocd.graph.layout import Layout
 from assocd.solvers.exact.ordering import MAX_WIDTH, Allowance, needs_wide, plan_sweeps
+from assocd.solvers.exact.planning import plan_with_pruning
 from assocd.solvers.exact.sweep import sweep_affordable, work_of
-from assocd.solvers.exact.thinning import plan_thinly
+from assocd.solvers.protocol import SolverInput
 
 # Operations for one cluster at effort 1. A dense 20 x 20 takes 4.4e8.
 ALLOWANCE = 1e9
 _MEND = 'use method "auto", or prune_below'
 
 
-def thin_and_solve(problem: Problem, options: Options, budget: Budget) -> tuple[Layout, Thinning | None]:
-    deadline = budget.deadline
-    layout, plan, thinning = plan_thinly(problem, Allowance(ALLOWANCE * options.effort, 0.0, math.inf), 0.0, budget)
+def solve(given: SolverInput) -> Layout:
+    options, budget, deadline = given.options, given.budget, given.budget.deadline
+    layout, plan = plan_with_pruning(given, Allowance(ALLOWANCE * options.effort, 0.0, math.inf), 0.0)
     if plan.left and not deadline.reached:
         refusal = _refusal(layout.clusters, options, budget)
         if not deadline.reached:
@@ -32,7 +31,7 @@ def thin_and_solve(problem: Problem, options: Options, budget: Budget) -> tuple[
         raise too_late(options.time_limit_ms or 0, "an exact answer", IN_TIME)
     with deadline.required("an exact answer", IN_TIME):
         sweep_affordable(layout.clusters, plan, budget, layout.beliefs)
-    return layout, thinning
+    return layout
 
 
 def _refusal(clusters: Clusters, options: Options, budget: Budget) -> TooCostlyError:

@@ -15,7 +15,6 @@ from assocd.core.problem import Problem
 from assocd.core.result import EdgeProbabilities
 from assocd.graph.groups import members_of, sums
 from assocd.graph.layout import lay_out
-from assocd.graph.matching import best_matching
 from assocd.kernels.jit import kernel
 from assocd.kernels.meter import spend
 from assocd.solvers.posteriors.exchange import Hypotheses, exchange
@@ -95,7 +94,7 @@ def _places(holders: Integers, origins: Integers, weights: Floats, n: int, budge
     required = np.zeros(n)
     required[holders] = -math.inf
     layout = lay_out(Problem(fitted, tracks, scores, required, np.zeros(n), True), budget)
-    chosen = layout.pairs_of(best_matching(layout.clusters, budget))
+    chosen = layout.pairs_of(layout.best.mates(budget))
     places[fitted[chosen]] = tracks[chosen]
     return places
 

@@ -5,23 +5,27 @@ import numpy as np
 from assocd.core.budget import Budget
 from assocd.core.deadline import IN_TIME
 from assocd.core.options import Options
-from assocd.graph.clusters import SAMPLED, Beliefs, Clusters
+from assocd.graph.clusters import SAMPLED
+from assocd.graph.layout import Layout
 from assocd.graph.matching import too_costly_to_match
 from assocd.solvers.ladder import operations_left
+from assocd.solvers.protocol import on_whole_layout
 from assocd.solvers.sample.chains import CHAINS, least_steps
 from assocd.solvers.sample.sampling import USUAL_STEPS, WARM_UP, Sampling, step_cost
 
 _LEAST_STEPS = 4 * CHAINS  # for each track, however little work is allowed
 
 
-def solve(clusters: Clusters, options: Options, budget: Budget, beliefs: Beliefs) -> None:
+@on_whole_layout
+def solve(layout: Layout, options: Options, budget: Budget) -> None:
+    clusters, beliefs = layout.clusters, layout.beliefs
     if not clusters.size:
         return
     sizes, step = clusters.track_counts(), step_cost(clusters)
     budget.afford(step * _LEAST_STEPS * sizes.sum() + 20 * CHAINS * clusters.weights.size, "sample", "send fewer pairs")
     most = budget.limits.max_operations
     with budget.deadline.required("starting the chains", IN_TIME):
-        sampling = Sampling.start(clusters, np.arange(clusters.size), options.seed, most, budget)
+        sampling = Sampling.start(layout, np.arange(clusters.size), options.seed, most, budget)
     if sampling is None:
         raise too_costly_to_match(most / 4)
     total = operations_left(options, 0.0, step * USUAL_STEPS * sizes.sum(), budget) / step

@@ -6,10 +6,11 @@ from typing import Self
 import numpy as np
 
 from assocd.core.arrays import Floats, Indices, Integers
-from assocd.core.budget import Budget
+from assocd.core.budget import Budget, Cost
 from assocd.graph.assignment import FREE
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
-from assocd.graph.matching import Balance, balance, try_matching
+from assocd.graph.layout import Layout
+from assocd.graph.matching import Balance, try_matching
 from assocd.solvers.sample import worm
 from assocd.solvers.sample.chains import CHAINS, Chains
 from assocd.solvers.sample.tables import TOGETHER, build_tables, moving_sides
@@ -20,6 +21,7 @@ WORK = "worm"  # its name for the clock
 WARM_UP = 0.1  # the share of the chains' first run that is not counted
 USUAL_STEPS = 12_000  # for each track, to reach the default target
 _CACHED_PAIRS, _SLOWEST = 12_000, 2.5
+_STARTING = Cost(200_000, 100)
 
 
 def step_cost(clusters: Clusters) -> float:
@@ -31,26 +33,17 @@ class Sampling:
     """`means` and `variances` are those of each pair, and then of each node's being left out."""
 
     @classmethod
-    def start(
-        cls,
-        clusters: Clusters,
-        chosen: Integers,
-        seed: int,
-        operations: float,
-        budget: Budget,
-        balanced: Balance | None = None,
-    ) -> Self | None:
-        """None if the best assignments alone would take more than the operations. `balanced` saves finding it again.
+    def start(cls, layout: Layout, chosen: Integers, seed: int, operations: float, budget: Budget) -> Self | None:
+        """None if the best assignments alone would take more than the operations.
 
         The chains start from the best assignments under weights that are jolted one way and the opposite way. Two
         events of like weight then both occur, so that if no walk gets from one to the other, the spread shows it.
         """
-        logs, rng = clusters.log_weights(), np.random.default_rng(seed)
-        budget.spend(200_000 + 100 * logs.size)
-        if balanced is None:
-            if (best := try_matching(clusters, chosen, logs, operations / 4, budget)) is None:
-                return None
-            balanced = balance(clusters, chosen, best, budget)
+        clusters, rng = layout.clusters, np.random.default_rng(seed)
+        budget.pay(_STARTING, clusters.weights.size)
+        if (balanced := layout.best.balance(chosen, operations / 4, budget)) is None:
+            return None
+        logs = layout.best.matching.logs
         mates = []
         for _ in range(TOGETHER // 2):
             jolt = rng.uniform(-1, 1, logs.size)

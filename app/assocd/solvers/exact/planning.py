@@ -13,57 +13,70 @@ from assocd.core.arrays import Flags
 from assocd.core.budget import Budget
 from assocd.core.deadline import LAYING_OUT
 from assocd.core.problem import Problem
-from assocd.graph.dropping import ROUNDING, Thinning
-from assocd.graph.layout import Layout, any_required, lay_out
+from assocd.graph.layout import Layout, any_required, lay_out_pruned
+from assocd.graph.pruning import ROUNDING, PrunedProblem
+from assocd.graph.pruning.by_share import drop_by_share, find_shares
+from assocd.graph.pruning.by_weight import drop_by_weight
 from assocd.solvers.exact.ordering import Allowance, Plan, is_too_dense, plan_sweeps
+from assocd.solvers.protocol import SolverInput
 
 _SLIGHT, _SLIGHT_SHARE, _LARGEST_SHARE = 1e-4, 0.02, 0.05  # the errors after rounding: one, and shares of the target
 _MANY = 1 / 3  # of the pairs must be able to go, for a step that is costly or that loses more than a slight error
 _SAMPLE = 100  # weights, by which to judge that
-_SAVING = 120.0  # for `Allowance`: a thinned problem may be planned several times
+_SAVING = 120.0  # for `Allowance`
 
 
 class Planned(NamedTuple):
     layout: Layout
     plan: Plan
-    thinning: Thinning | None  # None if no pair was dropped
 
 
-def plan_thinly(problem: Problem, allowance: Allowance, target: float, budget: Budget) -> Planned:
-    """The first of the ever thinner problems that is affordable, or else the last. A `target` of 0 keeps it exact."""
-    slight, thinning = min(_SLIGHT, _SLIGHT_SHARE * target), None
+def plan_with_pruning(given: SolverInput, allowance: Allowance, target: float) -> Planned:
+    """The first of the ever smaller problems that is affordable, or else the last. A `target` of 0 keeps it exact."""
+    slight, budget, pruned = min(_SLIGHT, _SLIGHT_SHARE * target), given.budget, None
     with budget.deadline.required(LAYING_OUT, then=2.5):
-        if _is_ungated(problem, allowance):  # laying it out whole would take longer than all the rest
-            thinning = Thinning(problem, budget)
-            thinning = thinning.by_weight(ROUNDING, None) or thinning
-            thinning = (thinning.by_weight(slight, None, _MANY) if slight else None) or thinning
-            allowance = allowance._replace(hasty=True, saving=_SAVING) if thinning.problem is not problem else allowance
-        layout = lay_out(thinning.problem if thinning else problem, budget)
-    planned = Planned(layout, plan_sweeps(layout.clusters, allowance, budget), thinning)
+        if _is_ungated(given.problem, allowance):  # laying it out whole would take longer than all the rest
+            pruned = _gate(given.problem, slight, budget)
+        layout = lay_out_pruned(pruned, budget) if pruned else given.lay_out()
+    planned = Planned(layout, plan_sweeps(layout.clusters, _sparing(allowance) if pruned else allowance, budget))
     if planned.plan.left and not budget.deadline.is_past():
         errors = [ROUNDING, slight, _LARGEST_SHARE * min(target, 0.05)] if target else [ROUNDING]
-        planned = _thin(planned, errors, allowance._replace(hasty=True, saving=_SAVING), budget)
-    return planned if not planned.thinning or planned.layout.problem is not problem else Planned(*planned[:2], None)
+        planned = _prune_until_affordable(planned, errors, _sparing(allowance), budget)
+    return planned
 
 
-def _thin(planned: Planned, errors: list[float], allowance: Allowance, budget: Budget) -> Planned:
-    thinning, (lightest, light_part) = planned.thinning, _lightness(planned)
+def _sparing(allowance: Allowance) -> Allowance:
+    """A pruned problem may be planned several times, so each plan must be quick."""
+    return allowance._replace(hasty=True, saving=_SAVING)
+
+
+def _gate(problem: Problem, slight: float, budget: Budget) -> PrunedProblem | None:
+    """Without its lightest pairs, if it has any to spare."""
+    pruned = whole = PrunedProblem.whole(problem, budget)
+    for error, least in (ROUNDING, 0.0), (slight, _MANY):
+        if error:
+            pruned = drop_by_weight(pruned, error, np.ones(pruned.kept.size, np.bool_), least, budget) or pruned
+    return None if pruned is whole else pruned
+
+
+def _prune_until_affordable(planned: Planned, errors: list[float], allowance: Allowance, budget: Budget) -> Planned:
+    pruned, shares, (lightest, light_part) = planned.layout.pruned, None, _lightness(planned)
     with budget.deadline.attempt(0.7):
         for error in errors:
             least = _MANY * (error > _SLIGHT)
             for by_share in (False, True):
                 if error <= (light_part if by_share or least else lightest):
                     continue
-                thinning = thinning or Thinning(planned.layout.problem, budget)
+                pruned = pruned or PrunedProblem.whole(planned.layout.problem, budget)
                 if not by_share:
-                    thinner = thinning.by_weight(error, _open_pairs(planned), least)
-                elif thinning.find_shares(planned.layout.clusters, planned.plan.unaffordable()):
-                    thinner = thinning.by_share(error, _open_pairs(planned), least)
+                    smaller = drop_by_weight(pruned, error, _candidates(planned), least, budget)
+                elif shares := shares or find_shares(pruned, planned.layout, planned.plan.unaffordable(), budget):
+                    smaller = drop_by_share(pruned, shares, error, _candidates(planned), least, budget)
                 else:
                     continue
-                if thinner:
-                    layout, thinning = lay_out(thinner.problem, budget), thinner
-                    planned = Planned(layout, plan_sweeps(layout.clusters, allowance, budget), thinning)
+                if smaller:
+                    layout, pruned = lay_out_pruned(smaller, budget), smaller
+                    planned = Planned(layout, plan_sweeps(layout.clusters, allowance, budget))
                     if not planned.plan.left:
                         return planned
                     lightest, light_part = _lightness(planned)
@@ -94,11 +107,11 @@ def _lightness(planned: Planned) -> tuple[float, float]:
     return float(weights.real.min()), stride * sum(light) / (1 + float(heaviest.max()))
 
 
-def _open_pairs(planned: Planned) -> Flags | None:
-    """Clusters that are affordable already lose nothing."""
-    layout, plan, _ = planned
-    if plan.left == layout.clusters.size == 1:
-        return None
+def _candidates(planned: Planned) -> Flags:
+    """The pairs that may be dropped. Clusters that are affordable already lose nothing."""
+    layout, plan = planned
+    if layout.clusters.size == 1:  # which is not affordable; this saves sorting its pairs from the rest
+        return np.ones(layout.problem.weights.size, np.bool_)
     flags = np.zeros(layout.problem.weights.size, np.bool_)
     flags[layout.clusters.pair_sources] = (plan.figures["cell_bytes"] == 0).repeat(layout.clusters.pair_counts())
     return flags

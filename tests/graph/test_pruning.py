@@ -7,7 +7,8 @@ from scipy.linalg import block_diag
 import assocd
 from assocd.core.budget import Budget
 from assocd.core.problem import Problem
-from assocd.graph.dropping import Thinning
+from assocd.graph.pruning import PrunedProblem
+from assocd.graph.pruning.by_weight import drop_by_weight
 from assocd.solvers.auto import stages
 from benchmarks import crowds
 from benchmarks.accuracy.kinds import largest_error
@@ -139,8 +140,8 @@ def test_pairs_dropped_against_their_rivals_are_as_unlikely_as_allowed():
         tracks, measurements = map(np.ascontiguousarray, np.nonzero(weights))
         problem = Problem(tracks, measurements, weights[tracks, measurements], miss, clutter, False)
         for allowed in 10.0 ** np.arange(-9, -1, 0.25):
-            whole = Thinning(problem, Budget(assocd.Limits()))
-            kept = (whole.by_weight(3 * allowed, None) or whole).kept
+            whole = PrunedProblem.whole(problem, budget := Budget(assocd.Limits()))
+            kept = (drop_by_weight(whole, 3 * allowed, np.ones(tracks.size, bool), 0, budget) or whole).kept
             assert np.delete(expected.pairs[tracks, measurements], kept).sum() <= allowed
             more += np.delete(whole.weights, kept).sum() > allowed  # than their weights alone would allow
     assert more >= 300
