@@ -9,7 +9,7 @@ import pytest
 
 from assocd.core.budget import Budget, Interrupted
 from assocd.core.methods import METHODS
-from assocd.pipeline import dispatch
+from assocd.pipeline import pairs
 from assocd.pipeline.jobs import Job
 from assocd.wire.limits import RequestLimits
 from tests.servers import (
@@ -156,14 +156,14 @@ def test_the_deadline_stops_the_solve(hasty, method):
 
 @pytest.mark.parametrize("method", ONE_PASS)
 def test_a_stopped_batch_solves_no_further_problem(monkeypatch, method):
-    budget, solver, solved = Budget(RequestLimits()), dispatch.solver_for(method), []
+    budget, solver, solved = Budget(RequestLimits()), pairs.solver_for(method), []
 
     def solve_and_stop(*arguments):
         solved.append(solver(*arguments))
         budget.stop()
         return solved[-1]
 
-    monkeypatch.setattr(dispatch, "solver_for", lambda _: solve_and_stop)
+    monkeypatch.setattr(pairs, "solver_for", lambda _: solve_and_stop)
     with pytest.raises(Interrupted):
         Job(json.dumps({"problems": [crowd(3) | {"method": method}] * 5}).encode(), True, budget.limits).run(budget)
     assert len(solved) == 1

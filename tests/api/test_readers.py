@@ -17,8 +17,9 @@ from assocd.core.budget import Budget, Interrupted
 from assocd.core.errors import AssocdError
 from assocd.pipeline import jobs
 from assocd.pipeline.jobs import Job
-from assocd.wire import cbor, parcels
+from assocd.wire import cbor
 from assocd.wire.limits import RequestLimits
+from assocd.wire.reader import read_packed
 from tests.problems import FORMS, plain
 from tests.servers import ROUTE, RUNNING, SMALL, SMALL_MARGINALS, post, reply, running_server, sent, wait_for_gauge
 
@@ -84,11 +85,11 @@ def test_only_light_bodies_are_parsed_in_the_server(body, batch, heavy):
     assert bool(asked) == heavy
 
 
-def test_a_parcel_holds_arrays_and_not_lists():
+def test_a_packed_problem_holds_arrays_and_not_lists():
     part = {"tracks": [0] * 9_000, "measurements": [[0, 1], []] * 4_500, "weights": [1] * 9_000}
-    (parcel,) = parcels.read_parcels(json.dumps({"problems": [{"hypotheses": part}]}).encode(), True, LIMITS)
-    assert len(parcel.data) < 1_000
-    assert parcel.open(Budget(LIMITS))["hypotheses"]["measurements"].sizes.tolist() == [2, 0] * 4_500
+    (packed,) = read_packed(json.dumps({"problems": [{"hypotheses": part}]}).encode(), True, LIMITS)
+    assert len(packed.data) < 1_000
+    assert packed.open(Budget(LIMITS))["hypotheses"]["measurements"].sizes.tolist() == [2, 0] * 4_500
 
 
 @pytest.mark.parametrize("python", ["/no/such/python", "false"])
@@ -121,8 +122,8 @@ def customised(monkeypatch, tmp_path):
 def test_what_a_reader_prints_stays_out_of_its_data(customised):
     processes = customised(NOISY)
     for _ in range(3):
-        (parcel,) = processes.read(PADDED, False, Budget(LIMITS))
-        assert parcel.open(Budget(LIMITS))["weights"].tolist() == SMALL["weights"]
+        (packed,) = processes.read(PADDED, False, Budget(LIMITS))
+        assert packed.open(Budget(LIMITS))["weights"].tolist() == SMALL["weights"]
 
 
 @pytest.mark.parametrize(("end", "cause"), [("os.kill(os.getpid(), 15)", "SIGTERM"), ("os._exit(7)", "status 7")])

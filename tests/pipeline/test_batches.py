@@ -15,7 +15,7 @@ from assocd.pipeline import jobs, outcomes
 from assocd.wire import cbor
 from assocd.wire.documents import error_document
 from assocd.wire.limits import RequestLimits
-from assocd.wire.parcels import read_parcels
+from assocd.wire.reader import read_packed
 from benchmarks import crowds
 from tests.references import enumerate_marginals
 
@@ -130,7 +130,7 @@ def test_stacks_from_cbor_and_from_a_reader(singly):
     rng, limits = np.random.default_rng(0), RequestLimits()
     problems = [small(rng, "linear") for _ in range(200)]
     job = jobs.Job(cbor.dumps({"problems": problems}), True, limits, as_cbor=True)
-    answers = cbor2.loads(job.run(Budget(limits), lambda body, batch, _: read_parcels(body, batch, limits)))
+    answers = cbor2.loads(job.run(Budget(limits), lambda body, batch, _: read_packed(body, batch, limits)))
     assert not singly
     each = [jobs.Job(encode(problem), False, limits, as_cbor=True).run(Budget(limits)) for problem in problems]
     assert answers["results"] == [{"result": cbor2.loads(answer)} for answer in each]
@@ -166,5 +166,5 @@ def test_a_needy_problem_goes_last_and_gets_what_is_left(hard):
 
 
 def test_a_reader_ranks_problems_without_importing_numba():
-    code = "import sys, assocd.wire.parcels; sys.exit('numba' in sys.modules)"
+    code = "import sys, assocd.wire.reader; sys.exit('numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 import assocd
 from assocd.core.budget import Budget
-from assocd.graph.catalogue import catalogue
+from assocd.graph.hypotheses import lay_out_hypotheses
 from assocd.inputs.arguments import as_fields
 from assocd.inputs.hypotheses import read_hypotheses
 from assocd.kernels.draws import draw, draw_log
@@ -28,7 +28,7 @@ class Parts:
     def __init__(self, fields):
         self.budget = Budget(assocd.Limits())
         self.problem = read_hypotheses(as_fields(None, fields), self.budget).problem
-        self.found = catalogue(self.problem, self.budget)
+        self.found = lay_out_hypotheses(self.problem, self.budget)
         self.given = self.found.clusters, self.found.lists, np.arange(1)
         assert self.found.clusters.size == 1
         self.balanced = balance.balance(*self.given, 1, self.budget)

@@ -18,9 +18,8 @@ from hypothesis.extra import numpy as arrays
 
 from assocd.core.budget import Budget
 from assocd.core.errors import AssocdError, InvalidJsonError, InvalidProblemError, TooLargeError
-from assocd.pipeline import pieces
 from assocd.pipeline.jobs import Job
-from assocd.wire import cbor
+from assocd.wire import cbor, chunks
 from assocd.wire.limits import RequestLimits
 from tests.problems import FORMS, plain, with_arrays_as
 
@@ -84,7 +83,7 @@ def test_every_form_in_every_style(form, style):
 
 @pytest.mark.parametrize("size", [1, 4, 50_000])
 def test_an_answer_holds_what_its_json_holds(monkeypatch, size):
-    monkeypatch.setattr(pieces, "_PIECE", size)
+    monkeypatch.setattr(chunks, "_VALUES", size)
     body = as_json({"problems": [*FORMS.values(), {"weights": [[-1]]}, {"weights": [[], []]}, {"weights": []}]})
     answer = cbor2.loads(reply(body, batch=True, as_cbor=True), tag_hook=untyped)
     assert answer == json.loads(reply(body, batch=True))

@@ -59,8 +59,8 @@ class Admission:
 
     def reserve(self, size: int, already: int) -> None:
         """Make room for `size` more bytes of a body that has `already` so many."""
-        most = self._settings.max_queue_bytes
-        if self._bodies + size > (most - self._answers if size + already > _SMALL_BODY else most + most // 4):
+        limit = self._settings.max_queue_bytes
+        if self._bodies + size > (limit - self._answers if size + already > _SMALL_BODY else limit + limit // 4):
             raise OverloadedError(_NO_ROOM)
         self.hold(bodies=size)
 

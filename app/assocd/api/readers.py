@@ -1,4 +1,4 @@
-"""The processes that parse large bodies: one for each body in hand. `assocd.wire.parcels` says why."""
+"""The processes that parse large bodies: one for each body in hand. `assocd.wire.reader` says why."""
 
 import os
 import pickle
@@ -12,9 +12,9 @@ from assocd.core.budget import Budget, Interrupted
 from assocd.core.deadline import NO_LIMIT
 from assocd.core.errors import OverloadedError
 from assocd.wire.limits import RequestLimits
-from assocd.wire.parcels import READY, Parcel
+from assocd.wire.reader import READY, PackedProblem
 
-_COMMAND = "from assocd.wire.parcels import serve; serve()"
+_COMMAND = "from assocd.wire.reader import serve; serve()"
 _KILLED = -9  # as the system does when memory runs out
 _MODEST = 2 << 20  # bytes of a body that is far sooner parsed than a reader is started
 
@@ -47,7 +47,7 @@ class _Reader:
             budget.check()
         return self.is_ready
 
-    def ask(self, *request: object) -> list[Parcel] | Exception | None:
+    def ask(self, *request: object) -> list[PackedProblem] | Exception | None:
         """None if it dies."""
         assert self.process.stdin
         assert self.process.stdout
@@ -88,8 +88,8 @@ class _Reader:
 class Readers:
     """Safe from any thread."""
 
-    def __init__(self, limits: RequestLimits, most_idle: int = 1) -> None:
-        self._limits, self._most_idle, self._lock = limits, most_idle, threading.Lock()
+    def __init__(self, limits: RequestLimits, max_idle: int = 1) -> None:
+        self._limits, self._max_idle, self._lock = limits, max_idle, threading.Lock()
         self._idle: list[_Reader] = []
         self._busy: dict[Budget, _Reader] = {}
 
@@ -99,7 +99,7 @@ class Readers:
             with suppress(OSError):
                 self._release(_Reader(), is_sound=True)
 
-    def read(self, body: bytes, batch: bool, budget: Budget) -> list[Parcel] | None:
+    def read(self, body: bytes, batch: bool, budget: Budget) -> list[PackedProblem] | None:
         """The body's problems; None if no reader can be made to run, or if a time limit cannot wait for one."""
         if (reader := self._ready_reader(budget, budget.deadline is NO_LIMIT or len(body) > _MODEST)) is None:
             return None
@@ -163,7 +163,7 @@ class Readers:
 
     def _release(self, reader: _Reader, is_sound: bool) -> None:
         with self._lock:
-            if is_sound and len(self._idle) < self._most_idle:
+            if is_sound and len(self._idle) < self._max_idle:
                 self._idle.append(reader)
                 return
         reader.end()

@@ -92,7 +92,7 @@ class _Remote:
         return reply
 
     def solve_fields(self, fields: Fields) -> bytes:
-        return self.solve_body(to_json(Request(None, fields, may_thin=False).document), batch=False)
+        return self.solve_body(to_json(Request(None, fields, allow_edges=False).document), batch=False)
 
 
 def encode_request(document: Any) -> bytes:

@@ -109,12 +109,12 @@ class Budget:
     def claim(self, limit: str, count: int, field: str) -> None:
         """Count tracks, pairs or the like against a limit, before memory is spent on them."""
         total = self._used.get(limit, 0) + count
-        most = getattr(self.limits, limit)
-        if total <= most:
+        allowed = getattr(self.limits, limit)
+        if total <= allowed:
             self._used[limit] = total
             return
-        passed = f"the limit of {most:,} {limit[4:].replace('_', ' ')} (ASSOCD_{limit.upper()})"
-        if count > most:
+        passed = f"the limit of {allowed:,} {limit[4:].replace('_', ' ')} (ASSOCD_{limit.upper()})"
+        if count > allowed:
             raise TooLargeError.at(f"/{field}", f"more than {passed}; ask for fewer, or raise the limit")
         raise BatchTooLargeError.at("/problems", f"together the problems pass {passed}; split the batch")
 

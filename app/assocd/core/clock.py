@@ -30,7 +30,7 @@ class Clock:
             pace = self.pace(work)
             self._paces[work] = pace * min(max(nanoseconds / operations / pace, 0.25), 3.0) ** 0.5
 
-    def doubt(self, work: str) -> None:
+    def relax(self, work: str) -> None:
         """Work that is never begun teaches nothing, so a pace from a busy spell would otherwise last for ever."""
         if (pace := self.pace(work)) > _FIRST_PACE:
             self._paces[work] = _FORGETTING * pace

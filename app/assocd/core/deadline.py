@@ -129,7 +129,7 @@ class TimeLimit(Deadline):
         if (room := self.room(work, share)) >= operations:
             return operations
         self.reached = True
-        self._clock.doubt(work)
+        self._clock.relax(work)
         return room
 
     def reserve(self, nanoseconds: float) -> None:

@@ -99,7 +99,7 @@ class Interval:
             return int(value) if whole else float(value)
         wanted = f"a {'whole' if whole else 'finite'} number {'above' if low_open else 'of at least'} {low}"
         if high < math.inf:
-            wanted += f" and {'below' if high_open else 'at most'} {high}"
+            wanted += f" and {'below' if high_open else 'at allowed'} {high}"
         raise InvalidProblemError.at(pointer, f"must be {wanted}, not {brief(value)}")
 
 
@@ -149,8 +149,8 @@ def read_options(fields: dict[str, Any], limits: Limits) -> Options:
     for name, given in fields.items():
         if name in READERS:
             value = READERS[name](given, "/" + name)
-            if name in _LIMITED and value > (most := getattr(limits, _LIMITED[name])):
+            if name in _LIMITED and value > (allowed := getattr(limits, _LIMITED[name])):
                 setting = f"ASSOCD_{_LIMITED[name].upper()}"
-                raise TooLargeError.at("/" + name, f"more than the limit of {most:,} ({setting}); ask for less")
+                raise TooLargeError.at("/" + name, f"more than the limit of {allowed:,} ({setting}); ask for less")
             setattr(options, name, value)
     return options

@@ -138,21 +138,21 @@ def _classify(stream: io.BufferedReader, name: str, max_bytes: int, max_values: 
 
 
 def _read_binary(kind: Kind, stream: io.BufferedReader, head: bytes, max_values: int) -> Content:
-    most = 8 * max_values + _CHUNK
-    body = _read_on(stream, head, most)
+    max_size = 8 * max_values + _CHUNK
+    body = _read_on(stream, head, max_size)
     if kind == "npz" and not body[30 : 30 + int.from_bytes(body[26:28], "little")].endswith(b".npy"):
         raise FileError(f"is a zip archive of something other than arrays, such as .xlsx or .ods; {_TO_CSV}")
     if body.startswith(b"MATLAB") and body[MAT_HEADER - 2 : MAT_HEADER] not in (b"IM", b"MI"):
         raise FileError("is a .mat file with a damaged header; save it again with save -v7, or with writematrix as CSV")
-    if len(body) > most:
+    if len(body) > max_size:
         raise FileError(f"holds more than the limit of {max_values:,} values (ASSOCD_MAX_BODY_VALUES)")
     return Content(kind, body)
 
 
-def _read_on(stream: io.BufferedReader, head: bytes, most: int) -> bytes:
-    """To the end, or to just past `most` bytes."""
+def _read_on(stream: io.BufferedReader, head: bytes, max_size: int) -> bytes:
+    """To the end, or to just past `max_size` bytes."""
     body = bytearray(head)
-    while len(body) <= most and (chunk := stream.read(_CHUNK)):
+    while len(body) <= max_size and (chunk := stream.read(_CHUNK)):
         body += chunk
     return bytes(body)
 

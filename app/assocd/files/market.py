@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from assocd.core.budget import Budget
-from assocd.files.census import check_weights
 from assocd.files.content import FileError
+from assocd.files.size_checks import check_weights
 from assocd.files.values import Allowance, parse_numbers, sparse_matrix
 
 _BANNER = re.compile(

@@ -88,9 +88,9 @@ class _Reader(NamedTuple):
                 variables[name] = partial(_checked, self.value, element, 0)
         return variables
 
-    def _elements(self, data: memoryview, most: float = math.inf) -> Iterator[_Element]:
+    def _elements(self, data: memoryview, left: float = math.inf) -> Iterator[_Element]:
         start = 0
-        while start < len(data) and most > 0:
+        while start < len(data) and left > 0:
             kind, size = struct.unpack_from(self.order + "II", data, start)
             if kind == _MATRIX:
                 size -= size % 8  # Octave overstates it by 4 for a character matrix of up to four letters
@@ -101,7 +101,7 @@ class _Reader(NamedTuple):
             if first + size > len(data) and kind != _MATRIX:  # whose own parts are checked in turn
                 raise FileError(_DAMAGED)
             yield _Element(kind, data[first : first + size])
-            most -= 1
+            left -= 1
 
     def _numbers(self, element: _Element) -> Numbers:
         return np.frombuffer(element.data, self.order + _NUMBERS[element.kind])

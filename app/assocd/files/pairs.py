@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from assocd.core.errors import brief
 from assocd.files.cells import Cell, Row
 from assocd.files.content import FileError
-from assocd.files.margins import MISS, ROW_NUMBERS, is_miss_or_clutter
+from assocd.files.headers import MISS, ROW_NUMBERS, is_miss_or_clutter
 from assocd.files.numerals import is_key, is_name, is_number, read_whole
 
 _SUFFIX = r"s?([ _.-]?(ids?|idx|index|indices|no\.?|num|number|name|label))?"
@@ -33,8 +33,8 @@ class PairTable(NamedTuple):
         return [row.cell(self.columns[side]) for row in self.rows]
 
 
-def find_pairs(rows: list[Row], remark: Row, stated: bool, header: bool | None, doubt: bool) -> PairTable | None:
-    """None if this is a matrix. `stated`: the user says it is not. `doubt`: nothing says that it is."""
+def find_pairs(rows: list[Row], remark: Row, stated: bool, header: bool | None, ambiguous: bool) -> PairTable | None:
+    """None if this is a matrix. `stated`: the user says it is not. `ambiguous`: nothing says that it is."""
     rows = [row for row in rows if row.end]
     for index, row in enumerate(rows[:_SAMPLE] if header is not False else ()):
         if table := _under_header(row, rows[index + 1 :]):
@@ -54,7 +54,7 @@ def find_pairs(rows: list[Row], remark: Row, stated: bool, header: bool | None, 
         if not name and remark.end == left + 3:  # NumPy's savetxt writes a header as a remark
             name = remark.cell(left + 2).text
         return PairTable(data, (left, left + 1, left + 2), ("", "", name))
-    if doubt and three and _look_like_pairs(above[-1:], data[:_SAMPLE], left):
+    if ambiguous and three and _look_like_pairs(above[-1:], data[:_SAMPLE], left):
         raise FileError(
             f"line {data[0].line}: starts three columns that could be a matrix, or a track, a measurement and a weight "
             "on each row; give --edges or --no-edges"

@@ -14,12 +14,12 @@ from assocd.core.budget import Budget
 from assocd.core.errors import brief
 from assocd.core.limits import Limits
 from assocd.files.cells import Cell, Row, decode_text, read_rows, without_empty_end
-from assocd.files.census import check_rows, check_weights, check_width
 from assocd.files.content import FileError
 from assocd.files.detections import refuse_detections
-from assocd.files.margins import Frame, check_remark, find_frame, is_miss_or_clutter
+from assocd.files.headers import Frame, check_remark, find_frame, is_miss_or_clutter
 from assocd.files.numerals import is_number, read_number
 from assocd.files.pairs import PairTable, find_pairs, names_pairs, read_side
+from assocd.files.size_checks import check_rows, check_weights, check_width
 from assocd.files.variables import check_scale
 
 _WEIGHT_ZERO: dict[str | None, float] = {"log": -math.inf, "cost": math.inf}

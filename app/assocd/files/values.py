@@ -25,7 +25,7 @@ class Allowance:
     """The values, and the unpacked bytes, that one file may still give. Each is taken before memory is spent on it."""
 
     def __init__(self, max_values: int, limits: Limits = _DEFAULT_LIMITS) -> None:
-        self.limits, self._most, self._left = limits, max_values, max_values
+        self.limits, self._max_values, self._left = limits, max_values, max_values
         self.bytes_left = 8 * max_values + (1 << 20)
 
     def take(self, count: float) -> None:
@@ -53,7 +53,7 @@ class Allowance:
 
     def _passed(self) -> FileError:
         return FileError(
-            f"holds more than the limit of {self._most:,} values (ASSOCD_MAX_BODY_VALUES); "
+            f"holds more than the limit of {self._max_values:,} values (ASSOCD_MAX_BODY_VALUES); "
             "save only what is needed, or raise the limit"
         )
 

@@ -40,33 +40,33 @@ def rank(layout: Layout, wanted: int, budget: Budget) -> Iterator[tuple[Integers
 
     # Every cluster has a second event. Only those whose second loses least can differ in the first `wanted`.
     costs, scratch = _assignment_costs(clusters), blank_matching(clusters, log_weights.copy())
-    ladders = heapq.nsmallest(
+    rankings = heapq.nsmallest(
         wanted - 1,
         (
-            _Ladder(_Murty(clusters, cluster, log_weights, scratch, costs[cluster], budget), best, wanted)
+            _Ranking(_Murty(clusters, cluster, log_weights, scratch, costs[cluster], budget), best, wanted)
             for cluster in range(clusters.size)
         ),
-        key=lambda ladder: ladder.losses[1],
+        key=lambda ranking: ranking.losses[1],
     )
 
-    # An event is a list of (ladder, rung), in the ladders' order. Each has three successors, and is reached just once.
-    heap = [(ladders[0].losses[1], [(0, 1)])]
+    # An event is a list of (ranking, place), in the rankings' order. Each has three successors, and is reached once.
+    heap = [(rankings[0].losses[1], [(0, 1)])]
     for _ in range(wanted - 1):
         if not heap:
             return
         loss, changes = heapq.heappop(heap)
         event = best.copy()
-        for index, rung in changes:
-            cluster = ladders[index].cluster
-            event[tracks[cluster] : tracks[cluster + 1]] = ladders[index].events[rung]
+        for index, place in changes:
+            cluster = rankings[index].cluster
+            event[tracks[cluster] : tracks[cluster + 1]] = rankings[index].events[place]
         yield event, best_log - loss
 
-        *earlier, (index, rung) = changes
-        successors = [[*earlier, (index, rung + 1)]] if ladders[index].reaches(rung + 1) else []
-        if index + 1 < len(ladders):
-            successors += [[*changes, (index + 1, 1)]] + [[*earlier, (index + 1, 1)]] * (rung == 1)
+        *earlier, (index, place) = changes
+        successors = [[*earlier, (index, place + 1)]] if rankings[index].has(place + 1) else []
+        if index + 1 < len(rankings):
+            successors += [[*changes, (index + 1, 1)]] + [[*earlier, (index + 1, 1)]] * (place == 1)
         for successor in successors:
-            heapq.heappush(heap, (sum(ladders[index].losses[rung] for index, rung in successor), successor))
+            heapq.heappush(heap, (sum(rankings[index].losses[place] for index, place in successor), successor))
 
 
 class _Murty:
@@ -86,7 +86,7 @@ class _Murty:
         self._clusters, self._logs, self._scratch, self._cost, self._budget = clusters, logs, scratch, cost, budget
         self._chosen = np.array([cluster])
 
-    def events_after(self, best: Integers, most: int) -> Iterator[tuple[Integers, float]]:
+    def events_after(self, best: Integers, max_events: int) -> Iterator[tuple[Integers, float]]:
         """The other events, best first, each with its loss in log weight."""
         heap: list[tuple[Any, ...]] = []
         event, fixed, barred, ties = best, 0, list[int](), count()
@@ -94,8 +94,8 @@ class _Murty:
             for row, others, found in self._split(event, fixed, barred):
                 loss = float(np.sum(self._weigh(best) - self._weigh(found)))
                 heapq.heappush(heap, (loss, next(ties), found, row, others))
-                if len(heap) > 2 * most:
-                    heap = heapq.nsmallest(most, heap)
+                if len(heap) > 2 * max_events:
+                    heap = heapq.nsmallest(max_events, heap)
             if not heap:
                 return
             loss, _, event, fixed, barred = heapq.heappop(heap)
@@ -158,18 +158,18 @@ class _Murty:
         return np.where(event == FREE, 0.0, self._logs[event])
 
 
-class _Ladder:
+class _Ranking:
     """One cluster's events, best first, found as they are needed. `losses` are in log weight against the best."""
 
-    def __init__(self, murty: _Murty, best: Integers, most: int) -> None:
+    def __init__(self, murty: _Murty, best: Integers, max_events: int) -> None:
         self.cluster = murty.cluster
         self.events, self.losses = [best[murty.tracks]], [0.0]
-        self._most = most
-        self._search = murty.events_after(self.events[0], most)
-        self.reaches(1)
+        self._max_events = max_events
+        self._search = murty.events_after(self.events[0], max_events)
+        self.has(1)
 
-    def reaches(self, rung: int) -> bool:
-        if rung == len(self.events) < self._most and (found := next(self._search, None)):
+    def has(self, place: int) -> bool:
+        if place == len(self.events) < self._max_events and (found := next(self._search, None)):
             self.events.append(found[0])
             self.losses.append(max(found[1], self.losses[-1]))
-        return rung < len(self.events)
+        return place < len(self.events)

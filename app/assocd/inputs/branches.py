@@ -63,7 +63,7 @@ class Branches:
             with np.errstate(all="ignore"):
                 self._grow(scan)
 
-    def sets(self) -> tuple[Integers, Integers]:
+    def measurement_sets(self) -> tuple[Integers, Integers]:
         """The number of measurements of each branch, and all of them in a row."""
         table, branches = np.empty((len(self._steps), self.logs.size), np.int32), np.arange(self.logs.size)
         for row, (parents, seen) in reversed(list(enumerate(self._steps))):
@@ -177,18 +177,18 @@ class Branches:
         by_count = budget.left("max_hypotheses") * MEMBERS_A_HYPOTHESIS // max(steps, MEMBERS_A_HYPOTHESIS)
         doubles = 2 * size + d + d * d + 2 * steps + each * 8 * (size + d) ** 2
         by_memory = (limits.max_table_bytes - 10 * self.covariances.nbytes) // (8 * doubles)
-        most = min(by_count, by_memory)
+        allowed = min(by_count, by_memory)
         try:
-            if most < missed:
+            if allowed < missed:
                 raise TooLargeError("")
-            gating = Budget(replace(limits, max_pairs=most - missed))
+            gating = Budget(replace(limits, max_pairs=allowed - missed))
             gating.meter = budget.meter
             parents, seen, logs = gated_pairs(geometry, classes, gating)
         except SingularPairError as pair:
             raise _singular(scan, self.tracks[growing[pair.args[0]]], pair.args[1]) from None
         except TooLargeError:
             setting = "ASSOCD_MAX_HYPOTHESES" if by_count <= by_memory else "ASSOCD_MAX_TABLE_BYTES"
-            passed = f"by this sensor there are more than the limit of {max(most, 0):,} hypotheses ({setting})"
+            passed = f"by this sensor there are more than the limit of {max(allowed, 0):,} hypotheses ({setting})"
             raise TooLargeError.at(scan.pointer, f"{passed}; {self._mend()}") from None
         return growing[parents], seen, logs
 

@@ -61,14 +61,14 @@ def read_summands(matrices: Floats, others: Floats, pointer: str, other: str, bu
     floor = np.maximum(others.diagonal(axis1=1, axis2=2).min(axis=0, initial=math.inf), 0)
     symmetric, verdicts = _verdicts(matrices, floor, pointer, budget)
     _refuse(verdicts, _INDEFINITE, pointer)
-    doubtful = np.flatnonzero(verdicts)
-    if doubtful.size and len(others):
+    unproven = np.flatnonzero(verdicts)
+    if unproven.size and len(others):
         negative = (symmetric.diagonal(axis1=1, axis2=2) < -_DRIFT * floor).any(axis=1)
         _refuse(negative * _INDEFINITE, _DEFINITE, pointer)
-        sums = symmetric[doubtful] / 2 + (others / (2 * len(others))).sum(axis=0)
+        sums = symmetric[unproven] / 2 + (others / (2 * len(others))).sum(axis=0)
         wrong = np.flatnonzero(_verdicts(sums, np.full_like(floor, math.inf), pointer, budget)[1])
         if wrong.size:
-            raise sum_fault(f"{pointer}/{doubtful[wrong[0]]}", other)
+            raise sum_fault(f"{pointer}/{unproven[wrong[0]]}", other)
     return symmetric, bool(verdicts.max(initial=0) <= _SINGULAR)
 
 

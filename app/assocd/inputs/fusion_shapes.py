@@ -19,7 +19,7 @@ HYPOTHESES = dict.fromkeys(["tracks", "measurements", "weights", "measurement_se
 _UNSET = ("track_classes", "fusion", "posterior")  # where MATLAB leaves them empty
 _SETS = "/hypotheses/measurements"
 _SYMMETRIC = "process_noise", "process_noises"
-_MOST_DIMENSIONS = 100  # of a noise covariance that is made up, and whose size the request has not paid for
+_MAX_DIMENSIONS = 100  # of a noise covariance that is made up, and whose size the request has not paid for
 _CHUNK = 20_000  # lists read between two pauses
 
 
@@ -170,7 +170,7 @@ def _dimensions(sensor: Fields, n: int, size: int, within: str) -> int:
     for name, count in (("measurement_matrix", size), ("predicted_measurements", n), ("periods", 1)):
         if name in sensor and count:
             d = max(as_doubles(sensor[name], 2, f"{within}/{name}").size // count, 1)
-            if d <= _MOST_DIMENSIONS:
+            if d <= _MAX_DIMENSIONS:
                 return d
             raise InvalidProblemError.at(f"{within}/noise_covariance", f"is missing; {d:,} dimensions need one")
     return 1

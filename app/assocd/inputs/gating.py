@@ -101,15 +101,15 @@ def _find(
     budget.check()
 
     # Guess the room needed. If that is too little, the first search has only counted, and has stopped at the limit.
-    most = budget.left("max_pairs") - found
-    room = min(n * m, 8 * (n + m), most)
+    max_pairs = budget.left("max_pairs") - found
+    room = min(n * m, 8 * (n + m), max_pairs)
     while True:
         keys, logs = np.empty(room, np.int64), np.empty(room)
         count = _search(geometry, tree, tracks, classes, keys, logs, budget.limits.max_pairs, budget.meter)
         budget.check()
         if count < 0:
             raise SingularPairError(*divmod(-1 - count, m))
-        if count > most:
+        if count > max_pairs:
             budget.claim("max_pairs", found + count, "gaussian")
         if count <= room:
             return keys[:count], logs[:count]
@@ -173,10 +173,10 @@ def _search(
     classes: Classes,
     keys: Integers,
     logs: Floats,
-    most: int,
+    max_pairs: int,
     meter: Integers,
 ) -> int:
-    """Count the gated pairs up to one past `most`, and store those that fit, keyed by track * m + measurement.
+    """Count the gated pairs up to one past `max_pairs`, and store those that fit, keyed by track * m + measurement.
 
     Returns -1 - key for a pair whose covariance cannot be factored.
     """
@@ -228,7 +228,7 @@ def _search(
                         log -= math.log(root[axis, axis])
                     keys[count], logs[count] = track * m + measurement, log
                 count += 1
-                if count > most:
+                if count > max_pairs:
                     return count
     return count
 

@@ -64,14 +64,14 @@ def joint_problem(scene: Scene, budget: Budget) -> tuple[Branches, HypothesisPro
     for scan in scene.scans:
         branches.grow(scan)
     budget.claim("max_hypotheses", branches.logs.size, "multisensor")
-    sizes, members = branches.sets()
+    sizes, members = branches.measurement_sets()
     # That a track does not exist is one more empty hypothesis.
-    doubtful = np.flatnonzero(scene.existences < 1)
+    may_be_absent = np.flatnonzero(scene.existences < 1)
     return branches, HypothesisProblem(
-        np.concatenate([branches.tracks, doubtful]),
-        np.cumsum(np.concatenate([[0], sizes, np.zeros_like(doubtful)])),
+        np.concatenate([branches.tracks, may_be_absent]),
+        np.cumsum(np.concatenate([[0], sizes, np.zeros_like(may_be_absent)])),
         members,
-        np.concatenate([branches.logs, np.log1p(-scene.existences[doubtful])]),
+        np.concatenate([branches.logs, np.log1p(-scene.existences[may_be_absent])]),
         np.concatenate([np.empty(0), *(scan.detection.log_clutter for scan in scene.scans)]),
         len(scene.means),
         np.arange(len(scene.scans)).repeat([len(scan.points) for scan in scene.scans]),

@@ -34,12 +34,12 @@ def shaped(array: Floats, pointer: str, shape: Shape) -> Floats:
     raise InvalidProblemError.at(pointer, f"{fault}, but the scene needs {wanted}; {mend}")
 
 
-def read_each(part: Fields, within: str, name: str, count: int, most: float) -> Floats:
-    """`count` numbers from 0 to `most`. `within` is the pointer to `part`."""
+def read_each(part: Fields, within: str, name: str, count: int, maximum: float) -> Floats:
+    """`count` numbers from 0 to `maximum`. `within` is the pointer to `part`."""
     pointer = f"{within}/{name}"
     values = shaped(finite(read_array(part[name], 1, pointer), pointer), pointer, (count,))
-    rule = "is not a probability, from 0 to 1" if most == 1 else "is negative"
-    refuse_where((values < 0) | (values > most), values, pointer, rule)
+    rule = "is not a probability, from 0 to 1" if maximum == 1 else "is negative"
+    refuse_where((values < 0) | (values > maximum), values, pointer, rule)
     return values
 
 
@@ -48,15 +48,15 @@ def refuse_both(part: Fields, within: str, one: str, each: str) -> None:
         raise InvalidProblemError.at(f"{within}/{each}", f"give {one} or {each}, not both")
 
 
-def one_or_each(part: Fields, within: str, one: str, each: str, count: int, most: float, required: bool) -> Floats:
+def one_or_each(part: Fields, within: str, one: str, each: str, count: int, maximum: float, required: bool) -> Floats:
     """Like `read_each`, from a singular field or its plural. All 0 if neither is given, nor required."""
     refuse_both(part, within, one, each)
     if each in part:
-        return read_each(part, within, each, count, most)
+        return read_each(part, within, each, count, maximum)
     pointer = f"{within}/{one}"
     if one not in part and required and count:
         raise InvalidProblemError.at(pointer, f"is missing; give {one} or {each}")
     value = unboxed(part.get(one, 0), pointer)
     if isinstance(value, list | tuple) or len(getattr(value, "shape", ())):
         raise InvalidProblemError.at(pointer, f"must be one number; for a list, use {each}")
-    return np.full(count, Interval(0, most)(value, pointer))
+    return np.full(count, Interval(0, maximum)(value, pointer))

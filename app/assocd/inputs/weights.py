@@ -64,11 +64,11 @@ def read_weights(value: Any, scale: Scale, pointer: str) -> Floats:
 @kernel
 def count_positive(weights: Floats, log_scale: bool) -> int:
     """The number of weights above 0, or -1 if any entry is not a weight."""
-    nothing, most = (-math.inf, MAX_LOG) if log_scale else (0.0, 1.7976931348623157e308)
+    nothing, highest = (-math.inf, MAX_LOG) if log_scale else (0.0, 1.7976931348623157e308)
     positive = legal = 0
     for index in range(weights.size):
         positive += weights[index] > nothing
-        legal += (weights[index] >= nothing) & (weights[index] <= most)
+        legal += (weights[index] >= nothing) & (weights[index] <= highest)
     return positive if legal == weights.size else -1
 
 

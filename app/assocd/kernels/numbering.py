@@ -8,10 +8,10 @@ from assocd.kernels.jit import leaf
 
 
 @leaf
-def clear_table(table: Indices, most: int) -> int:
-    """Make room for so many keys, which takes up to 6 * most + 4 places. Returns the table's mask."""
+def clear_table(table: Indices, max_keys: int) -> int:
+    """Make room for so many keys, which takes up to 6 * max_keys + 4 places. Returns the table's mask."""
     mask = 3
-    while mask < 3 * most:
+    while mask < 3 * max_keys:
         mask = 2 * mask + 1
     for place in range(mask + 1):
         table[place] = -1

@@ -19,9 +19,9 @@ from assocd.inputs.layouts import read_matrix
 from assocd.inputs.multisensor import read_multisensor
 from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, Reading, read_ids
 from assocd.inputs.weights import drop_vanishing, read_scale
-from assocd.pipeline.dispatch import solve_problem
 from assocd.pipeline.fusion import fuse
-from assocd.pipeline.sets import check_options, solve_hypotheses
+from assocd.pipeline.hypotheses import check_options, solve_hypotheses
+from assocd.pipeline.pairs import solve_pairs
 
 _READERS = {"weights": read_matrix, "edges": read_edges, "gaussian": read_gaussian, "hypotheses": read_hypotheses}
 
@@ -73,7 +73,7 @@ def _solve_reading(reading: Reading, fields: Fields, options: Options, budget: B
             problem = Problem(problem.tracks, problem.measurements, weights, miss, clutter, True)
         if problem.weights.size > 1_000:
             budget.spend(10 * problem.weights.size)
-        probabilities, result = solve_problem(problem, options.with_detection(detection_probabilities), budget)
+        probabilities, result = solve_pairs(problem, options.with_detection(detection_probabilities), budget)
     else:
         probabilities, result = solve_hypotheses(problem, options, budget)
     finish(probabilities, result)

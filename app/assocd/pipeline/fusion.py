@@ -16,8 +16,8 @@ from assocd.inputs.branches import Branches
 from assocd.inputs.edges import finish_edges
 from assocd.inputs.multisensor import Scene, birth_shares, joint_problem
 from assocd.inputs.scans import Scan
-from assocd.pipeline.dispatch import solve_problem
-from assocd.pipeline.sets import check_options, solve_hypotheses
+from assocd.pipeline.hypotheses import check_options, solve_hypotheses
+from assocd.pipeline.pairs import solve_pairs
 from assocd.solvers.posteriors.mixtures import Mixtures, match_moments
 from assocd.solvers.posteriors.set_fit import Tracks, fit_set
 
@@ -74,11 +74,11 @@ def _associate(branches: Branches, scan: Scan, options: Options, budget: Budget)
     budget.claim("max_hypotheses", branches.logs.size, "multisensor")
     first = int(np.count_nonzero(branches.missed))  # the misses come first
     log_miss, still_there = scan.detection.misses(branches.existences)
-    tracks, measurements = branches.tracks[first:], branches.sets()[1]
+    tracks, measurements = branches.tracks[first:], branches.measurement_sets()[1]
     problem = Problem(tracks, measurements, branches.logs[first:], log_miss, scan.detection.log_clutter, True)
     try:
         own = options.with_detection(branches.existences * scan.detection.probabilities)
-        pairs, result = solve_problem(problem, own, budget)
+        pairs, result = solve_pairs(problem, own, budget)
     except InfeasibleError as error:
         faults = [Fault(scan.pointer, fault.message) for fault in error.errors]
         raise InfeasibleError(f"{scan.pointer}, counting its own measurements: {error.detail}", faults) from None
@@ -152,7 +152,7 @@ def _steady(shares: Floats, existences: Floats, branches: Branches, log_clutter:
     lacking[unvisited] = np.maximum(_WELL_SEEN - existences[unvisited], 0)
     if not lacking.any():
         return shares
-    sizes, members = branches.sets()
+    sizes, members = branches.measurement_sets()
     with np.errstate(all="ignore"):
         free = np.where(result.clutter_probabilities > 0, np.log(result.clutter_probabilities) - log_clutter, -math.inf)
         logs = logs + sums(owners_of(sizes), free[members], shares.size)

@@ -6,20 +6,21 @@ from time import perf_counter
 from assocd.core import clock
 from assocd.core.budget import Budget, Interrupted
 from assocd.pipeline.batches import Batch
-from assocd.pipeline.outcomes import CBOR, JSON, Outcome, Parsed, solve_parsed
-from assocd.pipeline.pieces import as_chunks
+from assocd.pipeline.outcomes import Outcome, Parsed, solve_parsed
 from assocd.wire import cbor, leniency
+from assocd.wire.chunks import join_chunks
 from assocd.wire.decoding import OPERATIONS_PER_BYTE, read_request
+from assocd.wire.formats import CBOR, JSON
 from assocd.wire.limits import RequestLimits
-from assocd.wire.parcels import Parcel
 from assocd.wire.peeking import peek_time_limit
+from assocd.wire.reader import PackedProblem
 
 _LIGHT_PARSE = 8_000_000  # operations; a body that needs more is read in another process
 _WRITING = 0.3  # of the time that parsing took is kept back from a limit, to write the answer
 PARSING = "parsing this request", "raise it, or send less; large arrays are quickest as CBOR"
 
 # Reads a body, which may be a batch, elsewhere; None if it cannot.
-Reader = Callable[[bytes, bool, Budget], list[Parcel] | None]
+Reader = Callable[[bytes, bool, Budget], list[PackedProblem] | None]
 
 
 class Job:
@@ -29,9 +30,9 @@ class Job:
         "_batch",
         "_began",
         "_chunks",
+        "_format",
         "_limits",
         "_problems",
-        "_syntax",
         "outcomes",
         "parse_time",
         "solve_time",
@@ -42,7 +43,7 @@ class Job:
         """A body may come in chunks, since even joining a large one takes too long for the event loop."""
         self._began = clock.CLOCK.now()
         self._chunks = [body] if isinstance(body, bytes) else body
-        self._batch, self._limits, self._syntax = batch, limits, CBOR if as_cbor else JSON
+        self._batch, self._limits, self._format = batch, limits, CBOR if as_cbor else JSON
         self._problems: Sequence[Parsed] | None = None
         self.outcomes: list[Outcome] = []
         self.parse_time = self.solve_time = 0.0
@@ -50,7 +51,7 @@ class Job:
 
     @property
     def media_type(self) -> bytes:
-        return self._syntax.media_type
+        return self._format.media_type
 
     @property
     def seconds_waited(self) -> float:
@@ -68,12 +69,12 @@ class Job:
             start += self.parse_time
         began = self._began - int(_WRITING * 1e9 * self.parse_time)
         if self._batch:
-            pieces, self.outcomes = Batch(self._problems, self._syntax, budget, began).solve()
+            chunks, self.outcomes = Batch(self._problems, self._format, budget, began).solve()
         else:
-            pieces, outcome = solve_parsed(self._problems[0], self._syntax, budget, began)
+            chunks, outcome = solve_parsed(self._problems[0], self._format, budget, began)
             self.outcomes = [outcome]
         self.forget()
-        reply = as_chunks(pieces)
+        reply = join_chunks(chunks)
         self.solve_time = perf_counter() - start
         return reply
 
@@ -102,6 +103,6 @@ class Job:
                 return read_request(body, self._batch, self._limits, Budget(self._limits, _LIGHT_PARSE))
             except Interrupted:
                 pass
-            if (parcels := reader(body, self._batch, budget)) is not None:
-                return parcels
+            if (packed := reader(body, self._batch, budget)) is not None:
+                return packed
         return read_request(body, self._batch, self._limits, budget)

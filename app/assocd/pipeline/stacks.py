@@ -14,7 +14,7 @@ from assocd.graph.splitting import block_log_scales
 from assocd.inputs.batches import read_stack
 from assocd.inputs.reading import Fields
 from assocd.inputs.weights import read_scale
-from assocd.pipeline.dispatch import collect
+from assocd.pipeline.pairs import collect
 from assocd.solvers.auto.stages import sweep_allowance
 from assocd.solvers.exact.ordering import plan_sweeps
 from assocd.solvers.exact.sweep import sweep_in_time

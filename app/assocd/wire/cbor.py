@@ -30,7 +30,7 @@ _UNDEFINED = b"\xf7"
 _JAVASCRIPT_MAP, _RECORDS = 259, {105, *range(57342, 57600)}  # tags that cbor-x writes
 _DEEPEST = 32
 _LONG = 1 << 10  # bytes from which a typed array is read where it lies
-_PIECE = 1 << 16  # numbers copied at a time
+_CHUNK = 1 << 16  # numbers copied at a time
 _OPERATIONS_PER_BYTE, _OPERATIONS_PER_STEP, _OPERATIONS_PER_TAG = 50, 2_000, 3_000
 
 
@@ -272,7 +272,7 @@ def head(major: int, argument: int) -> bytes:
     return bytes([32 * major + 24 + power]) + argument.to_bytes(1 << power)
 
 
-def array_pieces(array: NDArray[Any]) -> Iterator[bytes]:
+def array_chunks(array: NDArray[Any]) -> Iterator[bytes]:
     """Doubles, or integers of 32 bits where they fit; little-endian, and by rows."""
     if array.ndim > 1:
         if not array.size:  # RFC 8746 allows no size of 0
@@ -282,8 +282,8 @@ def array_pieces(array: NDArray[Any]) -> Iterator[bytes]:
     numbers = array.reshape(-1)
     dtype = _INT32 if numbers.dtype.kind == "i" and _fit_32_bits(numbers) else numbers.dtype.newbyteorder("<")
     yield head(TAG, _TAGS[dtype]) + head(BYTES, numbers.size * dtype.itemsize)
-    for start in range(0, numbers.size, _PIECE):
-        yield numbers[start : start + _PIECE].astype(dtype, copy=False).tobytes()
+    for start in range(0, numbers.size, _CHUNK):
+        yield numbers[start : start + _CHUNK].astype(dtype, copy=False).tobytes()
 
 
 def _fit_32_bits(numbers: NDArray[Any]) -> bool:
@@ -292,7 +292,7 @@ def _fit_32_bits(numbers: NDArray[Any]) -> bool:
 
 
 def _write_array(encoder: cbor2.CBOREncoder, array: NDArray[Any]) -> None:
-    encoder.write(b"".join(array_pieces(array)))
+    encoder.write(b"".join(array_chunks(array)))
 
 
 def _write_record(encoder: cbor2.CBOREncoder, record: Any) -> None:

@@ -25,8 +25,8 @@ from assocd.inputs.reading import as_names, is_bare
 from assocd.inputs.shapes import read_weight_matrix, shape_scene
 from assocd.inputs.sparse import add_sparse_marginals, is_sparse, sparse_as_edges
 from assocd.wire import cbor
+from assocd.wire.as_edges import as_edges
 from assocd.wire.documents import decode_result
-from assocd.wire.thinning import thin
 
 _Writer = Callable[[Any, str], Any]
 
@@ -34,7 +34,7 @@ _Writer = Callable[[Any, str], Any]
 class Request:
     """One problem. `document` has its fields as plain values and arrays, and `result` reads the answer to it."""
 
-    def __init__(self, weights: Any, arguments: Mapping[str, Any], may_thin: bool = True) -> None:
+    def __init__(self, weights: Any, arguments: Mapping[str, Any], allow_edges: bool = True) -> None:
         fields = as_fields(weights, arguments)
         self._sparse = is_sparse(fields.get("weights"))
         if self._sparse:
@@ -52,19 +52,19 @@ class Request:
         self._sensors = len(scene["sensors"]) if scene else 0
         self._size: int = scene["means"].shape[1] if scene else 0
         self.document = _object(_PROBLEM, fields, "")
-        self._thinned = thin(self.document) if may_thin and "weights" in fields else None
-        if self._thinned:
-            self.document = self._thinned.fields
+        self._as_edges = as_edges(self.document) if allow_edges and "weights" in fields else None
+        if self._as_edges:
+            self.document = self._as_edges.fields
 
     def reword(self, error: AssocdError) -> None:
         """Put the server's refusal in the terms of what the caller gave."""
-        if self._thinned:
-            self._thinned.reword(error)
+        if self._as_edges:
+            self._as_edges.reword(error)
 
     def result(self, answer: Mapping[str, Any]) -> Result:
         result = decode_result(answer)
-        if self._thinned:
-            self._thinned.restore_marginals(result)
+        if self._as_edges:
+            self._as_edges.restore_marginals(result)
         elif self._sparse:
             add_sparse_marginals(result)
         elif result.marginals is not None and not len(result.marginals):
@@ -87,19 +87,19 @@ def count_numbers(value: Any) -> int:
 
 
 def to_cbor(value: Any) -> bytes:
-    return b"".join(_cbor_pieces(value))
+    return b"".join(_cbor_chunks(value))
 
 
-def _cbor_pieces(value: Any) -> list[bytes]:
+def _cbor_chunks(value: Any) -> list[bytes]:
     """cbor2 would copy each array twice more."""
     if type(value) is np.ndarray:
-        return list(cbor.array_pieces(value))
+        return list(cbor.array_chunks(value))
     if type(value) is not dict:
         return [cbor.dumps(value)]
-    pieces = [cbor.head(cbor.MAP, len(value))]
+    chunks = [cbor.head(cbor.MAP, len(value))]
     for name, part in value.items():
-        pieces += cbor.dumps(name), *_cbor_pieces(part)
-    return pieces
+        chunks += cbor.dumps(name), *_cbor_chunks(part)
+    return chunks
 
 
 def to_json(value: Any) -> bytes:

@@ -57,7 +57,7 @@ def is_compressed(body: bytes) -> bool:
 
 def expand(body: bytes, limits: RequestLimits, budget: Budget) -> bytes:
     """Undo gzip, stopping as soon as the result passes the body limit."""
-    pieces, size, stream = [], 0, zlib.decompressobj(wbits=31)
+    chunks, size, stream = [], 0, zlib.decompressobj(wbits=31)
     try:
         for start in range(0, len(body), _CHUNK):
             pending = body[start : start + _CHUNK]
@@ -65,14 +65,14 @@ def expand(body: bytes, limits: RequestLimits, budget: Budget) -> bytes:
                 budget.spend(5 * _CHUNK)
                 if stream.eof:
                     stream = zlib.decompressobj(wbits=31)
-                pieces.append(stream.decompress(pending, _CHUNK))
-                limits.check_body_size(size := size + len(pieces[-1]), "expands to")
+                chunks.append(stream.decompress(pending, _CHUNK))
+                limits.check_body_size(size := size + len(chunks[-1]), "expands to")
                 pending = stream.unused_data if stream.eof else stream.unconsumed_tail
     except zlib.error as error:
         raise InvalidJsonError(f"the body starts as gzip, but is damaged: {error}") from None
     if not stream.eof:
         raise InvalidJsonError(f"the gzip body is cut short at byte {len(body):,}")
-    return b"".join(pieces)
+    return b"".join(chunks)
 
 
 def parse(body: bytes) -> Any:

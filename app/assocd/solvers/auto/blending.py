@@ -10,17 +10,19 @@ from assocd.graph.layout import Layout
 from assocd.solvers.auto.consistency import reconcile
 from assocd.solvers.sample.sampling import Sampling
 
-_TYPICAL = 0.35  # a track's usual error against its doubt
+_TYPICAL = 0.35  # a track's usual error against its estimate
 _ERRORS = 2.4  # standard errors by which the sample may be off just where the blend is furthest from it
 
 
 class Blend:
     """Values are those of each pair, and then of each node's being left out."""
 
-    def __init__(self, layout: Layout, doubts: Floats, sampling: Sampling, near: float, budget: Budget) -> None:
+    def __init__(
+        self, layout: Layout, track_errors: Floats, sampling: Sampling, residual: float, budget: Budget
+    ) -> None:
         clusters, beliefs = layout.clusters, layout.beliefs
-        self._layout, self._clusters, self._doubts, self._sampling = layout, clusters, doubts, sampling
-        self._near, self._budget, self._beliefs = near, budget, beliefs
+        self._layout, self._clusters, self._track_errors, self._sampling = layout, clusters, track_errors, sampling
+        self._residual, self._budget, self._beliefs = residual, budget, beliefs
         self._patches = self._values()
         tracks = clusters.bounds[TRACKS, -1]
         self._tracks = np.concatenate([clusters.neighbours[clusters.twins[: beliefs.pairs.size]], np.arange(tracks)])
@@ -33,19 +35,19 @@ class Blend:
         Returns how far each chosen cluster may then be from the truth, as judged by the sample.
         """
         self._budget.spend(100_000 + 80 * self._patches.size)
-        means, tracks, count = self._sampling.means, self._tracks, self._doubts.size
+        means, tracks, count = self._sampling.means, self._tracks, self._track_errors.size
         own = slice(tracks.size)
         noise = sums(tracks, self._sampling.variances[own], count) + 1e-8
         gap = sums(tracks, (means[own] - self._patches[own]) ** 2, count)
-        kept = 1 / (1 + (_TYPICAL * self._doubts) ** 2 / noise + np.maximum(gap / noise - 4, 0) ** 2 / 24)
+        kept = 1 / (1 + (_TYPICAL * self._track_errors) ** 2 / noise + np.maximum(gap / noise - 4, 0) ** 2 / 24)
         # For clutter this is only the scale that the consistency step starts from, and BP's can be far out.
         values = np.where(means > 0, means, np.minimum(self._patches, 1e-4))
         values[own] = kept[tracks] * self._patches[own] + (1 - kept[tracks]) * means[own]
         self._write(chosen, values)
         self._beliefs.figures["stage"][chosen] = SAMPLED
-        reconcile(self._layout, SAMPLED, self._near, 0.5, self._budget)
-        reach = np.abs(self._values() - means) + _ERRORS * np.sqrt(self._sampling.variances)
-        return largest(self._owners, reach, self._clusters.size)[chosen]
+        reconcile(self._layout, SAMPLED, self._residual, 0.5, self._budget)
+        errors = np.abs(self._values() - means) + _ERRORS * np.sqrt(self._sampling.variances)
+        return largest(self._owners, errors, self._clusters.size)[chosen]
 
     def pull(self, chosen: Integers, limits: Floats) -> None:
         """Move whole clusters toward the sample, which keeps them consistent, until they are within their limits.

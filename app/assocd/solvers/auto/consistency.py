@@ -38,14 +38,14 @@ class _Forest(NamedTuple):
     excess: Floats
 
 
-def reconcile(layout: Layout, stage: int, near: float, time: float, budget: Budget) -> None:
-    """Fit the clusters that are at this stage. What is left to carry may move a probability by about `near`.
+def reconcile(layout: Layout, stage: int, residual: float, time: float, budget: Budget) -> None:
+    """Fit the clusters that are at this stage. What is left to carry may move a probability by about `residual`.
 
     That is more if the fitting takes over this share of the `time` that is left.
     """
     clusters, beliefs, left_over = layout.clusters, layout.beliefs, np.zeros(layout.clusters.size)
     with budget.deadline.attempt(time) as attempt:
-        _fit(clusters[:], beliefs[:], stage, near, left_over, budget.meter)
+        _fit(clusters[:], beliefs[:], stage, residual, left_over, budget.meter)
     # Patches can contradict one another with certainty, and leave nothing to scale. A little of the best event, which
     # is consistent, gives the fitting somewhere to go.
     if attempt.was_cut or not (stuck := np.flatnonzero(left_over > _STUCK)).size:
@@ -56,11 +56,11 @@ def reconcile(layout: Layout, stage: int, near: float, time: float, budget: Budg
             pairs = np.where(is_stuck, mates, FREE)[: clusters.bounds[TRACKS, -1]]
             beliefs.pairs[pairs[pairs != FREE]] += _SEED
             beliefs.left_out[is_stuck & (mates == FREE)] += _SEED
-            _fit(clusters[:], beliefs[:], stage, near, left_over, budget.meter)
+            _fit(clusters[:], beliefs[:], stage, residual, left_over, budget.meter)
 
 
 @kernel
-def _fit(graph: Any, blank: Any, stage: int, near: float, left_over: Floats, meter: Integers) -> None:
+def _fit(graph: Any, blank: Any, stage: int, residual: float, left_over: Floats, meter: Integers) -> None:
     clusters, beliefs = Clusters(*graph), Beliefs(*blank)
     pairs, left_out, figures = beliefs
     size = left_out.size + 1
@@ -92,8 +92,8 @@ def _fit(graph: Any, blank: Any, stage: int, near: float, left_over: Floats, met
             for node in range(low, high):
                 excess = _fit_measurement(clusters, signed(node), overshoot, beliefs, totals)
                 # Those that are small beside the clutter probability are not carried far, so do not add up.
-                unsettled += excess if excess > near * left_out[node] else 0.0
-            if unsettled < near:
+                unsettled += excess if excess > residual * left_out[node] else 0.0
+            if unsettled < residual:
                 break
         _normalise_tracks(clusters, cluster, beliefs, totals)
         for side in range(2):

@@ -17,7 +17,7 @@ from assocd.graph.clusters import REFINED_BP, TRACKS, Beliefs, Clusters
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.lanes import LANES, LINE, to_line
 from assocd.kernels.meter import spend
-from assocd.solvers.auto.strong import FAINT, LEAST_NEIGHBOURS, LINK, MOST_NEIGHBOURS, SIZED, SPARE_ROWS, Strong, select
+from assocd.solvers.auto.strong import FAINT, LINK, MAX_NEIGHBOURS, MIN_NEIGHBOURS, SIZED, SPARE_ROWS, Strong, select
 from assocd.solvers.auto.subsets import CLUTTER, Patches, Singles, blank_columns, solve_lanes
 
 # A track's mark is its row in a column. The centre and the tracks outside write to rows that nothing reads.
@@ -104,15 +104,15 @@ def _refine(
 ) -> None:
     """Solve the patches of the tracks from `first` up to `last`."""
     strong, beliefs, marks, queue = Strong(*listed), Beliefs(*blank), work[0], work[1]
-    members = np.empty(LANES * (MOST_NEIGHBOURS + 2), np.int32)  # for each lane: their number, the centre, the others
+    members = np.empty(LANES * (MAX_NEIGHBOURS + 2), np.int32)  # for each lane: their number, the centre, the others
     for cluster in range(sized.size):
         low, high = max(signed(bounds[TRACKS, cluster]), first), min(signed(bounds[TRACKS, cluster + 1]), last)
-        most, widest = sized[cluster]["neighbours"], sized[cluster]["widest"]
-        if low >= high or not most:
+        max_size, widest = sized[cluster]["neighbours"], sized[cluster]["widest"]
+        if low >= high or not max_size:
             continue
         cost = int(LANES * sized[cluster]["cost"] / (bounds[TRACKS, cluster + 1] - bounds[TRACKS, cluster]))
-        stride, start = (most + SPARE_ROWS) * LANES, to_line(cells)
-        middle = start + (most + 1) * (widest + 1) * stride
+        stride, start = (max_size + SPARE_ROWS) * LANES, to_line(cells)
+        middle = start + (max_size + 1) * (widest + 1) * stride
         patches = Patches(cells[start:middle], cells[middle:], stride, widest + 1)
         blank_columns(patches.columns, signed(0), middle - start, stride)
         weights = np.empty((widest + 1) * LANES, np.float32)
@@ -121,8 +121,11 @@ def _refine(
                 return
             lanes = min(high - centre, LANES)
             for lane in range(lanes):
-                _grow(strong.starts, strong.links, centre + lane, most, scores, queue, members[lane::LANES])
-            for size, pairs in ((most // 2 + 1 if most > LEAST_NEIGHBOURS else 0, rough), (most, beliefs.pairs)):
+                _grow(strong.starts, strong.links, centre + lane, max_size, scores, queue, members[lane::LANES])
+            for size, pairs in (
+                (max_size // 2 + 1 if max_size > MIN_NEIGHBOURS else 0, rough),
+                (max_size, beliefs.pairs),
+            ):
                 if not size:
                     continue
                 own = shared = 0
@@ -133,9 +136,9 @@ def _refine(
                 for lane in range(lanes):
                     track = centre + lane
                     missed = _write(starts, strong, scaled, track, weights[lane::LANES], pairs)
-                    if missed < 0:  # BP's answer stays, in full doubt
+                    if missed < 0:  # BP's answer stays, with an estimate of 1
                         rough[starts[track]] = 2.0
-                    elif size == most:
+                    elif size == max_size:
                         beliefs.left_out[track] = missed
 
 
@@ -147,14 +150,14 @@ def _grow(
 
     A score is 0 until its track is a candidate, and again afterwards. A member's is minus infinity.
     """
-    track, reach, count, held = unsigned(centre), np.float32(1), unsigned(0), 0
+    track, coupling, count, held = unsigned(centre), np.float32(1), unsigned(0), 0
     while True:
         held += 1
         members[held], scores[track] = track, -math.inf
         if held > size:
             break
         for link in range(unsigned(starts[track]), unsigned(starts[track + unsigned(1)])):
-            node, strength = links[link]["node"], reach * links[link]["strength"]
+            node, strength = links[link]["node"], coupling * links[link]["strength"]
             for twin in range(unsigned(starts[node]), unsigned(starts[node + np.uint32(1)])):
                 other = candidates[count] = links[twin]["node"]
                 count += unsigned(scores[other] == 0)
@@ -169,8 +172,8 @@ def _grow(
         choice, count = unsigned(best & 0xFFFFFFFF), count - unsigned(1)
         track, candidates[choice] = unsigned(candidates[choice]), candidates[count]
         # A neighbour passes on its coupling to the power 3/4. On the paper's grids 0.7 to 1 did best.
-        reach = np.sqrt(min(scores[track], np.float32(1)))
-        reach *= np.sqrt(reach)
+        coupling = np.sqrt(min(scores[track], np.float32(1)))
+        coupling *= np.sqrt(coupling)
     members[0] = held
     for index in range(count):
         scores[unsigned(candidates[index])] = 0

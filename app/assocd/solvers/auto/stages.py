@@ -12,7 +12,7 @@ from assocd.graph.layout import Layout
 from assocd.graph.matching import Balance, small_work
 from assocd.solvers.auto.blending import Blend
 from assocd.solvers.auto.consistency import reconcile
-from assocd.solvers.auto.doubt import are_heavy, assess, distances
+from assocd.solvers.auto.patch_errors import are_heavy, distances, estimate_errors
 from assocd.solvers.auto.patches import has_time_for_patches, refine
 from assocd.solvers.bp.propagation import propagate
 from assocd.solvers.exact.ordering import Allowance, plan_sweeps
@@ -29,7 +29,7 @@ _PAIR, _UPDATE = 300.0, 15.0  # what else a pair has cost by the end of its patc
 _PATCH_START, _SAMPLE_START = 3e5, 7e5  # for a problem of any size
 _DESCRIBING = 12_000  # nanoseconds, for an entry in the answer's `clusters`
 _WEAK = 0.06  # the share of the target up to which patches leave a pair to BP
-_NEAR = 0.04  # the share of the target that the consistency step may leave to carry
+_RESIDUAL = 0.04  # the share of the target that the consistency step may leave to carry
 _CLOSER = 0.85  # the share of the target that a sample goes on to, where the blend is too far from it
 _SHORTEST = 0.25  # the share of their first run below which chains are not started for want of time
 
@@ -86,9 +86,9 @@ class PairStages:
         patched = refine(clusters, self._scaled, weak, work.each, budget, beliefs)
         del self._scaled
         raw = beliefs.pairs.copy()
-        reconcile(self._layout, REFINED_BP, self._near(), 0.4, budget)
+        reconcile(self._layout, REFINED_BP, self._residual(), 0.4, budget)
         budget.spend(50_000 + 10 * raw.size)
-        self._doubts, estimates = assess(clusters, patched, raw, beliefs)
+        self._track_errors, estimates = estimate_errors(clusters, patched, raw, beliefs)
         if (heavy := np.flatnonzero(is_heavy & (estimates < 1))).size:
             balanced = self._balance(heavy)
             far = 1.0 if balanced is None else distances(clusters, heavy, balanced.shares, beliefs.pairs)
@@ -96,7 +96,7 @@ class PairStages:
         self._estimate(slice(None), np.fmin(estimates, beliefs.figures["error"]))
         if not self.is_done():
             self._step = step_cost(clusters)
-            self.usual = self._step * USUAL_STEPS * float(clusters.track_counts() @ self._short())
+            self.usual = self._step * USUAL_STEPS * float(clusters.track_counts() @ self._misses_goal())
         return _PATCH_START + patched.operations
 
     def widen_if_cheaper(self, work: Work) -> float:
@@ -107,24 +107,24 @@ class PairStages:
 
     def sample(self, work: Work) -> float:
         clusters, budget, step = self._clusters, self._budget, self._step
-        total, most = work.total / step, np.minimum(self._allowances(work.each), work.total) / step
-        if not (chosen := self._choose(most, total)).size:
+        total, max_steps = work.total / step, np.minimum(self._allowances(work.each), work.total) / step
+        if not (chosen := self._choose(max_steps, total)).size:
             return 0.0
         sampling = None
         with budget.deadline.attempt(0.6):
-            operations = step * min(total, most[chosen].sum())
+            operations = step * min(total, max_steps[chosen].sum())
             sampling = Sampling.start(self._layout, chosen, self._options.seed, operations, budget)
         if sampling is None:
             return 0.0
         chains, ceilings = sampling.chains(), np.zeros(clusters.size)
         with budget.deadline.portion(0.85):
-            chains.begin(most[chosen], WARM_UP)
+            chains.begin(max_steps[chosen], WARM_UP)
             # A sweep that is cheaper than the sampling still to come is better in every way.
-            ceilings[chosen] = np.minimum(steps_to_reach(self._goal, chains.estimates, chains.steps), most[chosen])
+            ceilings[chosen] = np.minimum(steps_to_reach(self._goal, chains.estimates, chains.steps), max_steps[chosen])
             sweeps = self._sweep_below(step / 2 * ceilings, work.total / 2)
         which = self._beliefs.figures["stage"][chosen] != EXACT
         if which.any():
-            self._blend(sampling, chains, chosen, which, which * most[chosen], total - sweeps / step)
+            self._blend(sampling, chains, chosen, which, which * max_steps[chosen], total - sweeps / step)
         return float(_SAMPLE_START + sweeps + step * chains.steps.sum())
 
     def widen(self, work: Work) -> float:
@@ -135,16 +135,16 @@ class PairStages:
         beliefs = self._beliefs
         if self._budget.deadline.reached and (rough := beliefs.figures["stage"] == BP).any():
             before = np.concatenate(beliefs[:2])
-            reconcile(self._layout, BP, self._near(), 0.5, self._budget)
+            reconcile(self._layout, BP, self._residual(), 0.5, self._budget)
             moved = np.abs(np.concatenate(beliefs[:2]) - before).max()
             for name in ("deviation", "error", "estimate"):
                 beliefs.figures[name] = np.minimum(beliefs.figures[name] + rough * moved, 1.0)
         return self._layout
 
-    def _near(self) -> float:
-        return _NEAR * min(self._goal, Options.target_error)
+    def _residual(self) -> float:
+        return _RESIDUAL * min(self._goal, Options.target_error)
 
-    def _short(self) -> Flags:
+    def _misses_goal(self) -> Flags:
         return np.asarray(self._beliefs.figures["estimate"] > self._goal)
 
     def _allowances(self, multiple: float) -> Floats:
@@ -162,7 +162,7 @@ class PairStages:
     def _sweep_below(self, ceilings: Floats, total: float) -> float:
         """Sweep each cluster that misses the goal, if that takes at most its ceiling. Returns the operations."""
         clusters, beliefs, budget = self._clusters, self._beliefs, self._budget
-        ceilings = ceilings * (self._short() & (ceilings > self._allowances(self._options.effort)))
+        ceilings = ceilings * (self._misses_goal() & (ceilings > self._allowances(self._options.effort)))
         if not ceilings.any():
             return 0.0
         with budget.deadline.portion(0.2):
@@ -172,10 +172,10 @@ class PairStages:
             self._estimate(beliefs.figures["stage"] == EXACT, 0.0)
         return plan.operations
 
-    def _choose(self, most: Floats, total: float) -> Integers:
+    def _choose(self, max_steps: Floats, total: float) -> Integers:
         """The clusters to sample: those whose first run there is work and time for, the worst first."""
         least, estimates = least_steps(self._clusters.track_counts()), self._beliefs.figures["estimate"]
-        chosen = np.flatnonzero(self._short() & (least <= most))
+        chosen = np.flatnonzero(self._misses_goal() & (least <= max_steps))
         wanted = min(least[chosen].sum(), total)
         operations = _SAMPLE_START + 200 * self._clusters.weights.size
         in_time = (self._budget.deadline.fit(WORK, operations + self._step * wanted) - operations) / self._step
@@ -185,27 +185,27 @@ class PairStages:
         return np.sort(chosen[np.cumsum(least[chosen]) <= min(total, in_time / _SHORTEST)])
 
     def _blend(
-        self, sampling: Sampling, chains: Chains, chosen: Integers, which: Flags, most: Floats, total: float
+        self, sampling: Sampling, chains: Chains, chosen: Integers, which: Flags, max_steps: Floats, total: float
     ) -> None:
         """Run the chains on, and blend them into some of the chosen clusters."""
         goal, deadline = self._goal, self._budget.deadline
-        blend = Blend(self._layout, self._doubts, sampling, self._near(), self._budget)
+        blend = Blend(self._layout, self._track_errors, sampling, self._residual(), self._budget)
         with deadline.portion(0.88):
-            chains.finish(goal, most, total)
+            chains.finish(goal, max_steps, total)
         if deadline.reached:  # chains that have hardly run know less than the patches
             which = which & (chains.estimates < self._beliefs.figures["estimate"][chosen])
             if not which.any():
                 return
-        reach = blend.mix(chosen[which])
-        if reach.max() > goal:  # either the patches or the sample's noise is to blame, and more steps tell which
-            most[which] *= reach > goal
+        errors = blend.mix(chosen[which])
+        if errors.max() > goal:  # either the patches or the sample's noise is to blame, and more steps tell which
+            max_steps[which] *= errors > goal
             taken = chains.steps.sum()
             with deadline.portion(0.8):
-                chains.finish(_CLOSER * goal, most, total)
+                chains.finish(_CLOSER * goal, max_steps, total)
             if chains.steps.sum() > taken:
-                reach = blend.mix(chosen[which])
+                errors = blend.mix(chosen[which])
         estimates = chains.estimates[which]
         limits = np.maximum(estimates, goal)
-        if (reach > limits).any():  # a sample that knows nothing is not worth moving toward
+        if (errors > limits).any():  # a sample that knows nothing is not worth moving toward
             blend.pull(chosen[which], np.where(estimates < 1, limits, math.inf))
-        self._estimate(chosen[which], np.minimum(np.maximum(reach, estimates), limits))
+        self._estimate(chosen[which], np.minimum(np.maximum(errors, estimates), limits))

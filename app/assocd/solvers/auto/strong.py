@@ -15,7 +15,7 @@ from assocd.graph.clusters import BP, MEASUREMENTS, TRACKS, Beliefs, Clusters, n
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.lanes import LANES
 
-LEAST_NEIGHBOURS, MOST_NEIGHBOURS = 2, 16  # a table is stepped in fours, and a patch cannot be stopped halfway
+MIN_NEIGHBOURS, MAX_NEIGHBOURS = 2, 16  # a table is stepped in fours, and a patch cannot be stopped halfway
 SPARE_ROWS = 3  # of a column, before the neighbours' own
 FAINT = 1e-20  # beside sums of about 1; products of smaller singles would only underflow
 # In a dense cluster, gathering even a small patch is costly. It may take so many allowances, and leaves half of one.
@@ -79,8 +79,8 @@ def select(
     strong.starts[clusters.optional.size] = count
     for cluster in range(sized.size):
         if beliefs.figures[cluster]["stage"] == BP and math.isnan(beliefs.figures[cluster]["error"]):
-            most = min(operations, ceilings[cluster])
-            _size(clusters, cluster, strong.starts, allowances[cluster], most, memory, sized)
+            available = min(operations, ceilings[cluster])
+            _size(clusters, cluster, strong.starts, allowances[cluster], available, memory, sized)
             operations -= sized[cluster]["cost"]
 
 
@@ -102,7 +102,7 @@ def _size(
         visits, links = visits + rivals * rivals, links + rivals
     tracks = node_count(clusters, cluster, signed(TRACKS))
     measurements = node_count(clusters, cluster, signed(MEASUREMENTS))
-    for size in range(LEAST_NEIGHBOURS, max(min(tracks - 1, MOST_NEIGHBOURS), LEAST_NEIGHBOURS) + 1):
+    for size in range(MIN_NEIGHBOURS, max(min(tracks - 1, MAX_NEIGHBOURS), MIN_NEIGHBOURS) + 1):
         steps = links + min(links * (1 + size / 4), float(tracks * measurements))
         gathering, tables = (size + 1) * (100.0 * tracks + 3 * visits), steps * (size + 4) * (1 << size) / 50
         cells = LANES * (((own["widest"] + 2) << size) + (size + 1) * (own["widest"] + 1) * (size + SPARE_ROWS))

@@ -12,8 +12,8 @@ VISIT, SCAN = 20, 3
 
 
 @kernel
-def count_operations(clusters: Clusters, depth: int, most: float, meter: Integers) -> float:
-    """Operations for every root. The count stops early, and is then too low, once it has passed `most`.
+def count_operations(clusters: Clusters, depth: int, max_operations: float, meter: Integers) -> float:
+    """Operations for every root. The count stops early, and is then too low, once it has passed `max_operations`.
 
     Paths of each length are no more than the walks that never turn straight back, and no more than the paths one
     shorter times the nodes that those have not used. The first is tight for sparse clusters, the second for dense.
@@ -26,7 +26,7 @@ def count_operations(clusters: Clusters, depth: int, most: float, meter: Integer
         sizes = node_count(clusters, cluster, TRACKS), node_count(clusters, cluster, MEASUREMENTS)
         # Each root reaches at least one new node at each level, until it has reached them all.
         least = float(VISIT) * (sizes[0] + sizes[1]) * (min(depth, sizes[0] + sizes[1]) - 1)
-        if operations + least > most:
+        if operations + least > max_operations:
             return operations + least
         for root_side in (TRACKS, MEASUREMENTS):
             for pair in range(first, last):
@@ -50,7 +50,7 @@ def count_operations(clusters: Clusters, depth: int, most: float, meter: Integer
                     scans += before * degree(clusters, node)
                     widest = max(widest, degree(clusters, node))
                 operations += VISIT * paths + SCAN * (min(scans, paths * widest) + last - first)
-                if operations > most:
+                if operations > max_operations:
                     return operations
                 paths = min(walks, paths * (sizes[1 - side] - (level + 1) // 2))
                 if paths <= 0:

@@ -44,7 +44,7 @@ def solve(layout: Layout, options: Options, budget: Budget) -> None:
 
 @kernel
 def _iterate(
-    clusters: Clusters, beliefs: Beliefs, fraction: float, tolerance: float, most: int, meter: Integers
+    clusters: Clusters, beliefs: Beliefs, fraction: float, tolerance: float, max_updates: int, meter: Integers
 ) -> None:
     odds, others = np.empty(clusters.twins.size, np.complex128), np.empty(clusters.twins.size, np.complex128)
     for cluster in range(beliefs.figures.size):
@@ -68,7 +68,7 @@ def _iterate(
         max_weights = clusters.max_weights[TRACKS, cluster], clusters.max_weights[MEASUREMENTS, cluster]
         goal = max(rounding, step_for(tolerance, rounding, *max_weights))
         count, step = 0, math.inf
-        while step > goal and count < most:
+        while step > goal and count < max_updates:
             count += 1
             change = ONE
             for node in range(clusters.bounds[TRACKS, cluster], clusters.bounds[TRACKS, cluster + 1]):

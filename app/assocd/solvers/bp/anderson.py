@@ -28,7 +28,7 @@ _TOLERATED = 30  # how much a jump may raise the residual
 
 @leaf
 def step_plainly(
-    slices: Slices, messages: Messages, bias: float, goal: float, most: int, patience: float, meter: Integers
+    slices: Slices, messages: Messages, bias: float, goal: float, max_updates: int, patience: float, meter: Integers
 ) -> tuple[float, int, bool]:
     """As `search`, but gives up, and says so, once the goal is predicted to be more than `patience` steps away."""
     cost, count, earlier = messages.sent.size * (8 if is_wide(messages.sent[0]) else 1) + 50, 0, math.inf
@@ -36,7 +36,7 @@ def step_plainly(
         step = send(slices, messages, signed(2), bias)
         count += 1
         is_late = spend(meter, cost)
-        if (is_late and (count >= _LEAST or meter[STOP])) or step <= goal or count >= most:
+        if (is_late and (count >= _LEAST or meter[STOP])) or step <= goal or count >= max_updates:
             return step, count, False
         if count % _CHECK_EVERY == 0 and not is_late:
             if _CHECK_EVERY * math.log(step / goal) / patience > max(math.log(earlier / step), 0.0):
@@ -46,10 +46,10 @@ def step_plainly(
 
 @allocating_leaf
 def search(
-    slices: Slices, messages: Messages, bias: float, goal: float, most: int, meter: Integers
+    slices: Slices, messages: Messages, bias: float, goal: float, max_updates: int, meter: Integers
 ) -> tuple[float, int]:
-    """Update until a step is at most `goal`, or `most` times. Returns the last step and the number of updates."""
-    step, count, slow = step_plainly(slices, messages, bias, goal, most, PATIENCE, meter)
+    """Update until a step is at most `goal`, or `max_updates` times. Returns the last step, and the updates made."""
+    step, count, slow = step_plainly(slices, messages, bias, goal, max_updates, PATIENCE, meter)
     if not slow:
         return step, count
     first = messages.psi.size
@@ -66,9 +66,9 @@ def search(
     accepted = best = math.inf
     while True:
         copy(origin, nu)
-        step, used, _ = step_plainly(slices, messages, bias, goal, min(stride, most - count), math.inf, meter)
+        step, used, _ = step_plainly(slices, messages, bias, goal, min(stride, max_updates - count), math.inf, meter)
         count += used
-        if step <= goal or count >= most or spend(meter, 20 * size):
+        if step <= goal or count >= max_updates or spend(meter, 20 * size):
             return step, count
         norm = _record(history, held, origin, nu)
         held += 1

@@ -61,7 +61,7 @@ def send(slices: Slices, messages: Messages, sides: int, bias: float) -> float:
     offsets, twins, lanes = slices.offsets, slices.twins, lane_count(psi)
     factor = from_double(psi[0], math.exp(bias) if bias else 1.0)
     zero, one = spread(psi, from_double(factor, 0.0)), spread(psi, from_double(factor, 1.0))
-    least = most = numerator = spread(psi, factor)
+    low = high = numerator = spread(psi, factor)
     for index in range(slices.end if sides == 2 else slices.middle):
         of_tracks, first = index < slices.middle, offsets[index]
         total = one if slices.optional[index] else zero
@@ -83,9 +83,9 @@ def send(slices: Slices, messages: Messages, sides: int, bias: float) -> float:
                 store(sent, first + done, divide(load(psi, first + done), others))
             else:
                 change = multiply(load(sent, first + done), others)
-                least, most = smaller(least, change), larger(most, change)
+                low, high = smaller(low, change), larger(high, change)
                 store(sent, first + done, divide(numerator, others))
-    return float(log_of(highest(larger(divide(most, numerator), divide(numerator, least)))))
+    return float(log_of(highest(larger(divide(high, numerator), divide(numerator, low)))))
 
 
 @leaf

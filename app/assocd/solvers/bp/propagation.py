@@ -16,7 +16,7 @@ from assocd.kernels.wide import is_wide
 from assocd.solvers.bp.anderson import PATIENCE, search, step_plainly
 from assocd.solvers.bp.contraction import ROUNDOFF, deviation_at, distance_after_step, step_for
 from assocd.solvers.bp.messages import Messages, copy, distance, start, write_beliefs, write_scaled
-from assocd.solvers.bp.slices import Slices, cut_side, most_slots
+from assocd.solvers.bp.slices import Slices, cut_side, max_slots
 
 # Doubles serve while W is below this. Then nu is at least 1 / (1 + W), and a term that underflows is part of a sum of
 # at least 1.
@@ -37,13 +37,13 @@ def propagate(clusters: Clusters, options: Options, budget: Budget, beliefs: Bel
     """
     nodes = clusters.optional.size
     widest = nodes if nodes < 1_000 else int(np.diff(clusters.starts).max())  # no degree is above this
-    slots = most_slots(clusters.weights.size, widest)
+    slots = max_slots(clusters.weights.size, widest)
     size = 3 * slots + 4 * LANES * widest + LINE
     twins = np.empty(2 * slots, _INDEX)
-    most = options.max_iterations
+    max_updates = options.max_iterations
     if budget.deadline.room("bp") + _ALWAYS < _FIRST_UPDATES * clusters.weights.size:
-        most, budget.deadline.reached = min(most, _HURRIED), True
-    arguments = twins, clusters[:], beliefs[:], options.tolerance, most, scaled, budget.meter
+        max_updates, budget.deadline.reached = min(max_updates, _HURRIED), True
+    arguments = twins, clusters[:], beliefs[:], options.tolerance, max_updates, scaled, budget.meter
     with budget.deadline.attempt():
         if _propagate(np.empty(size + slots + nodes), np.empty(size, _SINGLE), *arguments):
             _propagate(np.empty(size + slots + nodes, np.complex128), None, *arguments)
@@ -59,7 +59,7 @@ def _carve(space: Numbers, tracks: int, slots: int, widest: int) -> Messages:
 
 @allocating_leaf
 def _begin_in_singles(
-    slices: Slices, messages: Messages, singles: Numbers, goal: float, most: int, meter: Integers
+    slices: Slices, messages: Messages, singles: Numbers, goal: float, max_updates: int, meter: Integers
 ) -> int:
     """Bring nu near the fixed point at twice the speed. That only proposes: a step in doubles certifies."""
     psi, sent, sums = messages
@@ -68,7 +68,7 @@ def _begin_in_singles(
         rough.psi[slot] = psi[slot] if psi[slot] > _FAINT else 0.0
     rough.sent[0] = 0
     copy(rough.sent[psi.size :], sent[psi.size :])
-    count = step_plainly(slices, rough, 0.0, max(2 * goal, _FINEST), most, PATIENCE, meter)[1]
+    count = step_plainly(slices, rough, 0.0, max(2 * goal, _FINEST), max_updates, PATIENCE, meter)[1]
     copy(sent[psi.size :], rough.sent[psi.size :])
     return count
 
@@ -81,7 +81,7 @@ def _propagate(
     graph: Any,
     blank: Any,
     tolerance: float,
-    most: int,
+    max_updates: int,
     scaled: Floats,
     meter: Integers,
 ) -> bool:
@@ -119,11 +119,11 @@ def _propagate(
         if not goal > rounding:
             goal = max(min(tolerance, 1e-3) * 1e-5, rounding)
         count = 0
-        if singles is not None and heaviest <= _HEAVY and most > 1:
-            count = _begin_in_singles(slices, messages, singles, goal, most - 1, meter)
+        if singles is not None and heaviest <= _HEAVY and max_updates > 1:
+            count = _begin_in_singles(slices, messages, singles, goal, max_updates - 1, meter)
         glance = scaled.size > 0 and heaviest > _HEAVY
         while True:
-            allowed = min(most, _GLANCE) if glance else most - count
+            allowed = min(max_updates, _GLANCE) if glance else max_updates - count
             step, used = search(slices, messages, 0.0, goal, allowed, meter)
             count += used
             deviation = deviation_at(distance_after_step(step, rounding, track_weight, measurement_weight), rounding)
@@ -131,25 +131,25 @@ def _propagate(
                 break
             if glance:
                 write_beliefs(clusters, cluster, slices, messages, totals, beliefs)
-                if count >= most or _is_closed(clusters, cluster, beliefs):
+                if count >= max_updates or _is_closed(clusters, cluster, beliefs):
                     break
                 glance = False
                 continue
             copy(answer, nu)
-            reach = 0.0
+            width = 0.0
             for bias in (4 * (step + rounding), -4 * (step + rounding)):
-                allowed = min(most - count, 100 + 2 * count)
-                if allowed == 0 or reach > 1:
-                    reach = math.inf
+                allowed = min(max_updates - count, 100 + 2 * count)
+                if allowed == 0 or width > 1:
+                    width = math.inf
                     break
                 margin = abs(bias) - 2 * rounding
                 residual, used = search(slices, messages, bias, margin, allowed, meter)
                 count += used
                 # The bracket's end is where that last step began.
-                reach = max(reach, distance(nu, answer) + residual) if residual <= margin else math.inf
+                width = max(width, distance(nu, answer) + residual) if residual <= margin else math.inf
                 copy(nu, answer)
-            deviation = min(deviation, deviation_at(reach, rounding))
-            if deviation <= tolerance or count >= most or step <= rounding or spend(meter, 200):
+            deviation = min(deviation, deviation_at(width, rounding))
+            if deviation <= tolerance or count >= max_updates or step <= rounding or spend(meter, 200):
                 break
             goal = max(step * 1e-3, rounding)
 

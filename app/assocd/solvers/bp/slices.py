@@ -26,7 +26,7 @@ class Slices(NamedTuple):
     end: int
 
 
-def most_slots(pairs: int, widest: int) -> int:
+def max_slots(pairs: int, widest: int) -> int:
     """On one side of a cluster in which no degree is above `widest`."""
     return pairs + pairs // 4 + LANES * (widest + 1)
 

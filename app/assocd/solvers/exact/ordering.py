@@ -225,7 +225,7 @@ def _credit(rows_to_go: int) -> float:
 
 @leaf
 def _greedy(
-    clusters: Clusters, cluster: int, side: int, start: int, limit: float, most_open: int, work: _Work
+    clusters: Clusters, cluster: int, side: int, start: int, limit: float, max_open: int, work: _Work
 ) -> tuple[float, float, float]:
     """Always take next the row that opens the fewest columns and comes nearest to closing the most."""
     neighbours = clusters.neighbours
@@ -270,7 +270,7 @@ def _greedy(
         table = _entries(width)
         width += opened - closed
         widest = max(widest, width)
-        if width > most_open:
+        if width > max_open:
             return math.inf, math.inf, math.inf
         cost += table * (shared + 1 + (4 if closed else 0)) + _entries(width)
         cells += 2 * table if closed else table

@@ -11,8 +11,8 @@ from assocd.core.arrays import Integers
 from assocd.core.budget import Budget
 from assocd.core.errors import AssocdError, InfeasibleError, TooCostlyError
 from assocd.core.options import Options
-from assocd.graph.catalogue import Lists
 from assocd.graph.clusters import TRACKS, Clusters
+from assocd.graph.hypotheses import HypothesisLists
 from assocd.solvers.hypotheses.stages import ListStages, Solution
 from assocd.solvers.ladder import climb
 
@@ -23,7 +23,12 @@ _LOOSEN = (
 
 
 def solve_lists(
-    clusters: Clusters, lists: Lists, chosen: Integers, sensors: Integers | None, options: Options, budget: Budget
+    clusters: Clusters,
+    lists: HypothesisLists,
+    chosen: Integers,
+    sensors: Integers | None,
+    options: Options,
+    budget: Budget,
 ) -> Solution:
     stages = ListStages(clusters, lists, chosen, sensors, options, budget)
     climb(stages, options, budget)

@@ -12,8 +12,8 @@ import numpy as np
 
 from assocd.core.arrays import Floats, Indices, Integers, signed, unsigned
 from assocd.core.budget import STOP, Budget
-from assocd.graph.catalogue import Lists, members
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
+from assocd.graph.hypotheses import HypothesisLists, members
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
 
@@ -48,7 +48,7 @@ class Balance(NamedTuple):
 
 
 def balance(
-    clusters: Clusters, lists: Lists, chosen: Integers, time: float, budget: Budget, temperature: float = 1.0
+    clusters: Clusters, lists: HypothesisLists, chosen: Integers, time: float, budget: Budget, temperature: float = 1.0
 ) -> Balance:
     """Log weights and prices are divided by the temperature. Near 0, the prices are those of the best event.
 
@@ -72,7 +72,7 @@ def _balance(
     tops: Floats,
     meter: Integers,
 ) -> None:
-    clusters, lists, nodes = Clusters(*graph), Lists(*listed), prices.size
+    clusters, lists, nodes = Clusters(*graph), HypothesisLists(*listed), prices.size
     work = _Work(
         np.empty(nodes),
         np.empty(nodes),
@@ -118,7 +118,7 @@ def _balance(
 
 @leaf
 def _share_out(
-    lists: Lists, track: int, prices: Floats, temperature: float, least: float, shares: Floats, work: _Work
+    lists: HypothesisLists, track: int, prices: Floats, temperature: float, least: float, shares: Floats, work: _Work
 ) -> float:
     """Work out the track's shares afresh; 0 where the log is so far below the largest, which is returned."""
     first, last = lists.firsts[track], lists.firsts[track + 1]
@@ -143,7 +143,7 @@ def _share_out(
 
 
 @leaf
-def _add_demands(lists: Lists, track: int, shares: Floats, work: _Work) -> int:
+def _add_demands(lists: HypothesisLists, track: int, shares: Floats, work: _Work) -> int:
     """Bring the track's shares up to the last step, and add them to their measurements. Returns the operations."""
     total, cost = 0.0, 0
     for hypothesis in work.active[lists.firsts[track] : work.ends[track]]:

@@ -12,8 +12,8 @@ import numpy as np
 
 from assocd.core.arrays import Flags, Floats, Indices, Integers
 from assocd.core.budget import Budget
-from assocd.graph.catalogue import Lists
 from assocd.graph.clusters import Clusters
+from assocd.graph.hypotheses import HypothesisLists
 from assocd.solvers.hypotheses.balance import Balance
 from assocd.solvers.hypotheses.marginals import by_hypothesis, by_pair, distances, left_out
 from assocd.solvers.hypotheses.route import decisive_order, look_ahead, plain_route
@@ -47,7 +47,7 @@ class Beams:
     def __init__(
         self,
         clusters: Clusters,
-        lists: Lists,
+        lists: HypothesisLists,
         chosen: Integers,
         order: Indices,
         balanced: Balance,
@@ -76,7 +76,7 @@ class Beams:
         self._budget.run([partial(self._sweep, way, widths[way], total / len(ways), halves[way]) for way in ways])
         self._seeds = self._seeds * np.uint64(0x2545F4914F6CDD1D) + np.uint64(1)
 
-    def are_shunned(self, probabilities: Floats) -> Flags:
+    def lack_wanted_pair(self, probabilities: Floats) -> Flags:
         """The clusters in which the probabilities all but leave out a pair that has a good balanced share.
 
         Those shares hedge between readings that compete, so they show one that a sampler never entered.
@@ -108,12 +108,12 @@ class Beams:
         estimates = _ERRORS * np.sqrt(variance) + _UNSEEN / widths.max(axis=0)
         # Where one is far the noisier, their distance says little of the other.
         estimates = np.maximum(estimates, apart * np.where(at_odds, 1, _APART * weights.min(axis=0)))
-        shunned = self.are_shunned(probabilities)
-        estimates = np.maximum(estimates, shunned * own.max(axis=0))
+        lacking = self.lack_wanted_pair(probabilities)
+        estimates = np.maximum(estimates, lacking * own.max(axis=0))
         self.pooled = Pooled(
             np.minimum(probabilities, 1.0),
             np.where(proven, 0, np.where(sound & (estimates < _VAGUE), estimates, 1)),
             np.where(proven, 0, np.where(at_odds, 1, variance)),
             np.fmax(*np.where(whole, logs, math.nan)),
-            (np.arange(2)[:, None] == weights.argmax(axis=0)) | at_odds | shunned,
+            (np.arange(2)[:, None] == weights.argmax(axis=0)) | at_odds | lacking,
         )

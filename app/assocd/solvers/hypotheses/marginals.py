@@ -5,33 +5,35 @@ from typing import Any
 import numpy as np
 
 from assocd.core.arrays import Floats, Integers, Numbers
-from assocd.graph.catalogue import Lists, members
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
 from assocd.graph.groups import largest, owners_of, sums
+from assocd.graph.hypotheses import HypothesisLists, members
 from assocd.kernels.jit import kernel
 
 _RARER = 10.0
 
 
-def by_hypothesis(clusters: Clusters, lists: Lists, chosen: Integers, values: Numbers) -> Numbers:
+def by_hypothesis(clusters: Clusters, lists: HypothesisLists, chosen: Integers, values: Numbers) -> Numbers:
     """Each chosen cluster's value at all of its hypotheses, and 0 at the others."""
     spread, ends = np.zeros(clusters.size, values.dtype), lists.firsts[clusters.bounds[TRACKS]]
     spread[chosen] = values
     return spread.repeat(ends[1:] - ends[:-1])
 
 
-def by_pair(clusters: Clusters, lists: Lists, probabilities: Floats) -> Floats:
+def by_pair(clusters: Clusters, lists: HypothesisLists, probabilities: Floats) -> Floats:
     pairs = np.zeros(clusters.weights.size)
     _add_to_pairs(lists[:], probabilities, pairs)
     return pairs
 
 
-def left_out(clusters: Clusters, lists: Lists, chosen: Integers, pairs: Floats, probabilities: Floats) -> Floats:
+def left_out(
+    clusters: Clusters, lists: HypothesisLists, chosen: Integers, pairs: Floats, probabilities: Floats
+) -> Floats:
     """For each chosen cluster, about the most that `pairs` give to one which the `probabilities` make far rarer."""
     return _largest(clusters, pairs - _RARER * by_pair(clusters, lists, probabilities))[chosen]
 
 
-def distances(clusters: Clusters, lists: Lists, chosen: Integers, first: Floats, second: Floats) -> Floats:
+def distances(clusters: Clusters, lists: HypothesisLists, chosen: Integers, first: Floats, second: Floats) -> Floats:
     """Each chosen cluster's largest difference in a hypothesis, a pair or a measurement."""
     gaps = first - second
     pairs = by_pair(clusters, lists, gaps)
@@ -41,14 +43,14 @@ def distances(clusters: Clusters, lists: Lists, chosen: Integers, first: Floats,
     return np.asarray(np.maximum(others, _largest(clusters, np.abs(pairs)))[chosen])
 
 
-def can_all_miss(clusters: Clusters, lists: Lists, chosen: Integers) -> bool:
+def can_all_miss(clusters: Clusters, lists: HypothesisLists, chosen: Integers) -> bool:
     """Whether, in the chosen clusters, every track has an empty hypothesis and every measurement may be clutter."""
     empty = np.logical_or.reduceat(lists.starts[1:] == lists.starts[:-1], lists.firsts[:-1])
     free = np.concatenate([empty, clusters.optional[empty.size :]])
     return bool(np.logical_and.reduceat(free, clusters.bounds[:, :-1].ravel()).reshape(2, -1)[:, chosen].all())
 
 
-def made_consistent(lists: Lists, shares: Floats) -> Floats:
+def made_consistent(lists: HypothesisLists, shares: Floats) -> Floats:
     """Scale hypotheses down until no measurement is used more than once. Empty ones, which must exist, get the rest."""
     sizes, tracks = np.diff(lists.starts), owners_of(np.diff(lists.firsts))
     owners = owners_of(sizes)
@@ -63,7 +65,7 @@ def _largest(clusters: Clusters, of_pairs: Floats) -> Floats:
 
 @kernel
 def _add_to_pairs(listed: Any, values: Floats, pairs: Floats) -> None:
-    lists = Lists(*listed)
+    lists = HypothesisLists(*listed)
     for hypothesis, value in enumerate(values):
         if value:
             for member in members(lists, hypothesis):

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from assocd.core.arrays import Floats, Indices, Integers, Wides, signed, unsigned
-from assocd.graph.catalogue import Lists, members
 from assocd.graph.clusters import Clusters, slots_of
+from assocd.graph.hypotheses import HypothesisLists, members
 from assocd.kernels.draws import draw
 from assocd.kernels.jit import leaf
 from assocd.kernels.meter import spend
@@ -60,7 +60,7 @@ class Track(NamedTuple):
 @leaf
 def weigh(
     clusters: Clusters,
-    lists: Lists,
+    lists: HypothesisLists,
     route: Route,
     node: int,
     layer: Layer,
@@ -111,14 +111,14 @@ def step(
     space: Space,
     position: int,
     width: float,
-    most_moves: float,
-    most_states: float,
+    max_moves: float,
+    max_states: float,
     seed: Words,
     meter: Integers,
 ) -> tuple[int, complex, int]:
     """Returns the states after the track, NO_ROOM or NO_TIME; the threshold, or 0 if uncut; and operations."""
     first = signed(space.steps[position, FIRST])
-    last = signed(min(float(space.shares.size), first + most_moves))
+    last = signed(min(float(space.shares.size), first + max_moves))
     move, active, cost = first, track.before.size, 0
     for source in range(active):
         space.cursors[source, SOURCE], space.cursors[source, _BLOCK], space.bits[source] = source, -64, 0
@@ -149,7 +149,7 @@ def step(
     room = min(track.after.size, layer.after.size // layer.size) - 1
     count, mask = signed(0), rehash(layer, signed(0), min(3 * (move - first), max(8 * track.before.size, 8192)))
     for at in range(unsigned(first), unsigned(move)):
-        if count >= room or count > most_states or (signed(at) & _BETWEEN_LOOKS == 0 and spend(meter, signed(0))):
+        if count >= room or count > max_states or (signed(at) & _BETWEEN_LOOKS == 0 and spend(meter, signed(0))):
             return NO_ROOM if count >= room else NO_TIME, ZERO, cost
         source, rank = signed(space.moves[at, SOURCE]), signed(space.moves[at, RANK])
         space.moves[at, TARGET] = target = follow(layer, source, rank, count, mask)

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from assocd.core.arrays import Floats, Indices, Integers, Records, signed, unsigned
-from assocd.graph.catalogue import Lists
 from assocd.graph.clusters import TRACKS, Clusters, slots_of
+from assocd.graph.hypotheses import HypothesisLists
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
 from assocd.solvers.hypotheses.route import Route, score
@@ -62,7 +62,7 @@ def find_events(
 
     `picks` hold, by position and path, its hypothesis and the path that it came from.
     """
-    clusters, lists, route, space = Clusters(*graph), Lists(*listed), Route(*way), Space(*room)
+    clusters, lists, route, space = Clusters(*graph), HypothesisLists(*listed), Route(*way), Space(*room)
     size, values = 0, np.zeros(route.bits.size)
     for words in route.words:
         size = max(size, words)
@@ -131,7 +131,7 @@ def _revalue(
 
 @leaf
 def _take_best(
-    lists: Lists,
+    lists: HypothesisLists,
     route: Route,
     track: int,
     layer: Layer,

@@ -9,9 +9,9 @@ from assocd.core.budget import Budget
 from assocd.core.deadline import RANKING
 from assocd.core.errors import TooCostlyError
 from assocd.core.options import Options
-from assocd.graph.catalogue import Lists
 from assocd.graph.clusters import TRACKS, Clusters
 from assocd.graph.groups import largest, owners_of, sums
+from assocd.graph.hypotheses import HypothesisLists
 from assocd.solvers import exact
 from assocd.solvers.hypotheses.balance import balance
 from assocd.solvers.hypotheses.marginals import by_pair
@@ -26,7 +26,7 @@ _COLD = 0.02  # the temperature of the prices
 _ROUNDING = 1e-13  # of a cost
 
 
-def rank_events(clusters: Clusters, lists: Lists, options: Options, budget: Budget) -> tuple[Indices, bool]:
+def rank_events(clusters: Clusters, lists: HypothesisLists, options: Options, budget: Budget) -> tuple[Indices, bool]:
     """Each event's hypothesis for each track node, best first; and whether none that is better can exist."""
     wanted, tracks = options.best_assignments, np.diff(clusters.bounds[TRACKS])
     if not clusters.size:
@@ -57,14 +57,14 @@ def rank_events(clusters: Clusters, lists: Lists, options: Options, budget: Budg
         if len(found):
             worst = losses[-1] if len(found) == wanted else math.inf
             rounding = _ROUNDING * (1 + np.abs(search["best"]) + losses[-1] + np.abs(route.values).max())
-            doubtful = search["bound"] < search["best"] + worst - rounding
-            if not doubtful.any():
+            unproven = search["bound"] < search["best"] + worst - rounding
+            if not unproven.any():
                 return found, True
             search["ceiling"] = search["best"] + worst + 1e3 * rounding
         else:
-            doubtful, search["ceiling"] = search["best"] == math.inf, math.inf
-        growth = min(left / (MOVE * (tracks * search["width"])[doubtful].sum() + 1), _GROWTH)
-        wider = np.where(doubtful, np.minimum(growth * search["width"], widest), search["width"])
+            unproven, search["ceiling"] = search["best"] == math.inf, math.inf
+        growth = min(left / (MOVE * (tracks * search["width"])[unproven].sum() + 1), _GROWTH)
+        wider = np.where(unproven, np.minimum(growth * search["width"], widest), search["width"])
         if operations > left or not (wider > 1.5 * search["width"]).any():
             break
         search["width"] = wider
@@ -73,7 +73,7 @@ def rank_events(clusters: Clusters, lists: Lists, options: Options, budget: Budg
     return events, False
 
 
-def _prepare(clusters: Clusters, lists: Lists, budget: Budget) -> Route:
+def _prepare(clusters: Clusters, lists: HypothesisLists, budget: Budget) -> Route:
     budget.spend(300_000 + 40 * (lists.members.size + lists.logs.size))
     every, pairs, sizes = np.arange(clusters.size), clusters.weights.size, np.diff(lists.starts)
     demands = by_pair(clusters, lists, balance(clusters, lists, every, 0.2, budget).shares)
@@ -88,7 +88,7 @@ def _prepare(clusters: Clusters, lists: Lists, budget: Budget) -> Route:
 
 
 def _search(
-    clusters: Clusters, lists: Lists, route: Route, search: Records, wanted: int, budget: Budget
+    clusters: Clusters, lists: HypothesisLists, route: Route, search: Records, wanted: int, budget: Budget
 ) -> tuple[Indices, Floats]:
     """The best events within the beams, and how much more each costs than the first."""
     tracks, width = np.diff(clusters.bounds[TRACKS]), max(int(search["width"].max()), wanted) + 1

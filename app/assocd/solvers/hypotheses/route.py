@@ -10,9 +10,9 @@ import numpy as np
 
 from assocd.core.arrays import Floats, Indices, Integers, signed, unsigned
 from assocd.core.budget import Budget
-from assocd.graph.catalogue import Lists, is_private, members
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters, slots_of
 from assocd.graph.groups import members_of, owners_of
+from assocd.graph.hypotheses import HypothesisLists, is_private, members
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
 from assocd.solvers.exact.ordering import order_tracks
@@ -50,7 +50,7 @@ def decisive_order(clusters: Clusters, chosen: Integers, narrow: Indices, demand
 
 
 def plain_route(
-    clusters: Clusters, lists: Lists, chosen: Integers, order: Indices, budget: Budget, backward: bool = False
+    clusters: Clusters, lists: HypothesisLists, chosen: Integers, order: Indices, budget: Budget, backward: bool = False
 ) -> Route:
     """For a sweep that cuts nothing, and so need not look ahead."""
     bits, closers = np.empty((2, order.size), np.int32)
@@ -70,7 +70,7 @@ def plain_route(
 
 def look_ahead(
     clusters: Clusters,
-    lists: Lists,
+    lists: HypothesisLists,
     chosen: Integers,
     route: Route,
     tops: Floats,
@@ -161,7 +161,7 @@ def _value(
     costs: Floats,
 ) -> None:
     """Write the route's logs, and each hypothesis's log weight over them as a distance below its track's best."""
-    clusters, lists, route = Clusters(*graph), Lists(*listed), Route(*blank)
+    clusters, lists, route = Clusters(*graph), HypothesisLists(*listed), Route(*blank)
     later, shown = np.empty(route.bits.size), np.zeros(route.bits.size)
     for cluster in chosen:
         for node in range(clusters.bounds[MEASUREMENTS, cluster], clusters.bounds[MEASUREMENTS, cluster + 1]):
@@ -188,7 +188,7 @@ def _value(
 
 
 @leaf
-def score(lists: Lists, route: Route, hypothesis: int) -> float:
+def score(lists: HypothesisLists, route: Route, hypothesis: int) -> float:
     """The log of its weight, over what it takes from later tracks."""
     log = lists.logs[unsigned(hypothesis)]
     for member in members(lists, hypothesis):

@@ -9,15 +9,15 @@ from numpy.typing import NDArray
 
 from assocd.core.arrays import Flags, Floats, Indices, Integers
 from assocd.core.budget import Budget
-from assocd.graph.catalogue import Lists, members
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
 from assocd.graph.groups import owners_of
+from assocd.graph.hypotheses import HypothesisLists, members
 from assocd.kernels.jit import kernel
 from assocd.solvers.hypotheses import worm
 from assocd.solvers.sample.chains import CHAINS, Chains, moments, seeds
 
 WORK = "worm of lists"  # its name for the clock
-_MOST_PARTS = 8
+_MAX_PARTS = 8
 _SETTLING = 0.2  # a track settles in this many of the steps that `Chains` reckons with, for each part
 _STRIDE = 0.6
 _ALWAYS = 0.998
@@ -30,7 +30,7 @@ class Sampling:
     def __init__(
         self,
         clusters: Clusters,
-        lists: Lists,
+        lists: HypothesisLists,
         chosen: Integers,
         sensors: Integers | None,
         prices: Floats,
@@ -42,7 +42,7 @@ class Sampling:
         count = lists.logs.size
         budget.spend(200_000 + 20 * (lists.members.size + count))
         affordable = budget.limits.max_table_bytes // (count * (worm.VIEW.itemsize + 16)) - 1
-        parts = _parts(clusters, lists, sensors) % min(max(affordable, 1), _MOST_PARTS)
+        parts = _parts(clusters, lists, sensors) % min(max(affordable, 1), _MAX_PARTS)
         kinds = int(parts.max()) + 2 if parts.any() else 1
         self._tables = worm.Tables(
             np.empty(lists.nodes.size + count * kinds, np.int32),
@@ -95,7 +95,7 @@ class Sampling:
         return _summarise(self._clusters[:], self._lists[:], self._chosen, self._visits, self._rounds, probabilities)
 
 
-def _parts(clusters: Clusters, lists: Lists, sensors: Integers | None) -> Indices:
+def _parts(clusters: Clusters, lists: HypothesisLists, sensors: Integers | None) -> Indices:
     """A number for each node. Any would keep the worm exact; those that no hypothesis holds twice make it quick."""
     parts, tracks = np.zeros(clusters.optional.size, np.int32), clusters.bounds[TRACKS, -1]
     if sensors is None:
@@ -108,7 +108,7 @@ def _parts(clusters: Clusters, lists: Lists, sensors: Integers | None) -> Indice
 @kernel
 def _colour(listed: Any, nodes: Integers, parts: Indices) -> None:
     """Give each measurement in turn the lowest number that none of its hypotheses has yet: in effect, its sensor."""
-    lists = Lists(*listed)
+    lists = HypothesisLists(*listed)
     latest, earlier = np.full(parts.size, -1), np.empty((lists.nodes.size, 2), np.int32)
     for hypothesis in range(lists.logs.size):
         for member in members(lists, hypothesis):
@@ -119,9 +119,9 @@ def _colour(listed: Any, nodes: Integers, parts: Indices) -> None:
         member, bits, part = latest[node], 0, 0
         while member >= 0:
             member, bits = earlier[member, 0], bits | taken[earlier[member, 1]]
-        while part < _MOST_PARTS and bits >> part & 1:
+        while part < _MAX_PARTS and bits >> part & 1:
             part += 1
-        member, parts[node] = latest[node], part if part < _MOST_PARTS else node
+        member, parts[node] = latest[node], part if part < _MAX_PARTS else node
         while member >= 0:
             taken[earlier[member, 1]] |= 1 << part
             member = earlier[member, 0]
@@ -132,7 +132,7 @@ def _summarise(
     graph: Any, listed: Any, chosen: Integers, visits: NDArray[np.uint32], rounds: Integers, probabilities: Floats
 ) -> Floats:
     """Write each hypothesis's mean. Returns each cluster's largest standard error, of those and of their sums."""
-    clusters, lists = Clusters(*graph), Lists(*listed)
+    clusters, lists = Clusters(*graph), HypothesisLists(*listed)
     pairs = clusters.weights.size
     sums, values = np.zeros((pairs + clusters.optional.size, CHAINS)), np.empty(CHAINS)
     largest = np.empty(chosen.size)

@@ -9,17 +9,17 @@ from assocd.core.arrays import Flags, Floats, Integers, Records
 from assocd.core.budget import Budget
 from assocd.core.deadline import IN_TIME
 from assocd.core.options import Options
-from assocd.graph.catalogue import Lists
 from assocd.graph.clusters import TRACKS, Clusters
+from assocd.graph.hypotheses import HypothesisLists
 from assocd.solvers import exact
 from assocd.solvers.hypotheses.balance import balance
 from assocd.solvers.hypotheses.beams import Beams
+from assocd.solvers.hypotheses.comparison import POOR, Sample, weigh
 from assocd.solvers.hypotheses.marginals import can_all_miss, made_consistent
 from assocd.solvers.hypotheses.route import Route, narrow_order, plain_route
 from assocd.solvers.hypotheses.sampling import WORK, Sampling
 from assocd.solvers.hypotheses.starts import NO_START, complete_starts
 from assocd.solvers.hypotheses.sweep import sweep_lists
-from assocd.solvers.hypotheses.verdict import POOR, Sample, weigh
 from assocd.solvers.hypotheses.worm import STEP
 from assocd.solvers.ladder import Work
 from assocd.solvers.sample.chains import CHAINS, least_steps
@@ -38,7 +38,7 @@ _PREPARING = "preparing these hypotheses"
 class Solution(NamedTuple):
     """By chosen cluster, but for the first."""
 
-    probabilities: Floats  # of the hypotheses of `Lists`
+    probabilities: Floats  # of the hypotheses of `HypothesisLists`
     log_partitions: Floats  # NaN unless the cluster was swept uncut; minus infinity if it has no joint event
     estimates: Floats  # NaN if no joint event was found
 
@@ -54,7 +54,7 @@ class ListStages:
     def __init__(
         self,
         clusters: Clusters,
-        lists: Lists,
+        lists: HypothesisLists,
         chosen: Integers,
         sensors: Integers | None,
         options: Options,
@@ -147,14 +147,16 @@ class ListStages:
             return 0.0
         which, count, total = which[started], self._chosen.size, 0.8 * work.total / STEP
         worm = self._sample = Sample(np.zeros(lists.logs.size), np.full(count, np.inf), np.zeros(count, np.bool_))
-        most = np.minimum(self._allowances(work.each)[which] / STEP, total)
+        max_steps = np.minimum(self._allowances(work.each)[which] / STEP, total)
         least, chains = least_steps(sampling.sizes), sampling.chains(worm.probabilities)
         with budget.deadline.portion(0.9):
-            chains.begin(np.maximum(np.minimum(least * total / least.sum(), most), CHAINS * sampling.sizes))
-            chains.finish(options.target_error, np.minimum(most, _TRIAL * least), total)
-            chains.finish(options.target_error, most * (chains.estimates < POOR), total)
+            chains.begin(np.maximum(np.minimum(least * total / least.sum(), max_steps), CHAINS * sampling.sizes))
+            chains.finish(options.target_error, np.minimum(max_steps, _TRIAL * least), total)
+            chains.finish(options.target_error, max_steps * (chains.estimates < POOR), total)
         worm.estimates[which] = np.where(apart[started] & (chains.estimates <= _APART), chains.estimates, 1.0)
-        worm.stuck[which] = sampling.are_locked(worm.probabilities) | self._beams.are_shunned(worm.probabilities)[which]
+        worm.stuck[which] = (
+            sampling.are_locked(worm.probabilities) | self._beams.lack_wanted_pair(worm.probabilities)[which]
+        )
         self._judge()
         return float(STEP * chains.steps.sum())
 
@@ -235,7 +237,7 @@ class ListStages:
                 self._clusters, self._lists, self._chosen, beams, self._sample, enough
             )
 
-    def _widen(self, most: Floats, total: float, hopeful: bool) -> float:
+    def _widen(self, ceilings: Floats, total: float, hopeful: bool) -> float:
         """Run wider beams where the goal is missed, for at most so many operations in each cluster, and in all.
 
         Unless `hopeful`, only where those are predicted to meet it; and never where they would still say nothing.
@@ -247,7 +249,7 @@ class ListStages:
             widths, costs = swept["width"] * pooled.worth_widening, (swept["operations"] * pooled.worth_widening).sum(0)
             # Wider beams also keep more moves for certain, so their error falls faster than a sample's.
             wanted = np.maximum(1.3 * (np.maximum(estimates, pooled.estimates) / max(self._goal, 1e-9)) ** 1.2, 2.0)
-            afforded = np.minimum(np.minimum(most, total - spent) / (costs + 1), widest / widths.max(axis=0))
+            afforded = np.minimum(np.minimum(ceilings, total - spent) / (costs + 1), widest / widths.max(axis=0))
             growth = np.minimum(np.minimum(wanted, afforded), 8.0)
             short = (estimates > self._goal) & (pooled.estimates > 0)
             short &= afforded >= (2.0 if hopeful else wanted * np.maximum(pooled.estimates / POOR, 1))

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from assocd.core.arrays import Flags, Floats, Indices, Integers, signed
 from assocd.core.budget import Budget
-from assocd.graph.catalogue import Lists
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
+from assocd.graph.hypotheses import HypothesisLists
 from assocd.kernels.draws import draw, draw_below
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
@@ -22,7 +22,7 @@ _PRICES = 0.0, 1e3
 
 
 def complete_starts(
-    clusters: Clusters, lists: Lists, chosen: Integers, starts: Indices, seed: int, budget: Budget
+    clusters: Clusters, lists: HypothesisLists, chosen: Integers, starts: Indices, seed: int, budget: Budget
 ) -> Flags:
     """Give each chain an event in each chosen cluster, if any is found. Returns where half have one of their own."""
     firsts = clusters.bounds[TRACKS, chosen]
@@ -58,7 +58,7 @@ def _find_start(
     A price rises for as long as its measurement is at fault. From a low first `price` the search ends in a likely
     event, and from a high one in whatever the first tracks left for the rest.
     """
-    clusters, lists = Clusters(*graph), Lists(*listed)
+    clusters, lists = Clusters(*graph), HypothesisLists(*listed)
     users, prices = np.zeros(clusters.optional.size, np.int32), np.full(clusters.optional.size, price)
     turns, state = np.empty(choices.size, np.int32), seed[0]
     for index, cluster in enumerate(chosen):
@@ -84,7 +84,7 @@ def _find_start(
 
 
 @leaf
-def _is_at_fault(clusters: Clusters, lists: Lists, track: int, choices: Indices, users: Indices) -> bool:
+def _is_at_fault(clusters: Clusters, lists: HypothesisLists, track: int, choices: Indices, users: Indices) -> bool:
     wrong = False
     for member in range(lists.starts[choices[track]], lists.starts[choices[track] + 1]):
         wrong |= users[lists.nodes[member]] > 1
@@ -95,7 +95,13 @@ def _is_at_fault(clusters: Clusters, lists: Lists, track: int, choices: Indices,
 
 @leaf
 def _choose(
-    clusters: Clusters, lists: Lists, track: int, choices: Indices, users: Indices, prices: Floats, state: np.uint64
+    clusters: Clusters,
+    lists: HypothesisLists,
+    track: int,
+    choices: Indices,
+    users: Indices,
+    prices: Floats,
+    state: np.uint64,
 ) -> np.uint64:
     if choices[track] >= 0:
         for member in range(lists.starts[choices[track]], lists.starts[choices[track] + 1]):

@@ -7,8 +7,8 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from assocd.core.arrays import Indices, signed, unsigned
-from assocd.graph.catalogue import Lists, members
 from assocd.graph.clusters import Clusters, slots_of
+from assocd.graph.hypotheses import HypothesisLists, members
 from assocd.kernels.jit import leaf
 from assocd.solvers.hypotheses.route import Route
 
@@ -39,7 +39,7 @@ def lowest_bit(word: np.uint64) -> int:
 
 
 @leaf
-def mark(clusters: Clusters, lists: Lists, route: Route, track: int, layer: Layer) -> None:
+def mark(clusters: Clusters, lists: HypothesisLists, route: Route, track: int, layer: Layer) -> None:
     """Fill in the track's own part of the layer."""
     size, first = layer.size, lists.firsts[track]
     for word in range(size):

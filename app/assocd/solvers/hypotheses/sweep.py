@@ -7,8 +7,8 @@ import numpy as np
 
 from assocd.core.arrays import Floats, Indices, Integers, Records, signed, unsigned
 from assocd.core.budget import Budget
-from assocd.graph.catalogue import Lists
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
+from assocd.graph.hypotheses import HypothesisLists
 from assocd.kernels.draws import draw
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
@@ -54,7 +54,7 @@ _NO_SEED, _NO_EVENTS = np.uint64(0), np.empty((0, 0), np.int32)
 
 def sweep_lists(
     clusters: Clusters,
-    lists: Lists,
+    lists: HypothesisLists,
     route: Route,
     chosen: Integers,
     widths: Floats | float,
@@ -74,20 +74,20 @@ def sweep_lists(
     """
     swept = np.zeros(chosen.size, SWEPT)
     swept["width"], swept["allowance"] = widths, allowances
-    pending, most = np.arange(chosen.size), min(budget.limits.max_table_bytes // _BYTES, 2**30)
+    pending, max_room = np.arange(chosen.size), min(budget.limits.max_table_bytes // _BYTES, 2**30)
     room, states = _FIRST_ROOM, _FIRST_ROOM // 3
     if (widest := swept["width"].max(initial=0)) < math.inf:
         tracks = np.diff(clusters.bounds[TRACKS])[chosen]
         room, states = int((tracks * (1.1 * swept["width"] + 50)).max(initial=0)), int(1.3 * widest + 100)
     words = int(route.words[chosen].max(initial=1))
     while pending.size:
-        room, states = max(min(room, most), 64), max(min(states, most // 3), 16)
+        room, states = max(min(room, max_room), 64), max(min(states, max_room // 3), 16)
         space = Space(
             np.empty((room, 3), np.int32),
             np.empty(room),
             np.empty(room, np.float32),
             np.empty((lists.firsts.size, 3), np.int64),
-            np.empty((2, max(min(states * words, most), 2 * words)), np.uint64),
+            np.empty((2, max(min(states * words, max_room), 2 * words)), np.uint64),
             np.empty((2, states), np.complex128),
             np.empty((2, states)),
             np.empty((states, 2), np.int32),
@@ -97,7 +97,7 @@ def sweep_lists(
         found, given = swept[pending], (clusters[:], lists[:], route[:], chosen[pending], space[:])
         total -= _sweep(*given, float(total), hasty, seed, found, probabilities, events, budget.meter)
         swept[pending] = found
-        pending = pending[found["cramped"] & (room < most)]
+        pending = pending[found["cramped"] & (room < max_room)]
         room, states = _GROWTH * room, _GROWTH * states
     return swept
 
@@ -118,7 +118,7 @@ def _sweep(
     meter: Integers,
 ) -> float:
     """Returns the operations."""
-    clusters, lists, route, space = Clusters(*graph), Lists(*listed), Route(*way), Space(*room)
+    clusters, lists, route, space = Clusters(*graph), HypothesisLists(*listed), Route(*way), Space(*room)
     size = cells = longest = 0
     for cluster in chosen:
         size = max(size, route.words[cluster])
@@ -158,9 +158,12 @@ def _sweep(
                 mark(clusters, lists, route, node, layer)
                 scale = multiply(scale, weigh(clusters, lists, route, node, layer, track, factors, changes, marks[2]))
                 ahead, length = min(high - position - 1, _HORIZON) * hasty, to_come / max(high - position - 1, 1)
-                most = (allowance - cost) / (MOVE * (ahead + 1)), (allowance - cost) / (_FORESEEN * ahead * length + 1)
+                limits = (
+                    (allowance - cost) / (MOVE * (ahead + 1)),
+                    (allowance - cost) / (_FORESEEN * ahead * length + 1),
+                )
                 space.steps[position, STATES] = states
-                states, threshold, tries = step(layer, track, space, position, record["width"], *most, state, meter)
+                states, threshold, tries = step(layer, track, space, position, record["width"], *limits, state, meter)
                 if threshold.real:
                     forecast = log_of(multiply(scale, threshold)) + route.ahead[position] - _SLACK * (high - position)
                     record["cut"] = max(record["cut"], forecast)
@@ -179,7 +182,7 @@ def _sweep(
 
 
 @leaf
-def _go_back(lists: Lists, route: Route, low: int, high: int, space: Space, probabilities: Floats) -> float:
+def _go_back(lists: HypothesisLists, route: Route, low: int, high: int, space: Space, probabilities: Floats) -> float:
     """Share the one final state's probability out to the moves before it. Returns the variance."""
     space.masses[high & 1, 0], variance = 1.0, 0.0
     for position in range(high - 1, low - 1, -1):
@@ -201,7 +204,9 @@ def _go_back(lists: Lists, route: Route, low: int, high: int, space: Space, prob
 
 
 @leaf
-def _draw_event(lists: Lists, route: Route, low: int, high: int, space: Space, event: Indices, seed: Words) -> None:
+def _draw_event(
+    lists: HypothesisLists, route: Route, low: int, high: int, space: Space, event: Indices, seed: Words
+) -> None:
     state = 0
     for position in range(high - 1, low - 1, -1):
         seed[0], rest = draw(seed[0])

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from assocd.core.arrays import Floats, Indices, Integers, Records, signed, unsigned
-from assocd.graph.catalogue import Lists, members
 from assocd.graph.clusters import TRACKS, Clusters
+from assocd.graph.hypotheses import HypothesisLists, members
 from assocd.kernels.alias import CUT, OWN, fill_table
 from assocd.kernels.draws import draw, draw_below, draw_log, scramble
 from assocd.kernels.jit import inner_leaf, kernel, leaf
@@ -39,7 +39,7 @@ VIEW = np.dtype(
 )
 _FREE = -1
 _NONE = 0  # a track's node, which stands for no measurement so that loops keep one length
-_DRAWS, _MOST_DRAWS = 40, 10_000  # after which most walks are undone, and all
+_DRAWS, _MAX_DRAWS = 40, 10_000  # after which most walks are undone, and all
 _NEVER = -25.0  # a log chance
 _Dice = tuple[np.uint64, np.uint64, float]  # the generator's state, random bits, and the log of a uniform number
 
@@ -54,7 +54,7 @@ class Tables(NamedTuple):
 def build_tables(
     graph: Any, listed: Any, chosen: Integers, parts: Indices, prices: Floats, blank: Any, meter: Integers
 ) -> None:
-    clusters, lists, tables = Clusters(*graph), Lists(*listed), Tables(*blank)
+    clusters, lists, tables = Clusters(*graph), HypothesisLists(*listed), Tables(*blank)
     longest, whole = 0, tables.views.shape[0] - 1
     for track in range(lists.firsts.size - 1):
         longest = max(longest, lists.firsts[track + 1] - lists.firsts[track])
@@ -75,7 +75,9 @@ def build_tables(
 
 
 @leaf
-def _view(clusters: Clusters, lists: Lists, hypothesis: int, parts: Indices, prices: Floats, tables: Tables) -> Any:
+def _view(
+    clusters: Clusters, lists: HypothesisLists, hypothesis: int, parts: Indices, prices: Floats, tables: Tables
+) -> Any:
     """Fill in what the hypothesis holds in each part. Returns a hash of all its measurements."""
     whole, key = tables.views.shape[0] - 1, np.uint64(0)
     end = lists.starts[hypothesis] + hypothesis * max(whole, 1)
@@ -158,7 +160,7 @@ def advance(
 ) -> None:
     """Move one chain by about so many draws in each chosen cluster, counting the hypotheses that it visits."""
     tables, state = Tables(*shared), seed[0]
-    owners, trail = np.full(bounds[1, -1], _FREE, np.int32), np.empty((_MOST_DRAWS, 2), np.int32)
+    owners, trail = np.full(bounds[1, -1], _FREE, np.int32), np.empty((_MAX_DRAWS, 2), np.int32)
     dice = _roll(scramble(state))
     for index, cluster in enumerate(chosen):
         low, high = signed(bounds[TRACKS, cluster]), signed(bounds[TRACKS, cluster + 1])
@@ -171,13 +173,13 @@ def advance(
                 views, cells = tables.views[part], tables.cells[part]
                 # Now and then walks may be long, as they must be to shift a whole line of tracks by one place.
                 state, uniform = draw(state)
-                most = _DRAWS + signed(min(_DRAWS / 2 / uniform, 2.0 * (high - low) ** 2, _MOST_DRAWS - _DRAWS))
+                max_draws = _DRAWS + signed(min(_DRAWS / 2 / uniform, 2.0 * (high - low) ** 2, _MAX_DRAWS - _DRAWS))
                 state, following, _ = draw_below(state, high - low)
                 for _ in range((high - low + 2) // 3):
                     track = low + following
                     state, following, _ = draw_below(state, high - low)
                     prefetch(cells, views[unsigned(choices[unsigned(low + following)])]["first"])
-                    dice, length = _walk(tables.held, views, cells, track, most, choices, owners, trail, dice)
+                    dice, length = _walk(tables.held, views, cells, track, max_draws, choices, owners, trail, dice)
                     draws += length
             done += draws
             if counted:
@@ -218,7 +220,7 @@ def _walk(
     views: Records,
     cells: Indices,
     loose: int,
-    most: int,
+    max_draws: int,
     choices: Indices,
     owners: Indices,
     trail: Indices,
@@ -228,7 +230,7 @@ def _walk(
     began = own = views[unsigned(choices[unsigned(loose)])]
     uncovered, moved, draws = signed(own["required"]), 0, 0
     _hand(held, own, owners, signed(_FREE))
-    while draws < most:
+    while draws < max_draws:
         draws += 1
         state, word, luck = dice
         dice = _roll(state)

@@ -17,7 +17,7 @@ from assocd.graph.groups import members_of, sums
 from assocd.graph.layout import lay_out
 from assocd.kernels.jit import kernel
 from assocd.kernels.meter import spend
-from assocd.solvers.posteriors.exchange import Hypotheses, exchange
+from assocd.solvers.posteriors.descent import Hypotheses, descend
 from assocd.solvers.posteriors.mixtures import Mixtures, match_moments
 
 _FAINT = 1e-5  # a hypothesis that is less likely moves together with its track's miss
@@ -43,10 +43,10 @@ def fit_set(
     pairs = _rivals(edges, classes, budget)
     if not pairs.size:
         return own
-    n, most = own.existences.size, float(budget.left("max_operations"))
+    n, max_operations = own.existences.size, float(budget.left("max_operations"))
     hypotheses = _hypotheses(own, mixtures, missed, budget)
-    with budget.deadline.attempt(0.5):  # every deal leaves a whole fit
-        holders, held, amounts, changed, work = exchange(hypotheses[:], own.means, pairs, most, budget.meter)
+    with budget.deadline.attempt(0.5):  # every trade leaves a whole fit
+        holders, held, amounts, changed, work = descend(hypotheses[:], own.means, pairs, max_operations, budget.meter)
     budget.check()
     budget.afford(work, "the set fit", _MEND, _POINTER)
 
@@ -127,7 +127,7 @@ def _rivals(edges: EdgeProbabilities, classes: Integers, budget: Budget) -> Inte
 def _local_order(pairs: Integers, entries: Integers, starts: Integers) -> Integers:
     """An order in which each track meets the same rivals in the same turns, but which keeps near tracks in the cache.
 
-    Deals that share no track commute, so the fit is the same. `entries` lists each track's places in the flat `pairs`.
+    Trades that share no track commute, so the fit is the same. `entries` lists each track's places in the flat `pairs`.
     """
     n = starts.size - 1
     order, turns, waiting, count = np.empty(len(pairs), np.int64), starts.copy(), np.empty(n, np.int64), 0
@@ -138,7 +138,7 @@ def _local_order(pairs: Integers, entries: Integers, starts: Integers) -> Intege
                 track = waiting[depth - 1]
                 pair, side = divmod(entries[turns[track]], 2)
                 other = pairs[pair, 1 - side]
-                if entries[turns[other]] // 2 != pair:  # it has an earlier deal to make first
+                if entries[turns[other]] // 2 != pair:  # it has an earlier trade to make first
                     waiting[depth], depth = other, depth + 1
                     continue
                 order[count], count = pair, count + 1

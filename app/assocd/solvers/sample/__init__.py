@@ -23,11 +23,11 @@ def solve(layout: Layout, options: Options, budget: Budget) -> None:
         return
     sizes, step = clusters.track_counts(), step_cost(clusters)
     budget.afford(step * _LEAST_STEPS * sizes.sum() + 20 * CHAINS * clusters.weights.size, "sample", "send fewer pairs")
-    most = budget.limits.max_operations
+    max_operations = budget.limits.max_operations
     with budget.deadline.required("starting the chains", IN_TIME):
-        sampling = Sampling.start(layout, np.arange(clusters.size), options.seed, most, budget)
+        sampling = Sampling.start(layout, np.arange(clusters.size), options.seed, max_operations, budget)
     if sampling is None:
-        raise too_costly_to_match(most / 4)
+        raise too_costly_to_match(max_operations / 4)
     total = operations_left(options, 0.0, step * USUAL_STEPS * sizes.sum(), budget) / step
     chains = sampling.chains()
     chains.begin(np.maximum(least_steps(sizes) * total / least_steps(sizes).sum(), _LEAST_STEPS * sizes), WARM_UP)

@@ -56,25 +56,25 @@ class Chains:
         (self._work, self._step), self._stride, self.estimates = pace, stride, np.ones(sizes.size)
         self.steps = np.zeros(sizes.size)  # those taken in each cluster, by all chains together
 
-    def begin(self, most: Floats, warm_up: float = 0.25) -> None:
+    def begin(self, max_steps: Floats, warm_up: float = 0.25) -> None:
         """A first short run, of at most so many steps in each cluster. The share `warm_up` of it is not counted."""
-        steps = np.minimum(least_steps(self._sizes), most)
+        steps = np.minimum(least_steps(self._sizes), max_steps)
         share = self._in_time(steps.sum()) / max(steps.sum(), 1)
         self._run(min(warm_up, share / 2) * steps, False)
         steps *= 1 - warm_up
         self._run(steps * (self._in_time(steps.sum()) / max(steps.sum(), 1)), True)
 
-    def finish(self, goal: float, most: Floats, total: float) -> None:
-        """Go on until each cluster's estimate meets the goal, or it has taken `most` steps, or all have `total`.
+    def finish(self, goal: float, max_steps: Floats, total: float) -> None:
+        """Go on until each cluster's estimate meets the goal, or it has taken `max_steps` steps, or all have `total`.
 
         Where the steps or the time do not suffice for all, they go to the worst.
         """
-        most, hopeless = np.minimum(most, CHAINS * _LONGEST), _HOPELESS * least_steps(self._sizes)
+        max_steps, hopeless = np.minimum(max_steps, CHAINS * _LONGEST), _HOPELESS * least_steps(self._sizes)
         while (short := self.estimates > goal).any():
             done = self.steps
-            short &= ((self.estimates < 1) | (done < hopeless)) & (done < most)
+            short &= ((self.estimates < 1) | (done < hopeless)) & (done < max_steps)
             wanted = np.maximum(steps_to_reach(goal, self.estimates, done), done / 6) * short
-            wanted = np.minimum(wanted, np.maximum(most - done, 0))
+            wanted = np.minimum(wanted, np.maximum(max_steps - done, 0))
             room = self._in_time(min(wanted.sum(), max(total - done.sum(), 0)))
             steps = self._stride * wanted if room >= wanted.sum() else np.minimum(self._level(short, room), wanted)
             steps = np.minimum(steps, 3 * done)

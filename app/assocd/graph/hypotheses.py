@@ -17,7 +17,7 @@ from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.numbering import clear_table, number_key
 
 
-class Lists(NamedTuple):
+class HypothesisLists(NamedTuple):
     """The hypotheses of the tracks that are in a cluster, numbered as in `Clusters`, for kernels.
 
     In a joint cluster they leave out each measurement that may be clutter and that no other track has: it rules
@@ -31,12 +31,12 @@ class Lists(NamedTuple):
     logs: Floats  # over the clutter weights that are not 0, and over the track's heaviest
 
 
-class Catalogue(NamedTuple):
+class HypothesisLayout(NamedTuple):
     pairs: tuple[Integers, Integers]  # every track and measurement that some hypothesis joins, in that order
     member_pairs: Integers  # for each member of the problem, its place among those
     clusters: Clusters  # of the pairs that matter; only the graph is of use, not its weights
     is_joint: Flags  # (C,): some hypothesis holds several measurements
-    lists: Lists
+    lists: HypothesisLists
     tops: Floats  # (n,): the log weight that each track's `lists.logs` are over
     places: Integers  # for each hypothesis of the problem, that of `lists` which stands for it, or -1
     shares: Floats  # its share of that one's probability; without one, its probability if its track has no pair
@@ -54,7 +54,7 @@ class _Given(NamedTuple):
 
 
 @leaf
-def members(lists: Lists, hypothesis: int) -> range:
+def members(lists: HypothesisLists, hypothesis: int) -> range:
     """Unsigned, which spares each use as an index the test for wrap-around."""
     return range(unsigned(lists.starts[unsigned(hypothesis)]), unsigned(lists.starts[unsigned(hypothesis + 1)]))
 
@@ -65,7 +65,7 @@ def is_private(clusters: Clusters, node: int) -> bool:
     return bool(clusters.optional[node]) and degree(clusters, node) == 1
 
 
-def catalogue(problem: HypothesisProblem, budget: Budget, every: bool = False) -> Catalogue:
+def lay_out_hypotheses(problem: HypothesisProblem, budget: Budget, every: bool = False) -> HypothesisLayout:
     """With `every`, each hypothesis of positive weight stays by itself, however faint it is."""
     n, m, count = problem.track_count, problem.clutter_weights.size, problem.weights.size
     budget.spend(200_000 + 30 * (count + problem.members.size) + 50 * (n + m))
@@ -95,7 +95,7 @@ def catalogue(problem: HypothesisProblem, budget: Budget, every: bool = False) -
     alone = np.ones(n, np.bool_)
     alone[clusters.node_sources[:tracks]] = False
     sequence = np.concatenate([clusters.node_sources[:tracks], np.flatnonzero(alone)])
-    lists = Lists(
+    lists = HypothesisLists(
         np.zeros(tracks + 1, np.int64),
         np.zeros(count + 1, np.int64),
         np.empty(slots.size, np.int32),
@@ -106,8 +106,10 @@ def catalogue(problem: HypothesisProblem, budget: Budget, every: bool = False) -
     _merge(given[:], sequence, numbers, nodes, every, lists[:], tops, places)
     kept = lists.firsts[-1]
     held = lists.starts[kept]
-    lists = Lists(lists.firsts, lists.starts[: kept + 1], lists.members[:held], lists.nodes[:held], lists.logs[:kept])
-    return Catalogue(
+    lists = HypothesisLists(
+        lists.firsts, lists.starts[: kept + 1], lists.members[:held], lists.nodes[:held], lists.logs[:kept]
+    )
+    return HypothesisLayout(
         (pair_tracks, pair_measurements), ranks[slots], clusters, is_joint, lists, tops, places, given.shares
     )
 
@@ -178,7 +180,7 @@ def _merge(
 
     A set is known by a sum of 64-bit hashes. Two of a track's two million agree about once in ten million problems.
     """
-    given, lists = _Given(*arrays), Lists(*blank)
+    given, lists = _Given(*arrays), HypothesisLists(*blank)
     longest = 0
     for track in sequence:
         longest = max(longest, given.firsts[track + 1] - given.firsts[track])

@@ -8,7 +8,7 @@ from assocd.core.options import Options
 from assocd.inputs.reading import TRACK
 
 
-def turn_of(fields: Any) -> tuple[float, float]:
+def priority_of(fields: Any) -> tuple[float, float]:
     """Its time limit, which is infinite if it has no valid one; and its need of sampling. The least go first."""
     limit = fields.get("time_limit_ms", 0) if type(fields) is dict else 0
     return limit if limit > 0 else math.inf, _sampling_rank(fields)

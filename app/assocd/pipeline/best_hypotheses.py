@@ -11,8 +11,8 @@ from assocd.core.deadline import RANKING
 from assocd.core.options import Options
 from assocd.core.problem import HypothesisProblem
 from assocd.core.result import Assignment, Result
-from assocd.graph.catalogue import catalogue
 from assocd.graph.groups import log_sums, owners_of
+from assocd.graph.hypotheses import lay_out_hypotheses
 from assocd.solvers.hypotheses.ranking import rank_events
 
 _ENTRIES_A_SET = 5  # against `max_assignment_entries`, for the memory that a list takes
@@ -36,10 +36,10 @@ def add_best_events(problem: HypothesisProblem, options: Options, budget: Budget
         clutter_weights=np.concatenate([problem.clutter_weights, np.zeros(n)]),
     )
     with budget.deadline.required(*RANKING):
-        found = catalogue(padded, budget, every=True)
-    events, result.best_assignments_proven = rank_events(found.clusters, found.lists, options, budget)
-    sources, live = np.empty(found.lists.logs.size, np.int64), np.flatnonzero(found.places >= 0)
-    sources[found.places[live]] = live
+        layout = lay_out_hypotheses(padded, budget, every=True)
+    events, result.best_assignments_proven = rank_events(layout.clusters, layout.lists, options, budget)
+    sources, live = np.empty(layout.lists.logs.size, np.int64), np.flatnonzero(layout.places >= 0)
+    sources[layout.places[live]] = live
 
     result.best_assignments = []
     for event in events:
@@ -47,7 +47,7 @@ def add_best_events(problem: HypothesisProblem, options: Options, budget: Budget
             break
         budget.spend(50_000 + 300 * n + 10 * m)
         picks = np.empty(n, np.int64)
-        picks[found.clusters.node_sources[:n]] = sources[event]
+        picks[layout.clusters.node_sources[:n]] = sources[event]
         tracks, ends = owners_of(sizes[picks]), np.cumsum(sizes[picks])
         held = problem.members[np.arange(tracks.size) + (problem.starts[picks + 1] - ends)[tracks]]
         unused, highest = problem.clutter_weights.copy(), np.full(n, -1)

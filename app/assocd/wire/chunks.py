@@ -1,4 +1,4 @@
-"""Large values, encoded and freed a piece at a time.
+"""Large values, encoded and freed a chunk at a time.
 
 One call into C holds the interpreter until it returns, which for millions of numbers would stall every other request.
 """
@@ -14,85 +14,85 @@ from assocd.core.budget import Budget
 from assocd.wire import cbor
 from assocd.wire.documents import encode_result
 
-# Values, which take under a millisecond. A small request waits for a piece after each of its own kernels.
-_PIECE = 12_000
-_CHUNK = 1 << 20
+# Values, which take under a millisecond. A small request waits for a chunk after each of its own kernels.
+_VALUES = 12_000
+_BYTES = 1 << 20
 _SCALARS = {bool, float, int, str, type(None)}
 
 
-def encode_in_pieces(value: Any, budget: Budget) -> Iterator[bytes]:
+def json_chunks(value: Any, budget: Budget) -> Iterator[bytes]:
     """The bytes of `encode_result`, for a result or any part of one. A stopped budget ends it."""
     count = _count(value)
-    if count <= _PIECE or type(value) is dict:
+    if count <= _VALUES or type(value) is dict:
         yield encode_result(value)
     elif isinstance(value, list | np.ndarray):
-        step = _PIECE * len(value) // count
+        step = _VALUES * len(value) // count
         for start in range(0, len(value), step or 1):
             budget.check()
             yield b"," if start else b"["
             if step:
                 yield encode_result(value[start : start + step])[1:-1]
             else:
-                yield from encode_in_pieces(value[start], budget)
+                yield from json_chunks(value[start], budget)
         yield b"]"
     else:
         for index, (name, part) in enumerate(entry for entry in vars(value).items() if entry[1] is not None):
             yield b'%b"%b":' % (b"," if index else b"{", name.encode())
-            yield from encode_in_pieces(part, budget)
+            yield from json_chunks(part, budget)
         yield b"}"
 
 
-def cbor_in_pieces(value: Any, budget: Budget) -> Iterator[bytes]:
+def cbor_chunks(value: Any, budget: Budget) -> Iterator[bytes]:
     """Likewise, the bytes of `cbor.dumps`."""
     count = _count(value)
-    if count <= _PIECE or type(value) is dict:
+    if count <= _VALUES or type(value) is dict:
         yield cbor.dumps(value)
     elif type(value) is np.ndarray and value.size:
-        for piece in cbor.array_pieces(value):
+        for chunk in cbor.array_chunks(value):
             budget.check()
-            yield piece
+            yield chunk
     elif isinstance(value, list | np.ndarray):
         yield cbor.head(cbor.LIST, len(value))
-        step = _PIECE * len(value) // count // 4  # cbor2 is that much slower
+        step = _VALUES * len(value) // count // 4  # cbor2 is that much slower
         for start in range(0, len(value), step or 1):
             budget.check()
             if step:
                 entries = value[start : start + step]
                 yield cbor.dumps(entries).removeprefix(cbor.head(cbor.LIST, len(entries)))
             else:
-                yield from cbor_in_pieces(value[start], budget)
+                yield from cbor_chunks(value[start], budget)
     else:
         fields = {name: part for name, part in vars(value).items() if part is not None}
         yield cbor.head(cbor.MAP, len(fields))
         for name, part in fields.items():
             yield cbor.dumps(name)
-            yield from cbor_in_pieces(part, budget)
+            yield from cbor_chunks(part, budget)
 
 
-def as_chunks(pieces: list[bytes]) -> list[bytes]:
-    """Use up the pieces, and give their bytes in parts of about a mebibyte, which are sent and freed one by one."""
-    if len(pieces) == 1:
-        return pieces
-    chunks, ends = [], [0, *accumulate(map(len, pieces))]
-    while pieces:
-        first = max(bisect_right(ends, ends[len(pieces)] - _CHUNK) - 1, 0)
-        chunks.append(b"".join(pieces[first:]))
-        del pieces[first:]
-    return chunks[::-1]
+def join_chunks(chunks: list[bytes]) -> list[bytes]:
+    """Use up the chunks, and give their bytes in parts of about a mebibyte, which are sent and freed one by one."""
+    if len(chunks) == 1:
+        return chunks
+    joined, ends = [], [0, *accumulate(map(len, chunks))]
+    while chunks:
+        first = max(bisect_right(ends, ends[len(chunks)] - _BYTES) - 1, 0)
+        joined.append(b"".join(chunks[first:]))
+        del chunks[first:]
+    return joined[::-1]
 
 
-def free_in_pieces(value: Any, depth: int = 8) -> None:
+def free_gradually(value: Any, depth: int = 8) -> None:
     """Empty the long lists in a parsed request, or a list of a result's records."""
     if not depth:
         return
     if type(value) is dict:
         for part in value.values():
-            free_in_pieces(part, depth - 1)
+            free_gradually(part, depth - 1)
     elif type(value) is list:
         while value:
-            step = _PIECE // _count(value[-1])
+            step = _VALUES // _count(value[-1])
             if not step:
-                free_in_pieces(value[-1], depth - 1)
+                free_gradually(value[-1], depth - 1)
             del value[-(step or 1) :]
 
 

@@ -1,4 +1,4 @@
-"""One deal of the set fit: two tracks pool their hypotheses, put them in some order, and share them out again.
+"""One trade of the set fit: two tracks pool their hypotheses, put them in some order, and share them out again.
 
 The first takes them in that order until it is full. Ordered by how much better it explains them than the second does,
 that solves the transport problem of two tracks.
@@ -39,7 +39,7 @@ class Fits(NamedTuple):
 
 
 # A track's existence probability; the costs of existing at its mean, and of not existing; its entropy, up to terms
-# whose sum no deal changes; and the largest ratio of one of its variances to the mean of its hypotheses' own.
+# whose sum no trade changes; and the largest ratio of one of its variances to the mean of its hypotheses' own.
 EXISTENCE, _PRESENT, _ABSENT, ENTROPY, BLUR, TERMS = range(6)
 
 
@@ -47,7 +47,7 @@ EXISTENCE, _PRESENT, _ABSENT, ENTROPY, BLUR, TERMS = range(6)
 def _sum_moments(
     pool: Pool, count: int, side: int, about: Floats, mean: Floats, matrices: Floats
 ) -> tuple[float, float]:
-    """Of one side of the deal: the covariances of the means and within the hypotheses. Also existence and absence."""
+    """Of one side of the trade: the covariances of the means and within the hypotheses. Also existence and absence."""
     weights, present, absent = pool.weights, 0.0, 0.0
     for place in range(count):
         amount = pool.amounts[place] - pool.taken[place] if side else pool.taken[place]
@@ -69,7 +69,7 @@ def _sum_moments(
 
 @leaf
 def fit(pool: Pool, count: int, side: int, fits: Fits, track: int, target: int) -> None:
-    """Match the moments of side 0 or 1 of the deal, which lies near `track`. Where that fails, NaN results."""
+    """Match the moments of side 0 or 1 of the trade, which lies near `track`. Where that fails, NaN results."""
     mean, root, other, terms = fits.means[target], fits.matrices[0], fits.matrices[1], fits.terms[target]
     present, absent = _sum_moments(pool, count, side, fits.means[track], mean, fits.matrices)
     terms[BLUR] = 0.0
@@ -136,14 +136,14 @@ def order_along_spread(pool: Pool, count: int, fits: Fits, track: int) -> None:
 
     That parts identical tracks, whose costs are equal, and leads out of many a poor local minimum.
     """
-    mean, point, most, chosen = fits.means[track], fits.matrices[0, 0], 0.0, 0
+    mean, point, largest, chosen = fits.means[track], fits.matrices[0, 0], 0.0, 0
     for place in range(count):
         pool.costs[place] = 0.0
     _add_squares(pool, count, mean, fits.precisions[track], 1.0, 0.0)
     for place in range(count):
         spread = pool.amounts[place] * pool.existences[place] * pool.costs[place]
-        if spread > most + _JITTER:
-            most, chosen = spread, place
+        if spread > largest + _JITTER:
+            largest, chosen = spread, place
         pool.costs[place] = 1.0  # so that existence counts where places do not
     for row in range(mean.size):
         point[row] = pool.means[row, chosen]
@@ -157,7 +157,7 @@ def order_along_spread(pool: Pool, count: int, fits: Fits, track: int) -> None:
 
 
 @inner_leaf
-def deal(pool: Pool, count: int, capacity: float) -> bool:
+def trade(pool: Pool, count: int, capacity: float) -> bool:
     """Give the first track the cheapest hypotheses, by a weighted quickselect. False if it has them already."""
     order, costs = pool.order, pool.costs
     dearest_taken, cheapest_left = -math.inf, math.inf

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from assocd.core.budget import Budget
 from assocd.core.errors import AssocdError
-from assocd.inputs.ranks import turn_of
+from assocd.inputs.priority import priority_of
 from assocd.inputs.reading import Fields
 from assocd.wire.arrays import compact
 from assocd.wire.decoding import read_request
@@ -25,12 +25,12 @@ READY = b"\0assocd reader ready\n"
 _SMALL = 1 << 14  # bytes of a pickle whose lists are quicker left as they are
 
 
-class Parcel(NamedTuple):
+class PackedProblem(NamedTuple):
     """One problem, packed until its turn comes, so that a batch is never a million objects at once."""
 
     data: bytes
     buffers: list[Any]  # the memory of its arrays
-    turn: tuple[float, float]  # from `turn_of`
+    priority: tuple[float, float]  # from `priority_of`
 
     @property
     def is_small(self) -> bool:
@@ -55,26 +55,27 @@ class _Pausing(io.BytesIO):
         return super().read(size)
 
 
-def read_parcels(body: bytes, batch: bool, limits: RequestLimits) -> list[Parcel]:
-    parcels = []
+def read_packed(body: bytes, batch: bool, limits: RequestLimits) -> list[PackedProblem]:
+    problems = []
     for problem in read_request(body, batch, limits, Budget(limits)):
-        turn = turn_of(problem)
-        if not (batch and (parcel := _pack(problem, turn)).is_small):
+        priority = priority_of(problem)
+        if not (batch and (packed := _pack(problem, priority)).is_small):
             try:
-                parcel = _pack(problem if isinstance(problem, AssocdError) else compact(problem, Budget(limits)), turn)
+                fields = problem if isinstance(problem, AssocdError) else compact(problem, Budget(limits))
+                packed = _pack(fields, priority)
             except AssocdError as error:
-                parcel = _pack(error, turn_of(error))
-        parcels.append(parcel)
-    return parcels
+                packed = _pack(error, priority_of(error))
+        problems.append(packed)
+    return problems
 
 
-def _pack(problem: Fields | AssocdError, turn: tuple[float, float]) -> Parcel:
+def _pack(problem: Fields | AssocdError, priority: tuple[float, float]) -> PackedProblem:
     stream = io.BytesIO()
     buffers: list[pickle.PickleBuffer] = []
     pickler = pickle.Pickler(stream, 5, buffer_callback=buffers.append)
     pickler.fast = True  # no table of every object, which the other side would fill and free
     pickler.dump(problem)
-    return Parcel(stream.getvalue(), [pickle.PickleBuffer(buffer.raw()) for buffer in buffers], turn)
+    return PackedProblem(stream.getvalue(), [pickle.PickleBuffer(buffer.raw()) for buffer in buffers], priority)
 
 
 def serve() -> None:
@@ -95,9 +96,9 @@ def serve() -> None:
             gc.collect()
 
 
-def _outcome(body: bytes, batch: bool, limits: RequestLimits) -> list[Parcel] | Exception:
+def _outcome(body: bytes, batch: bool, limits: RequestLimits) -> list[PackedProblem] | Exception:
     try:
-        return read_parcels(body, batch, limits)
+        return read_packed(body, batch, limits)
     except (AssocdError, MemoryError) as error:
         return error
     except Exception as error:

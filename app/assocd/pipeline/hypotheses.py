@@ -12,12 +12,12 @@ from assocd.core.methods import ESTIMATING
 from assocd.core.options import Options
 from assocd.core.problem import HypothesisProblem, Problem
 from assocd.core.result import Cluster, EdgeProbabilities, Result
-from assocd.graph.catalogue import Catalogue, catalogue
 from assocd.graph.clusters import TRACKS
 from assocd.graph.groups import sums
+from assocd.graph.hypotheses import HypothesisLayout, lay_out_hypotheses
 from assocd.kernels.jit import kernel
-from assocd.pipeline.dispatch import solve_problem
-from assocd.pipeline.events import add_best_events, claim_events
+from assocd.pipeline.best_hypotheses import add_best_events, claim_events
+from assocd.pipeline.pairs import solve_pairs
 from assocd.solvers.hypotheses import solve_lists
 from assocd.solvers.hypotheses.stages import Solution
 
@@ -37,30 +37,30 @@ def solve_hypotheses(problem: HypothesisProblem, options: Options, budget: Budge
         claim_events(problem, options.best_assignments, budget)
     deadline = budget.deadline
     with deadline.required("sorting these hypotheses into clusters", then=1.5):
-        found = catalogue(problem, budget)
-    _refuse_unserved(problem, found)
+        layout = lay_out_hypotheses(problem, budget)
+    _refuse_unserved(problem, layout)
     budget.spend(200_000 + 10 * (problem.members.size + problem.tracks.size))
-    chosen = np.flatnonzero(found.is_joint)
+    chosen = np.flatnonzero(layout.is_joint)
     with deadline.portion(0.5 if options.best_assignments else 1):
         with deadline.portion(0.4 if chosen.size else 1):
-            probabilities, result = _solve_pairs(problem, found, options, budget)
+            probabilities, result = _solve_simple_clusters(problem, layout, options, budget)
         if chosen.size:
-            solution = solve_lists(found.clusters, found.lists, chosen, problem.sensors, options, budget)
+            solution = solve_lists(layout.clusters, layout.lists, chosen, problem.sensors, options, budget)
             probabilities += solution.probabilities
-            _add_joint(result, found, chosen, solution, options, budget)
-    probabilities = _finish(problem, found, probabilities, result)
+            _add_joint(result, layout, chosen, solution, options, budget)
+    probabilities = _finish(problem, layout, probabilities, result)
     if options.best_assignments:
         add_best_events(problem, options, budget, result)
     return probabilities, result
 
 
-def _refuse_unserved(problem: HypothesisProblem, found: Catalogue) -> None:
+def _refuse_unserved(problem: HypothesisProblem, layout: HypothesisLayout) -> None:
     required = problem.clutter_weights == -math.inf
-    required[found.clusters.node_sources[found.clusters.bounds[TRACKS, -1] :]] = False
+    required[layout.clusters.node_sources[layout.clusters.bounds[TRACKS, -1] :]] = False
     for kind, at_fault, fault in (
         (
             "track",
-            found.tops == -math.inf,
+            layout.tops == -math.inf,
             "has no hypothesis of positive weight; give it a miss weight, or a lower detection probability",
         ),
         ("measurement", required, "must be used (clutter weight 0), but is in no hypothesis of positive weight"),
@@ -70,11 +70,11 @@ def _refuse_unserved(problem: HypothesisProblem, found: Catalogue) -> None:
             raise InfeasibleError(f"no joint event is possible: {faults[0].message}", faults)
 
 
-def _solve_pairs(
-    problem: HypothesisProblem, found: Catalogue, options: Options, budget: Budget
+def _solve_simple_clusters(
+    problem: HypothesisProblem, layout: HypothesisLayout, options: Options, budget: Budget
 ) -> tuple[Floats, Result]:
-    """Solve all but the joint clusters, whose nodes count as alone and of weight 1. Probabilities are by `Lists`."""
-    clusters, lists, is_joint = found.clusters, found.lists, found.is_joint
+    """Solve all but the joint clusters, whose nodes count as alone and of weight 1. Probabilities are as in `lists`."""
+    clusters, lists, is_joint = layout.clusters, layout.lists, layout.is_joint
     tracks, measurements = np.diff(clusters.bounds)
     sources = clusters.node_sources[: tracks.sum()].astype(np.int64)
     owners, counts = sources.repeat(np.diff(lists.firsts)), np.diff(lists.firsts[clusters.bounds[TRACKS]])
@@ -89,7 +89,7 @@ def _solve_pairs(
     partners = clusters.node_sources[lists.nodes[lists.starts[pairs]]].astype(np.int64)
     unranked = copy(options)
     unranked.best_assignments = 0
-    solved, result = solve_problem(
+    solved, result = solve_pairs(
         Problem(owners[pairs], partners, lists.logs[pairs], miss, clutter, True), unranked, budget
     )
 
@@ -97,13 +97,13 @@ def _solve_pairs(
     probabilities[pairs], probabilities[empties] = solved, result.miss_probabilities[owners[empties]]
     if result.log_partition is not None:
         result.log_partition += float(
-            found.tops.sum() + problem.clutter_weights[problem.clutter_weights > -math.inf].sum()
+            layout.tops.sum() + problem.clutter_weights[problem.clutter_weights > -math.inf].sum()
         )
     return probabilities, result
 
 
 def _add_joint(
-    result: Result, found: Catalogue, chosen: Integers, solution: Solution, options: Options, budget: Budget
+    result: Result, layout: HypothesisLayout, chosen: Integers, solution: Solution, options: Options, budget: Budget
 ) -> None:
     sampled = np.isnan(solution.log_partitions)
     for name, count in (("exact", int(np.sum(~sampled))), ("sampled", int(sampled.sum()))):
@@ -117,7 +117,7 @@ def _add_joint(
         result.log_partition += float(solution.log_partitions.sum())
     if result.clusters is not None:
         budget.spend(8_000 * chosen.size)
-        bounds, sources = found.clusters.bounds, found.clusters.node_sources.astype(np.int64)
+        bounds, sources = layout.clusters.bounds, layout.clusters.node_sources.astype(np.int64)
         for cluster, was_sampled, estimate in zip(chosen.tolist(), sampled.tolist(), solution.estimates.tolist()):
             budget.check()
             tracks, measurements = (np.sort(sources[low:high]) for low, high in bounds[:, cluster : cluster + 2])
@@ -126,21 +126,21 @@ def _add_joint(
         result.clusters.sort(key=lambda each: each.tracks[0])
 
 
-def _finish(problem: HypothesisProblem, found: Catalogue, listed: Floats, result: Result) -> Floats:
+def _finish(problem: HypothesisProblem, layout: HypothesisLayout, listed: Floats, result: Result) -> Floats:
     """Go back to the problem's own hypotheses, and sum them in every way that the answer has."""
     n, empty = problem.track_count, problem.starts[1:] == problem.starts[:-1]
-    probabilities = found.shares * np.append(listed, 1.0)[found.places]
+    probabilities = layout.shares * np.append(listed, 1.0)[layout.places]
     result.miss_probabilities = _sums(problem.tracks[empty], probabilities[empty], n)
-    faint = (found.places < 0) & ~empty
+    faint = (layout.places < 0) & ~empty
     probabilities[faint] *= result.miss_probabilities[problem.tracks[faint]]
 
-    pairs, seen = np.zeros(found.pairs[0].size), np.zeros((n, problem.sensor_count))
+    pairs, seen = np.zeros(layout.pairs[0].size), np.zeros((n, problem.sensor_count))
     sensors = np.empty(0, np.int64) if problem.sensors is None else problem.sensors
     _sum_members(
-        problem.tracks, problem.starts, problem.members, found.member_pairs, sensors, probabilities, pairs, seen
+        problem.tracks, problem.starts, problem.members, layout.member_pairs, sensors, probabilities, pairs, seen
     )
-    result.edges = EdgeProbabilities(*found.pairs, np.minimum(pairs, 1.0))
-    used = _sums(found.pairs[1], pairs, problem.clutter_weights.size)
+    result.edges = EdgeProbabilities(*layout.pairs, np.minimum(pairs, 1.0))
+    used = _sums(layout.pairs[1], pairs, problem.clutter_weights.size)
     result.clutter_probabilities = np.where(problem.clutter_weights > -math.inf, 1 - used, 0)
     if problem.sensors is not None:
         result.sensor_miss_probabilities = np.maximum(1 - seen, result.miss_probabilities[:, None])

@@ -22,18 +22,18 @@ _HEAVY, _UNSETTLED = 1e3, 0.01  # a cluster's weight, and BP's deviation
 def are_heavy(clusters: Clusters, beliefs: Beliefs) -> Flags:
     """The clusters in which a cycle longer than any patch can matter while BP and all patches agree that it does not.
 
-    Balanced shares err the other way, toward doubt, so they show such a cycle.
+    Balanced shares err the other way, toward even odds, so they show such a cycle.
     """
     figures = beliefs.figures
     risky = (clusters.max_weights.max(axis=0) > _HEAVY) | (figures["deviation"] > _UNSETTLED)
     return np.asarray(risky & np.isnan(figures["error"]))
 
 
-def assess(clusters: Clusters, patched: Patched, raw: Floats, beliefs: Beliefs) -> tuple[Floats, Floats]:
-    """Each track's doubt, and each cluster's error estimate. `raw` are the pairs before the consistency step."""
-    doubts, estimates = np.empty(clusters.bounds[TRACKS, -1]), np.empty(clusters.size)
-    _assess(clusters[:], beliefs[:], raw, patched.rough, patched.bp, doubts, estimates)
-    return doubts, np.where(patched.sizes > 0, estimates, 1.0)  # without patches nothing is known
+def estimate_errors(clusters: Clusters, patched: Patched, raw: Floats, beliefs: Beliefs) -> tuple[Floats, Floats]:
+    """Each track's error estimate, and each cluster's. `raw` are the pairs before the consistency step."""
+    track_errors, estimates = np.empty(clusters.bounds[TRACKS, -1]), np.empty(clusters.size)
+    _estimate(clusters[:], beliefs[:], raw, patched.rough, patched.bp, track_errors, estimates)
+    return track_errors, np.where(patched.sizes > 0, estimates, 1.0)  # without patches nothing is known
 
 
 def distances(clusters: Clusters, chosen: Integers, one: Floats, other: Floats) -> Floats:
@@ -42,26 +42,28 @@ def distances(clusters: Clusters, chosen: Integers, one: Floats, other: Floats) 
 
 
 @kernel
-def _assess(graph: Any, blank: Any, raw: Floats, rough: Floats, bp: Floats, doubts: Floats, estimates: Floats) -> None:
+def _estimate(
+    graph: Any, blank: Any, raw: Floats, rough: Floats, bp: Floats, track_errors: Floats, estimates: Floats
+) -> None:
     clusters, (pairs, left_out, _) = Clusters(*graph), blank
     for cluster in range(estimates.size):
         growth = from_bp = repair = largest = total = 0.0
         for side in range(2):
             for node in range(clusters.bounds[side, cluster], clusters.bounds[side, cluster + 1]):
                 # Small gaps of one sign add up in a miss or clutter probability, so their sum counts as one.
-                first = second = third = most_first = most_second = most_third = 0.0
+                first = second = third = top_first = top_second = top_third = 0.0
                 for slot in slots_of(clusters, signed(node)):
                     pair = unsigned(pair_of(clusters, signed(slot)))
                     one, two, three = raw[pair] - rough[pair], raw[pair] - bp[pair], raw[pair] - pairs[pair]
                     first, second, third = first + one, second + two, third + three
-                    most_first, most_second = max(most_first, abs(one)), max(most_second, abs(two))
-                    most_third = max(most_third, abs(three))
-                first, second = max(abs(first), most_first), max(abs(second), most_second)
-                third = max(abs(third), most_third)
+                    top_first, top_second = max(top_first, abs(one)), max(top_second, abs(two))
+                    top_third = max(top_third, abs(three))
+                first, second = max(abs(first), top_first), max(abs(second), top_second)
+                third = max(abs(third), top_third)
                 if side != MEASUREMENTS:
-                    doubts[node] = _GROWTH * first + _BP * second + _REPAIR * third
+                    track_errors[node] = _GROWTH * first + _BP * second + _REPAIR * third
                 growth, from_bp, repair = max(growth, first), max(from_bp, second), max(repair, third)
-                # Misses less clutter is fixed. BP and patches do not know that, which matters if few share the doubt.
+                # Misses less clutter is fixed. BP and patches do not know that, which matters if few are uncertain.
                 spread = left_out[node] * (1 - left_out[node])
                 largest, total = max(largest, spread), total + spread
         estimate = _LEAST + _GROWTH * growth + _BP * from_bp + _REPAIR * repair + _WHOLE * largest / (1 + total)

@@ -139,7 +139,7 @@ def test_best_assignments_share_the_layout_of_the_method(monkeypatch, method):
 def test_each_cluster_s_best_assignment_is_found_once(monkeypatch, events):
     """The ranking, the estimate of the heavy block and the sampler all need it."""
     rng, found, match = np.random.default_rng(0), [], matching.match
-    weights = block_diag(*(np.exp(rng.uniform(low, low + 1, (30, 30))) for low in (20, 0)))
+    weights = block_diag(*(np.exp(rng.uniform(low, low + 3, (22, 22))) for low in (20, 0)))
 
     def watch(graph, chosen, state, *rest):
         if np.allclose(state[0], np.log(weights[weights > 0])):  # and not the sampler's jolted weights

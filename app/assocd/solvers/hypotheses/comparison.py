@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from assocd.core.arrays import Flags, Floats, Integers
-from assocd.graph.catalogue import Lists
 from assocd.graph.clusters import Clusters
+from assocd.graph.hypotheses import HypothesisLists
 from assocd.solvers.hypotheses.beams import Pooled
 from assocd.solvers.hypotheses.marginals import by_hypothesis, by_pair, distances, left_out
 
@@ -23,7 +23,7 @@ class Sample(NamedTuple):
 
 
 def weigh(
-    clusters: Clusters, lists: Lists, chosen: Integers, beams: Pooled, worm: Sample, enough: float
+    clusters: Clusters, lists: HypothesisLists, chosen: Integers, beams: Pooled, worm: Sample, enough: float
 ) -> tuple[Floats, Floats]:
     """The hypotheses' probabilities, and each cluster's estimate. A worm that is within `enough` is always taken."""
     apart = distances(clusters, lists, chosen, beams.probabilities, worm.probabilities)

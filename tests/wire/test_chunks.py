@@ -7,8 +7,8 @@ import pytest
 
 import assocd
 from assocd.core.budget import Budget, Interrupted
-from assocd.pipeline import pieces
 from assocd.pipeline.jobs import Job
+from assocd.wire import chunks
 from assocd.wire.documents import encode_result
 from assocd.wire.limits import RequestLimits
 from tests.servers import crowd
@@ -19,8 +19,8 @@ PROBLEMS = [{"weights": np.eye(9).tolist()} | EXTRAS, crowd(9) | EXTRAS, {"weigh
 
 
 @pytest.mark.parametrize("size", [1, 4, 20, 100])
-def test_the_pieces_make_up_the_same_bytes(monkeypatch, size):
-    monkeypatch.setattr(pieces, "_PIECE", size)
+def test_the_chunks_make_up_the_same_bytes(monkeypatch, size):
+    monkeypatch.setattr(chunks, "_VALUES", size)
     expected = [encode_result(assocd.solve(**problem)) for problem in PROBLEMS]
     assert [Job(json.dumps(each).encode(), False, LIMITS).run(Budget(LIMITS)) for each in PROBLEMS] == expected
     batch = Job(json.dumps({"problems": PROBLEMS}).encode(), True, LIMITS).run(Budget(LIMITS))
@@ -30,11 +30,11 @@ def test_the_pieces_make_up_the_same_bytes(monkeypatch, size):
 @pytest.mark.parametrize("problem", [crowd(600), {"weights": [[1] * 400_000]}], ids=["edges", "one long row"])
 def test_a_large_answer_is_written_in_small_steps_that_the_deadline_can_stop(monkeypatch, problem):
     body, sizes = json.dumps(problem | {"method": "bp"}).encode(), []
-    monkeypatch.setattr(pieces, "encode_result", lambda part: sizes.append(len(text := encode_result(part))) or text)
+    monkeypatch.setattr(chunks, "encode_result", lambda part: sizes.append(len(text := encode_result(part))) or text)
     assert len(Job(body, False, LIMITS).run(Budget(LIMITS))) > 5 * max(sizes)
 
     budget = Budget(LIMITS)
-    monkeypatch.setattr(pieces, "encode_result", lambda part: budget.stop() or encode_result(part))
+    monkeypatch.setattr(chunks, "encode_result", lambda part: budget.stop() or encode_result(part))
     with pytest.raises(Interrupted):
         Job(body, False, LIMITS).run(budget)
 
@@ -48,11 +48,11 @@ def test_a_request_is_freed_in_small_steps(monkeypatch):
         steps.append(0)
         return measure(value, *depth)
 
-    steps, measure = [0], pieces._count
-    monkeypatch.setattr(pieces, "_PIECE", 10)
-    monkeypatch.setattr(pieces, "_count", count)
+    steps, measure = [0], chunks._count
+    monkeypatch.setattr(chunks, "_VALUES", 10)
+    monkeypatch.setattr(chunks, "_count", count)
     problems = [{"weights": [[Value() for _ in range(width)] for _ in range(90 // width)]} for width in (1, 3, 45)]
-    pieces.free_in_pieces(problems)
+    chunks.free_gradually(problems)
     assert sum(steps) == 270
     assert max(steps) <= 10
 

@@ -1,6 +1,6 @@
-"""The set fit's descent: deals between two tracks at a time, each kept only if it lowers their entropy.
+"""The set fit's descent: trades between two tracks at a time, each kept only if it lowers their entropy.
 
-A deal moves shares of hypotheses, so every hypothesis keeps its probability to rounding, however early this stops.
+A trade moves shares of hypotheses, so every hypothesis keeps its probability to rounding, however early this stops.
 """
 
 from typing import Any, NamedTuple
@@ -10,22 +10,22 @@ import numpy as np
 from assocd.core.arrays import Floats, Integers, signed, unsigned
 from assocd.kernels.jit import inner_leaf, kernel, leaf
 from assocd.kernels.meter import spend
-from assocd.solvers.posteriors.deals import (
+from assocd.solvers.posteriors.trades import (
     BLUR,
     ENTROPY,
     EXISTENCE,
     TERMS,
     Fits,
     Pool,
-    deal,
     fit,
     order_along_spread,
     order_by_fit,
     squared_distance,
+    trade,
 )
 
 _SWEEPS = 6
-_GAIN = 5e-3  # the least that a deal must lower the entropy by, in nats for each target
+_GAIN = 5e-3  # the least that a trade must lower the entropy by, in nats for each target
 _NEAR = 4.0  # a squared Mahalanobis distance
 _BLURRED = 3.0  # a track's variance over its hypotheses' own
 _NONE = -1
@@ -52,15 +52,15 @@ class _Shares(NamedTuple):
 
 
 @kernel
-def exchange(given: Any, centres: Floats, pairs: Integers, most: float, meter: Integers) -> Any:
-    """Deal between the `pairs` of tracks until no deal gains. `centres` are the tracks' means to begin with.
+def descend(given: Any, centres: Floats, pairs: Integers, max_operations: float, meter: Integers) -> Any:
+    """Trade between the `pairs` of tracks until no trade gains. `centres` are the tracks' means to begin with.
 
     Returns the track (or -1), the hypothesis and the amount of each share; for each track a number that is 0 unless it
-    has changed; and the operations used. It gives up once those pass `most`.
+    has changed; and the operations used. It gives up once those pass `max_operations`.
     """
     hypotheses = Hypotheses(*given)
     (n, size), count = centres.shape, hypotheses.tracks.size
-    room = count + _SWEEPS * len(pairs)  # since a deal splits at most one hypothesis
+    room = count + _SWEEPS * len(pairs)  # since a trade splits at most one hypothesis
     lists, rows, changed = np.empty((2, room), np.int64), np.empty((5, count)), np.zeros(n, np.int64)
     shares = _Shares(
         np.full(n, _NONE),
@@ -95,7 +95,7 @@ def exchange(given: Any, centres: Floats, pairs: Integers, most: float, meter: I
         for row in range(size):
             fits.means[track, row] = centres[track, row]
 
-    used, work = _descend(hypotheses, shares, pool, fits, pairs, changed, most, meter)
+    used, work = _sweep_pairs(hypotheses, shares, pool, fits, pairs, changed, max_operations, meter)
     holders = np.full(used, _NONE)
     for track in range(n):
         link = shares.heads[track]
@@ -105,17 +105,17 @@ def exchange(given: Any, centres: Floats, pairs: Integers, most: float, meter: I
 
 
 @leaf
-def _descend(
+def _sweep_pairs(
     hypotheses: Hypotheses,
     shares: _Shares,
     pool: Pool,
     fits: Fits,
     pairs: Integers,
     changed: Integers,
-    most: float,
+    max_operations: float,
     meter: Integers,
 ) -> tuple[int, int]:
-    """`changed` gets the time of each track's last deal. Returns the entries of `shares` and the operations used."""
+    """`changed` gets the time of each track's last trade. Returns the entries of `shares` and the operations used."""
     n, size, used, work = shares.heads.size, fits.means.shape[1], hypotheses.tracks.size, 0
     for track in range(n):
         fit(pool, _gather(hypotheses, shares, pool, track, signed(_NONE))[0], signed(0), fits, track, track)
@@ -130,7 +130,7 @@ def _descend(
             count, links, capacity = _gather(hypotheses, shares, pool, first, second)
             cost = count * (40 + 3 * size * size) + 1_000 + 10 * size**3
             work += cost
-            if spend(meter, cost) or work > most:
+            if spend(meter, cost) or work > max_operations:
                 return used, work
             if _find_deal(pool, count, capacity, fits, first, second, hopeful):
                 shares.links[links] = used
@@ -151,7 +151,7 @@ def _may_gain(fits: Fits, track: int, other: int) -> bool:
 def _find_deal(
     pool: Pool, count: int, capacity: float, fits: Fits, first: int, second: int, hopeful: tuple[bool, bool]
 ) -> bool:
-    """Try up to three orders. One that gains leaves its deal in the pool, and its Gaussians on trial."""
+    """Try up to three orders. One that gains leaves its trade in the pool, and its Gaussians on trial."""
     terms, trial = fits.terms, len(fits.means) - 2
     goal = terms[first, ENTROPY] + terms[second, ENTROPY] - _GAIN * (terms[first, EXISTENCE] + terms[second, EXISTENCE])
     for attempt in range(3):
@@ -161,7 +161,7 @@ def _find_deal(
             order_along_spread(pool, count, fits, (first, second)[attempt - 1])
         else:
             continue
-        if deal(pool, count, capacity):
+        if trade(pool, count, capacity):
             for side, track in enumerate((first, second)):
                 fit(pool, count, side, fits, track, trial + side)
             if terms[trial, ENTROPY] + terms[trial + 1, ENTROPY] < goal:

@@ -21,7 +21,7 @@ _EMPTY = {"linear": 0.0, "log": -math.inf, "cost": math.inf}
 
 
 @dataclass
-class Thinned:
+class MatrixAsEdges:
     fields: Fields
     layout: str
 
@@ -71,7 +71,7 @@ class Thinned:
         return tracks, measurements + (self.layout == "miss_first")
 
 
-def thin(fields: Fields) -> Thinned | None:
+def as_edges(fields: Fields) -> MatrixAsEdges | None:
     """None for a matrix that is small or full, and for a request with a fault that only a matrix can have."""
     matrix = fields["weights"]
     if type(matrix) is not np.ndarray or matrix.size <= _FEW_CELLS or len(fields.keys() & FORMS) > 1:
@@ -98,4 +98,4 @@ def thin(fields: Fields) -> Thinned | None:
     rest = {name: value for name, value in fields.items() if name not in ("weights", "layout")}
     rest |= {name: weights.copy() for name, weights in own.items()}
     edges = {"tracks": tracks, "measurements": measurements, "weights": pairs[tracks, measurements]}
-    return Thinned(rest | {"edges": edges, "track_count": n, "measurement_count": m}, layout)
+    return MatrixAsEdges(rest | {"edges": edges, "track_count": n, "measurement_count": m}, layout)

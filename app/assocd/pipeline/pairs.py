@@ -29,7 +29,7 @@ _DESCRIBING = "describing so many clusters", "raise it, or leave include_cluster
 _FEW_CLUSTERS = 100
 
 
-def solve_problem(given: Problem, options: Options, budget: Budget) -> tuple[Floats, Result]:
+def solve_pairs(given: Problem, options: Options, budget: Budget) -> tuple[Floats, Result]:
     """The probability of each of the problem's pairs, and a result that holds everything else."""
     deadline, problem, below, whole = budget.deadline, given, None, None
     if options.prune_below or options.best_assignments:
