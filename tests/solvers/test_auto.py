@@ -190,3 +190,14 @@ def test_patches_that_contradict_one_another_are_still_made_consistent(seed):
     own = {name: np.where(rng.random(16) < 0.5, -np.inf, 0) for name in ("miss_weights", "clutter_weights")}
     result = assocd.solve(1e4 * np.round(rng.normal(size=(16, 16))), scale="log", **own, effort=0.002, target_error=1)
     assert_consistent(result, 1e-9)
+
+
+def test_patches_that_leave_nothing_to_scale_are_made_consistent():
+    """After one update of BP, on weights hundreds of decades apart. A few of these need the best event's help."""
+    for seed in range(400):
+        rng = np.random.default_rng(seed)
+        blocks = [np.exp(rng.normal(100, 60, (20, 20))) * (np.eye(20) + (rng.random((20, 20)) < 0.3)) for _ in range(2)]
+        options = {"target_error": 1, "max_iterations": 1, "limits": assocd.Limits(max_table_bytes=3_000)}
+        result = assocd.solve(block_diag(*blocks), miss_weights=0, clutter_weights=0, **options)
+        if "bp" not in result.cluster_counts:  # which had no memory for any patch
+            assert_consistent(result, 1e-9)

@@ -32,6 +32,9 @@ class Cost(NamedTuple):
     fixed: float
     each: float  # for each value that the step goes over
 
+    def of(self, count: float) -> float:
+        return self.fixed + self.each * count
+
 
 class Budget:
     """Shared by all problems of a request.
@@ -82,7 +85,7 @@ class Budget:
         self.meter[LEFT] -= int(operations)
 
     def pay(self, cost: Cost, count: float) -> None:
-        self.spend(cost.fixed + cost.each * count)
+        self.spend(cost.of(count))
 
     def run(self, tasks: Sequence[Callable[[], object]]) -> None:
         """Run tasks that do not depend on one another, on as many threads as are to be had."""

@@ -13,11 +13,14 @@ import math
 import numpy as np
 
 from assocd.core.arrays import Flags, Integers
-from assocd.core.budget import Budget
+from assocd.core.budget import Budget, Cost
 from assocd.core.errors import MAX_FAULTS, Fault, InfeasibleError
 from assocd.core.problem import Problem
 from assocd.kernels.jit import kernel
 from assocd.kernels.meter import spend
+
+_REDUCING = Cost(100_000, 100)
+_VISIT = 10  # operations
 
 
 def reduce(problem: Problem, budget: Budget) -> tuple[Problem, Integers]:
@@ -28,7 +31,7 @@ def reduce(problem: Problem, budget: Budget) -> tuple[Problem, Integers]:
     """
     nothing = -math.inf if problem.log_scale else 0.0
     n, m = problem.miss_weights.size, problem.clutter_weights.size
-    budget.spend(100_000 + 100 * (problem.weights.size + n + m))
+    budget.pay(_REDUCING, problem.weights.size + n + m)
     live = np.flatnonzero(problem.weights > nothing)
     tracks, measurements = problem.tracks[live], problem.measurements[live]
     missable, clutterable = problem.miss_weights > nothing, problem.clutter_weights > nothing
@@ -98,7 +101,7 @@ def _hopcroft_karp(starts: Integers, columns: Integers, width: int, meter: Integ
     cursors = np.full(height, 0)
     pending = np.full(height, 0)
     grew = True
-    while grew and not spend(meter, 10 * (columns.size + height)):
+    while grew and not spend(meter, _VISIT * (columns.size + height)):
         size = 0
         for row in range(height):
             levels[row], cursors[row] = -matched[row], starts[row]
@@ -162,7 +165,7 @@ def _strong_components(starts: Integers, targets: Integers, meter: Integers) -> 
         while depth >= 0:
             node = path[depth]
             if numbers[node] < 0:
-                if spend(meter, 10 * (starts[node + 1] - starts[node])):
+                if spend(meter, _VISIT * (starts[node + 1] - starts[node])):
                     return components
                 numbers[node], lows[node], cursors[node], open_nodes[held] = count, count, starts[node], node
                 count, held = count + 1, held + 1

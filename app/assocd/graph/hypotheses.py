@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from assocd.core.arrays import Flags, Floats, Indices, Integers, signed, unsigned
-from assocd.core.budget import Budget
+from assocd.core.budget import Budget, Cost
 from assocd.core.problem import HypothesisProblem, Problem
 from assocd.graph.clusters import TRACKS, Clusters, degree
 from assocd.graph.groups import members_of
@@ -15,6 +15,8 @@ from assocd.graph.splitting import split
 from assocd.kernels.draws import scramble
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.numbering import clear_table, number_key
+
+_LAYING_OUT, _NODE = Cost(200_000, 30), 50
 
 
 class HypothesisLists(NamedTuple):
@@ -68,7 +70,7 @@ def is_private(clusters: Clusters, node: int) -> bool:
 def lay_out_hypotheses(problem: HypothesisProblem, budget: Budget, every: bool = False) -> HypothesisLayout:
     """With `every`, each hypothesis of positive weight stays by itself, however faint it is."""
     n, m, count = problem.track_count, problem.clutter_weights.size, problem.weights.size
-    budget.spend(200_000 + 30 * (count + problem.members.size) + 50 * (n + m))
+    budget.spend(_LAYING_OUT.of(count + problem.members.size) + _NODE * (n + m))
     slots = np.empty(problem.members.size, np.int64)
     given = _Given(*members_of(problem.tracks, n), problem.starts, slots, np.empty(count), np.zeros(count))
     codes, longest = np.empty_like(slots), np.zeros(slots.size, np.int32)

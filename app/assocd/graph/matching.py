@@ -14,6 +14,7 @@ from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
 
 _SWEEPS, _SETTLED = 20, 0.005
+_STEP, _PAIR = 20, 3  # operations
 
 
 class Balance(NamedTuple):
@@ -123,7 +124,7 @@ def _balance(
                 own_shares[node] = math.exp(-max(duals[node], 0.0)) if clusters.optional[node] else 0.0
 
         for step in range(2 * _SWEEPS + 1):
-            if spend(meter, 3 * (last - first) + 20):
+            if spend(meter, _STEP + _PAIR * (last - first)):
                 return
             if (
                 _normalise(clusters, cluster, step & 1, shares, own_shares, factors) < _SETTLED

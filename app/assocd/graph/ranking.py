@@ -9,16 +9,18 @@ from typing import Any
 import numpy as np
 
 from assocd.core.arrays import Floats, Integers
-from assocd.core.budget import Budget
+from assocd.core.budget import Budget, Cost
 from assocd.graph.assignment import FREE, Matching, blank_matching, match
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
 from assocd.graph.layout import Layout
+
+_MENDING, _STARTING = Cost(20_000, 5), 100_000
 
 
 def _assignment_costs(clusters: Clusters) -> Floats:
     """The predicted operations of mending one assignment, for each cluster."""
     sizes = np.diff(clusters.bounds).sum(axis=0) + clusters.pair_counts()
-    return np.asarray(20_000 + 5.0 * sizes)
+    return np.asarray(_MENDING.fixed + _MENDING.each * sizes, np.float64)
 
 
 def afford_ranking(clusters: Clusters, wanted: int, budget: Budget) -> None:
@@ -78,7 +80,7 @@ class _Murty:
     def __init__(
         self, clusters: Clusters, cluster: int, logs: Floats, scratch: Matching, cost: float, budget: Budget
     ) -> None:
-        budget.spend(100_000)
+        budget.spend(_STARTING)
         self.cluster = cluster
         self.tracks, self._measurements = (
             slice(*clusters.bounds[side, cluster : cluster + 2].tolist()) for side in (TRACKS, MEASUREMENTS)

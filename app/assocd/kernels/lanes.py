@@ -16,8 +16,6 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 LANES = 8
 LINE = 64  # bytes that the processor fetches at once; a load across two lines costs double
 
-Lanes = Any
-
 
 class LanesType(types.Type):  # type: ignore[misc]
     def __init__(self, element: Any) -> None:

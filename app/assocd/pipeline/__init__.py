@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from assocd.core.budget import Budget
+from assocd.core.budget import Budget, Cost
 from assocd.core.errors import InvalidProblemError
 from assocd.core.options import Options, read_options
 from assocd.core.problem import Problem
@@ -24,6 +24,7 @@ from assocd.pipeline.hypotheses import check_options, solve_hypotheses
 from assocd.pipeline.pairs import solve_pairs
 
 _READERS = {"weights": read_matrix, "edges": read_edges, "gaussian": read_gaussian, "hypotheses": read_hypotheses}
+_CONVERTING = Cost(0, 10)
 
 
 def answer(fields: Fields, budget: Budget, began: int | None = None, share: float = 1.0) -> Result:
@@ -72,7 +73,7 @@ def _solve_reading(reading: Reading, fields: Fields, options: Options, budget: B
             weights, miss, clutter = drop_vanishing(problem[2:5], nodes, read_scale(fields))
             problem = Problem(problem.tracks, problem.measurements, weights, miss, clutter, True)
         if problem.weights.size > 1_000:
-            budget.spend(10 * problem.weights.size)
+            budget.pay(_CONVERTING, problem.weights.size)
         probabilities, result = solve_pairs(problem, options.with_detection(detection_probabilities), budget)
     else:
         probabilities, result = solve_hypotheses(problem, options, budget)

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from assocd.core.arrays import Floats
-from assocd.core.budget import Budget
+from assocd.core.budget import Budget, Cost
 from assocd.core.deadline import RANKING
 from assocd.core.options import Options
 from assocd.core.problem import HypothesisProblem
@@ -16,6 +16,7 @@ from assocd.graph.hypotheses import lay_out_hypotheses
 from assocd.solvers.hypotheses.ranking import rank_events
 
 _ENTRIES_A_SET = 5  # against `max_assignment_entries`, for the memory that a list takes
+_PADDING, _AN_EVENT, _MEASUREMENT = Cost(200_000, 30), Cost(50_000, 300), 10
 
 
 def claim_events(problem: HypothesisProblem, wanted: int, budget: Budget) -> None:
@@ -25,7 +26,7 @@ def claim_events(problem: HypothesisProblem, wanted: int, budget: Budget) -> Non
 
 def add_best_events(problem: HypothesisProblem, options: Options, budget: Budget, result: Result) -> None:
     n, m, sizes = problem.track_count, problem.clutter_weights.size, np.diff(problem.starts)
-    budget.spend(200_000 + 30 * (sizes.size + problem.members.size))
+    budget.pay(_PADDING, sizes.size + problem.members.size)
     empty = np.flatnonzero(sizes == 0)
     weights = _with_one_miss(problem) if problem.listed is None else problem.weights
     # Each miss holds a measurement of its track's own, which puts every track in some cluster.
@@ -45,7 +46,7 @@ def add_best_events(problem: HypothesisProblem, options: Options, budget: Budget
     for event in events:
         if result.best_assignments and budget.deadline.is_past():
             break
-        budget.spend(50_000 + 300 * n + 10 * m)
+        budget.spend(_AN_EVENT.of(n) + _MEASUREMENT * m)
         picks = np.empty(n, np.int64)
         picks[layout.clusters.node_sources[:n]] = sources[event]
         tracks, ends = owners_of(sizes[picks]), np.cumsum(sizes[picks])

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from assocd.core.budget import Budget
+from assocd.core.budget import Budget, Cost
 from assocd.core.options import Options
 from assocd.core.result import Cluster
 from assocd.graph.layout import Layout
 from assocd.solvers.bp.contraction import iteration_bounds
+
+ENTRY_COST = Cost(0, 8_000)
 
 
 def describe(
@@ -21,7 +23,7 @@ def describe(
     """
     problem, positions, clusters, beliefs = layout[:4]
     certain = problem.tracks[positions], problem.measurements[positions]
-    budget.spend(8_000 * (clusters.size + certain[0].size))
+    budget.pay(ENTRY_COST, clusters.size + certain[0].size)
     sources = clusters.node_sources.astype(np.int64)
     tracks, measurements = clusters.bounds
     bounds = iteration_bounds(clusters.max_weights, options.tolerance, budget.meter)

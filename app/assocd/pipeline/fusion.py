@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from assocd.core.arrays import Floats
-from assocd.core.budget import Budget
+from assocd.core.budget import Budget, Cost
 from assocd.core.errors import Fault, InfeasibleError, InvalidProblemError
 from assocd.core.options import Options
 from assocd.core.problem import Problem
@@ -24,6 +24,7 @@ from assocd.solvers.posteriors.set_fit import Tracks, fit_set
 _WELL_SEEN = 0.02  # an existence probability
 _JOINTLY, _IN_TURN = 0.85, 0.6  # the share of the time for association, where a set fit follows
 _FEWER = 'raise it, send a smaller problem, or use fusion: "sequential"'
+_AN_EVENT = Cost(0, 100)
 
 
 def fuse(scene: Scene, options: Options, budget: Budget) -> Result:
@@ -85,7 +86,7 @@ def _associate(branches: Branches, scan: Scan, options: Options, budget: Budget)
     finish_edges(problem, pairs, result)
     result.sensor_miss_probabilities = result.miss_probabilities[:, None].copy()
     for event in result.best_assignments or ():
-        budget.spend(100 * log_miss.size)
+        budget.pay(_AN_EVENT, log_miss.size)
         event.measurement_sets = [[each] if each >= 0 else [] for each in event.measurements.tolist()]
         result.best_assignments_proven = True
     return np.concatenate([(result.miss_probabilities * still_there)[branches.tracks[:first]], pairs]), result

@@ -6,7 +6,7 @@ from copy import copy
 import numpy as np
 
 from assocd.core.arrays import Floats, Integers
-from assocd.core.budget import Budget
+from assocd.core.budget import Budget, Cost
 from assocd.core.errors import MAX_FAULTS, Fault, InfeasibleError, InvalidProblemError
 from assocd.core.methods import ESTIMATING
 from assocd.core.options import Options
@@ -17,9 +17,12 @@ from assocd.graph.groups import sums
 from assocd.graph.hypotheses import HypothesisLayout, lay_out_hypotheses
 from assocd.kernels.jit import kernel
 from assocd.pipeline.best_hypotheses import add_best_events, claim_events
+from assocd.pipeline.diagnostics import ENTRY_COST
 from assocd.pipeline.pairs import solve_pairs
 from assocd.solvers.hypotheses import solve_lists
 from assocd.solvers.hypotheses.stages import Solution
+
+_GATHERING = Cost(200_000, 10)
 
 
 def check_options(options: Options, form: str, otherwise: str = "") -> None:
@@ -39,7 +42,7 @@ def solve_hypotheses(problem: HypothesisProblem, options: Options, budget: Budge
     with deadline.required("sorting these hypotheses into clusters", then=1.5):
         layout = lay_out_hypotheses(problem, budget)
     _refuse_unserved(problem, layout)
-    budget.spend(200_000 + 10 * (problem.members.size + problem.tracks.size))
+    budget.pay(_GATHERING, problem.members.size + problem.tracks.size)
     chosen = np.flatnonzero(layout.is_joint)
     with deadline.portion(0.5 if options.best_assignments else 1):
         with deadline.portion(0.4 if chosen.size else 1):
@@ -116,7 +119,7 @@ def _add_joint(
     elif result.log_partition is not None:
         result.log_partition += float(solution.log_partitions.sum())
     if result.clusters is not None:
-        budget.spend(8_000 * chosen.size)
+        budget.pay(ENTRY_COST, chosen.size)
         bounds, sources = layout.clusters.bounds, layout.clusters.node_sources.astype(np.int64)
         for cluster, was_sampled, estimate in zip(chosen.tolist(), sampled.tolist(), solution.estimates.tolist()):
             budget.check()

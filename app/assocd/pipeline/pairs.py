@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from assocd.core.arrays import Floats, Indices, Integers, Records
-from assocd.core.budget import Budget
+from assocd.core.budget import Budget, Cost
 from assocd.core.deadline import LAYING_OUT, RANKING
 from assocd.core.methods import ESTIMATING
 from assocd.core.options import Options
@@ -27,6 +27,7 @@ from assocd.solvers.protocol import SolverInput, solver_for
 _STAGES = "exact", "bp", "refined_bp", "sampled"
 _DESCRIBING = "describing so many clusters", "raise it, or leave include_clusters out"
 _FEW_CLUSTERS = 100
+_PRUNING, _AN_EVENT = Cost(0, 40), Cost(20_000, 10)
 
 
 def solve_pairs(given: Problem, options: Options, budget: Budget) -> tuple[Floats, Result]:
@@ -34,7 +35,7 @@ def solve_pairs(given: Problem, options: Options, budget: Budget) -> tuple[Float
     deadline, problem, below, whole = budget.deadline, given, None, None
     if options.prune_below or options.best_assignments:
         with deadline.required(LAYING_OUT):
-            budget.check(40 * given.weights.size)
+            budget.check(_PRUNING.of(given.weights.size))
             problem, below = prune_below(given, options.prune_below) if options.prune_below else (given, None)
             # The next best event may use a pair that matters to no marginal, so none is dropped.
             whole = lay_out(problem, budget) if options.best_assignments else None
@@ -115,7 +116,7 @@ def _best_assignments(
     problem = layout.problem
 
     def assignment(event: Integers, log_weight: float) -> Assignment:
-        budget.spend(20_000 + 10 * problem.miss_weights.size)
+        budget.pay(_AN_EVENT, problem.miss_weights.size)
         used = layout.pairs_of(event)
         measurements = np.full(problem.miss_weights.size, -1)
         measurements[problem.tracks[used]] = problem.measurements[used]

@@ -20,6 +20,7 @@ from assocd.solvers.exact.ordering import plan_sweeps
 from assocd.solvers.exact.sweep import sweep_in_time
 
 _LIMITS = "max_tracks", "max_measurements", "max_pairs"
+_READING = 200_000  # operations
 
 
 def solve_stack(requests: Sequence[Fields], budget: Budget, began: int) -> Iterator[tuple[int, dict[str, Any]]]:
@@ -33,7 +34,7 @@ def solve_stack(requests: Sequence[Fields], budget: Budget, began: int) -> Itera
         return
     budget.limit_time(options.time_limit_ms, began)
     deadline = budget.deadline
-    budget.spend(200_000)
+    budget.spend(_READING)
     if deadline.is_past() or (stack := read_stack(requests, scale)) is None:
         return
     problem, ends, entries = stack

@@ -9,8 +9,8 @@ from assocd.core.errors import InvalidProblemError
 from assocd.core.limits import Limits
 from assocd.core.options import Options
 from assocd.core.problem import Problem
-from assocd.graph.splitting import split
 from assocd.solvers.baselines import lmipda
+from assocd.solvers.protocol import SolverInput
 from tests.references import assert_marginals, enumerate_marginals, random_problem
 
 
@@ -52,15 +52,13 @@ def test_exact_for_one_track_or_one_measurement(weights):
 def test_each_track_has_its_own_detection_probability_and_0_and_1_are_limits():
     weights = np.array([[0, 0, 0], [3, 1, 0], [0, 0, 2], [2, 5, 0], [4, 0, 0], [1, 2, 0]], float)
     tracks, measurements = np.nonzero(weights)
-    clusters, beliefs, _ = split(
-        Problem(tracks.copy(), measurements.copy(), weights[weights > 0], np.ones(6), np.ones(3), False)
-    )
+    problem = Problem(tracks.copy(), measurements.copy(), weights[weights > 0], np.ones(6), np.ones(3), False)
     options = Options()
     options.lmipda_detection_probability = np.array([0.5, 0.0, 0.9, 1.0, 1.0, 0.25])
-    lmipda.solve(clusters, options, Budget(Limits()), beliefs)
+    layout = lmipda.solve(SolverInput(problem, options, Budget(Limits())))
     tiny = Fraction(1, 10**30)
     expected = by_definition(weights, [0, tiny, Fraction(0.9), 1 - tiny, 1 - tiny, Fraction(1, 4)])[:, 1:]
-    np.testing.assert_allclose(beliefs.pairs, expected[weights > 0][clusters.pair_sources], rtol=1e-14)
+    np.testing.assert_allclose(layout.beliefs.pairs, expected[weights > 0][layout.clusters.pair_sources], rtol=1e-14)
 
 
 @pytest.mark.parametrize("weights", [[[1.0]], [[0.0]]])

@@ -34,7 +34,7 @@ class Blend:
 
         Returns how far each chosen cluster may then be from the truth, as judged by the sample.
         """
-        self._budget.spend(100_000 + 80 * self._patches.size)
+        self._budget.check()
         means, tracks, count = self._sampling.means, self._tracks, self._track_errors.size
         own = slice(tracks.size)
         noise = sums(tracks, self._sampling.variances[own], count) + 1e-8

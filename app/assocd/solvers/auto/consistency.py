@@ -25,6 +25,7 @@ _STUCK, _SEED = 1e-10, 0.01
 _TINY = 1e-9  # a miss or clutter probability that fitting may not inflate
 _OCTAVES = 48  # probabilities below 2 to the minus this count as alike
 _KEPT = 2.0**-20  # of a probability that has less to give than is asked of it
+_FITTING, _CARRYING = 8, 25  # operations for a pair
 
 
 class _Forest(NamedTuple):
@@ -83,7 +84,7 @@ def _fit(graph: Any, blank: Any, stage: int, residual: float, left_over: Floats,
             for node in range(clusters.bounds[side, cluster], clusters.bounds[side, cluster + 1]):
                 ceilings[node] = 2 * left_out[node] if left_out[node] < _TINY else 1.0
         for sweep in range(_SWEEPS):
-            if spend(meter, 8 * (last - first)) and sweep:
+            if spend(meter, _FITTING * (last - first)) and sweep:
                 break
             if sweep % _RESCALE == 0:
                 _normalise_tracks(clusters, cluster, beliefs, totals)
@@ -101,7 +102,8 @@ def _fit(graph: Any, blank: Any, stage: int, residual: float, left_over: Floats,
                 left_out[node] = min(left_out[node], ceilings[node])
         for rounds in range(_ROUNDS):
             # Weights so heavy that a miss is all but impossible are worth some rounds even when the time is up.
-            if spend(meter, 25 * (last - first)) and (rounds >= _LEAST or clusters.max_weights[0, cluster] < 1 / _TINY):
+            is_late = spend(meter, _CARRYING * (last - first))
+            if is_late and (rounds >= _LEAST or clusters.max_weights[0, cluster] < 1 / _TINY):
                 _normalise_tracks(clusters, cluster, beliefs, totals)
                 _shed(clusters, cluster, beliefs)
                 break

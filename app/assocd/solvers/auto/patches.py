@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from assocd.core.arrays import Floats, Indices, Integers, Records, signed, unsigned
-from assocd.core.budget import Budget
+from assocd.core.budget import Budget, Cost
 from assocd.graph.clusters import REFINED_BP, TRACKS, Beliefs, Clusters
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.lanes import LANES, LINE, to_line
@@ -26,6 +26,7 @@ _OPERATIONS_A_TRACK, _FEWEST_TRACKS = 3.5e3, 111  # at effort 1; a smaller clust
 _LEAST_A_PAIR = 60.0  # operations, for the smallest patches and their estimate
 _TASK = 5e6  # operations
 _WORK, _TIME = "patches", 0.75  # the rest of the time is for consistency and the estimate
+_AROUND = Cost(70_000, 20)  # choosing the strong pairs, and estimating the error afterwards
 
 
 class Patched(NamedTuple):
@@ -48,7 +49,7 @@ def refine(clusters: Clusters, scaled: Floats, weak: float, effort: float, budge
     `scaled` are BP's scaled weights, and `weak` the strength up to which a pair is left to BP.
     """
     tracks, pairs, nodes = clusters.bounds[TRACKS], clusters.weights.size, clusters.optional.size
-    budget.spend(20_000 + 10 * pairs)
+    budget.pay(_AROUND, pairs)
     strong = Strong(np.empty(nodes + 1, np.int32), np.empty(2 * pairs + 1, LINK), np.empty(nodes), np.empty(pairs))[:]
     allowances = effort * _OPERATIONS_A_TRACK * np.maximum(clusters.track_counts(), _FEWEST_TRACKS)
     limits = budget.limits.max_operations / 2, float(budget.limits.max_table_bytes)

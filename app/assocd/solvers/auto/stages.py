@@ -32,6 +32,7 @@ _WEAK = 0.06  # the share of the target up to which patches leave a pair to BP
 _RESIDUAL = 0.04  # the share of the target that the consistency step may leave to carry
 _CLOSER = 0.85  # the share of the target that a sample goes on to, where the blend is too far from it
 _SHORTEST = 0.25  # the share of their first run below which chains are not started for want of time
+_SAMPLE_A_PAIR = 200  # to set the chains up
 
 
 def sweep_allowance(effort: float, budget: Budget) -> Allowance:
@@ -87,7 +88,7 @@ class PairStages:
         del self._scaled
         raw = beliefs.pairs.copy()
         reconcile(self._layout, REFINED_BP, self._residual(), 0.4, budget)
-        budget.spend(50_000 + 10 * raw.size)
+        budget.check()
         self._track_errors, estimates = estimate_errors(clusters, patched, raw, beliefs)
         if (heavy := np.flatnonzero(is_heavy & (estimates < 1))).size:
             balanced = self._balance(heavy)
@@ -177,7 +178,7 @@ class PairStages:
         least, estimates = least_steps(self._clusters.track_counts()), self._beliefs.figures["estimate"]
         chosen = np.flatnonzero(self._misses_goal() & (least <= max_steps))
         wanted = min(least[chosen].sum(), total)
-        operations = _SAMPLE_START + 200 * self._clusters.weights.size
+        operations = _SAMPLE_START + _SAMPLE_A_PAIR * self._clusters.weights.size
         in_time = (self._budget.deadline.fit(WORK, operations + self._step * wanted) - operations) / self._step
         if least[chosen].sum() <= total and in_time >= _SHORTEST * wanted:
             return chosen

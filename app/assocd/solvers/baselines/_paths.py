@@ -9,6 +9,7 @@ from assocd.kernels.meter import spend
 
 # Operations to enter and leave a node, and to look at one of its neighbours.
 VISIT, SCAN = 20, 3
+_NODE = 10  # operations to count its paths
 
 
 @kernel
@@ -37,7 +38,7 @@ def count_operations(clusters: Clusters, depth: int, max_operations: float, mete
                 walks = scans = 0.0
                 widest = 0
                 for node in range(clusters.bounds[side, cluster], clusters.bounds[side, cluster + 1]):
-                    if spend(meter, 10 + SCAN * degree(clusters, node)):
+                    if spend(meter, _NODE + SCAN * degree(clusters, node)):
                         return operations
                     before = after = 0.0
                     for slot in range(starts[node], starts[node + 1]):

@@ -7,6 +7,8 @@ from assocd.kernels.jit import leaf
 from assocd.kernels.meter import spend
 from assocd.kernels.wide import ONE, ZERO, add, divide, narrow
 
+_PAIR = 12  # operations
+
 
 def refuse_required(clusters: Clusters, method: str, first_node: int = 0) -> None:
     """Refuse a problem in which some node, from `first_node` on, cannot be left out."""
@@ -53,7 +55,7 @@ def write_shares(clusters: Clusters, node: int, values: Wides, beliefs: Beliefs)
 def write_by_track(clusters: Clusters, values: Wides, beliefs: Beliefs, meter: Integers) -> None:
     """For methods that treat each track alone: clutter is what the tracks leave, which may be nothing."""
     for node in range(clusters.optional.size):
-        if spend(meter, 12 * degree(clusters, node)):
+        if spend(meter, _PAIR * degree(clusters, node)):
             return
         if node < clusters.bounds[MEASUREMENTS, 0]:
             write_shares(clusters, node, values, beliefs)

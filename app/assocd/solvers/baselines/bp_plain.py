@@ -8,13 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from assocd.core.arrays import Floats, Indices
-from assocd.core.budget import Budget
+from assocd.core.budget import Budget, Cost
 from assocd.core.options import Options
 from assocd.graph.clusters import TRACKS, Beliefs
 from assocd.graph.layout import Layout
 from assocd.solvers.baselines._grouping import Grouping, groupings, reduce_runs
 from assocd.solvers.bp.contraction import ROUNDOFF, deviation_at, distance_after_step
 from assocd.solvers.protocol import on_whole_layout
+
+_UPDATE = Cost(100_000, 80)
+_ENDING = Cost(200_000, 200)  # the last step, and the beliefs
 
 
 class _Graph(NamedTuple):
@@ -57,9 +60,9 @@ def solve(layout: Layout, options: Options, budget: Budget) -> None:
 
     iterations, deviation = np.zeros(clusters.size), np.ones(clusters.size)
     running = np.ones(clusters.size, np.bool_)
-    budget.deadline.reserve(200_000 + 200 * nu.size)  # for the last step, and the beliefs
+    budget.deadline.reserve(_ENDING.of(nu.size))
     for _ in range(options.max_iterations):
-        budget.spend(100_000 + 80 * nu.size)
+        budget.pay(_UPDATE, nu.size)
         updated = graph.nu(graph.mu(nu))
         rounding = rounding_at(np.vstack([nu, updated]))
         step = largest(np.abs(updated[0] - nu[0]))

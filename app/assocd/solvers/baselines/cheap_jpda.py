@@ -5,12 +5,14 @@ The 1 is his bias for clutter. The miss and the clutter probabilities are what i
 
 import numpy as np
 
-from assocd.core.budget import Budget
+from assocd.core.budget import Budget, Cost
 from assocd.core.options import Options
 from assocd.graph.layout import Layout
 from assocd.solvers.baselines._grouping import groupings
 from assocd.solvers.baselines._shares import refuse_required
 from assocd.solvers.protocol import on_whole_layout
+
+_COST = Cost(200_000, 200)
 
 
 @on_whole_layout
@@ -19,7 +21,7 @@ def solve(layout: Layout, options: Options, budget: Budget) -> None:
     refuse_required(clusters, "cheap_jpda")
     if not clusters.size:
         return
-    budget.spend(200_000 + 200 * clusters.weights.size)
+    budget.pay(_COST, clusters.weights.size)
     logs, (tracks, measurements) = clusters.log_weights(), groupings(clusters, budget)
     # Both sums of the others hold the 1. Taking it from one of them can lose only what is tiny beside 1.
     by_track, by_measurement = tracks.log_sum_of_others(logs), measurements.log_sum_of_others(logs)

@@ -31,7 +31,7 @@ from assocd.solvers.bp.contraction import ROUNDOFF, step_for
 from assocd.solvers.protocol import on_whole_layout
 
 # Operations for one message.
-_MESSAGE = 50
+_CLUSTER, _MESSAGE = 200, 50  # operations
 
 
 @on_whole_layout
@@ -49,7 +49,7 @@ def _iterate(
     odds, others = np.empty(clusters.twins.size, np.complex128), np.empty(clusters.twins.size, np.complex128)
     for cluster in range(beliefs.figures.size):
         first, last = pair_range(clusters, cluster)
-        if spend(meter, 200 + _MESSAGE * (last - first)):
+        if spend(meter, _CLUSTER + _MESSAGE * (last - first)):
             return
         largest_log = 0.0
         for pair in range(first, last):

@@ -23,6 +23,7 @@ from assocd.solvers.protocol import on_whole_layout
 # Operations for one step, and steps between looks at the meter.
 _STEP, _BLOCK = 25, 4096
 _FREE = -1
+_COUNTING = 10  # operations for a pair
 
 
 @on_whole_layout
@@ -78,7 +79,7 @@ def _sample(clusters: Clusters, start: Indices, steps: int, seed: int, beliefs: 
                 held[track] = held[measurement] = pair
                 counts[pair] += remaining
 
-        if spend(meter, 10 * (last - first)):
+        if spend(meter, _COUNTING * (last - first)):
             return
         for pair in range(first, last):
             beliefs.pairs[pair] = counts[pair] / steps

@@ -24,6 +24,7 @@ _LEAST = 10  # steps, even when the time is up
 _STALL = 15  # jumps without halving the residual
 _LONGEST_STRIDE = 64
 _TOLERATED = 30  # how much a jump may raise the residual
+_JUMP = 20  # operations for each message
 
 
 @leaf
@@ -68,7 +69,7 @@ def search(
         copy(origin, nu)
         step, used, _ = step_plainly(slices, messages, bias, goal, min(stride, max_updates - count), math.inf, meter)
         count += used
-        if step <= goal or count >= max_updates or spend(meter, 20 * size):
+        if step <= goal or count >= max_updates or spend(meter, _JUMP * size):
             return step, count
         norm = _record(history, held, origin, nu)
         held += 1

@@ -18,6 +18,7 @@ _SINGLE_STEPS = 200
 _DRIFT = 0.01
 # Covers the rounding of these formulas, and of W: a sum of at most 2**31 terms.
 _MARGIN = 1 + 2.0**-20
+_ITERATION = 80  # operations
 
 
 @leaf
@@ -68,7 +69,7 @@ def iteration_bounds(max_weights: Floats, tolerance: float, meter: Integers) -> 
 
         count, rate = 1.0, 0.0
         while distance > goal and count <= MAX_COMPUTABLE:
-            if spend(meter, 80):
+            if spend(meter, _ITERATION):
                 return bounds
             stride = 1.0
             if count > _SINGLE_STEPS:

@@ -27,6 +27,7 @@ _GLANCE, _HURRIED = 60, 3  # updates
 # The operations for each pair of those updates that are made even when the time is up, and how many that may come to.
 _FIRST_UPDATES, _ALWAYS = 40, 3e5
 _SINGLE, _INDEX = np.dtype(np.float32), np.dtype(np.int32)
+_CERTIFICATE = 200  # operations
 
 
 def propagate(clusters: Clusters, options: Options, budget: Budget, beliefs: Beliefs, scaled: Floats) -> None:
@@ -101,7 +102,7 @@ def _propagate(
         if not is_wide(space[0]) and heaviest > _HEAVIEST:
             left = True
             continue
-        if spend(meter, 200) and meter[STOP]:
+        if spend(meter, _CERTIFICATE) and meter[STOP]:
             return False
         slices, degrees = Slices(offsets, optional, twins, bases, signed(0), signed(0)), 0
         for side in range(2):
@@ -127,7 +128,7 @@ def _propagate(
             step, used = search(slices, messages, 0.0, goal, allowed, meter)
             count += used
             deviation = deviation_at(distance_after_step(step, rounding, track_weight, measurement_weight), rounding)
-            if deviation <= tolerance or spend(meter, 200):
+            if deviation <= tolerance or spend(meter, _CERTIFICATE):
                 break
             if glance:
                 write_beliefs(clusters, cluster, slices, messages, totals, beliefs)
@@ -149,7 +150,7 @@ def _propagate(
                 width = max(width, distance(nu, answer) + residual) if residual <= margin else math.inf
                 copy(nu, answer)
             deviation = min(deviation, deviation_at(width, rounding))
-            if deviation <= tolerance or count >= max_updates or step <= rounding or spend(meter, 200):
+            if deviation <= tolerance or count >= max_updates or step <= rounding or spend(meter, _CERTIFICATE):
                 break
             goal = max(step * 1e-3, rounding)
 

@@ -32,6 +32,7 @@ _MAX_CANDIDATES = 128
 _CREDIT = np.array([0.0, 1.0, 0.5, 0.33, 0.25, 0.2, 0.16, 0.14, 0.12, 0.1])
 _UNSEEN, _CANDIDATE, _DONE = range(3)
 _NO_CEILINGS = np.empty(0)
+_ORDERING = 30  # operations for a pair
 
 
 class Allowance(NamedTuple):
@@ -147,7 +148,7 @@ def _search_orders(
     longer = int(measurements > tracks)
     for attempt in range(2 * _STARTS):
         # Stop once another attempt would cost about as much as it could save.
-        if best["cost"] < saving * pairs * (attempt + 1) or spend(meter, 30 * pairs):
+        if best["cost"] < saving * pairs * (attempt + 1) or spend(meter, _ORDERING * pairs):
             break
         if hasty and attempt == 2 and best["cost"] == math.inf:
             break
@@ -180,7 +181,7 @@ def _order_cluster(clusters: Clusters, cluster: int, work: _Work, order: Indices
     low, side = signed(clusters.bounds[TRACKS, cluster]), signed(TRACKS)
     rows, best = node_count(clusters, cluster, side), math.inf
     for attempt in range(min(rows, _STARTS)):
-        if spend(meter, 30 * (last - first)):
+        if spend(meter, _ORDERING * (last - first)):
             return
         start = low + attempt * rows // min(rows, _STARTS)
         if attempt < 2:

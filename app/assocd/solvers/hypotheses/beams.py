@@ -90,7 +90,7 @@ class Beams:
 
     def pool(self) -> None:
         clusters, lists, chosen, found = self._clusters, self._lists, self._chosen, self._found
-        self._budget.spend(200_000 + 10 * lists.members.size)
+        self._budget.check()
         logs, variances, widths = (self.swept[name] for name in ("log_partition", "variance", "width"))
         whole, reached = (self.swept["cut"] == -math.inf) & ~np.isnan(logs), logs > -math.inf
         proven = whole.any(axis=0)

@@ -17,7 +17,7 @@ from assocd.kernels.meter import spend
 from assocd.solvers.hypotheses.route import Route, score
 from assocd.solvers.hypotheses.states import Layer, Words, flag, follow, lowest_bit, mark, next_fitting, rehash
 
-MOVE = 100  # operations
+MOVE, _SCORE = 100, 20  # operations
 _SOURCE, _HYPOTHESIS, _NEXT, _FIRST_IN = range(4)
 SEARCH = np.dtype(
     [
@@ -77,7 +77,7 @@ def find_events(
         for position in range(low, high):
             track, side = signed(route.order[position]), position & 1
             own = lists.firsts[track + 1] - lists.firsts[track]
-            if spend(meter, MOVE * (count + paths) + own * (20 + size * count // 4)):
+            if spend(meter, MOVE * (count + paths) + own * (_SCORE + size * count // 4)):
                 return 0
             layer = Layer(
                 size, own, space.words[side], space.words[1 - side], space.masks, marks[0], marks[1], space.table

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from assocd.core.arrays import Floats, Indices, Records
-from assocd.core.budget import Budget
+from assocd.core.budget import Budget, Cost
 from assocd.core.deadline import RANKING
 from assocd.core.errors import TooCostlyError
 from assocd.core.options import Options
@@ -24,6 +24,7 @@ _FIRST_WIDTH, _GROWTH = 200, 6
 _BYTES_A_MOVE, _BYTES_A_STATE = 24, 80
 _COLD = 0.02  # the temperature of the prices
 _ROUNDING = 1e-13  # of a cost
+_PREPARING = Cost(300_000, 40)
 
 
 def rank_events(clusters: Clusters, lists: HypothesisLists, options: Options, budget: Budget) -> tuple[Indices, bool]:
@@ -74,7 +75,7 @@ def rank_events(clusters: Clusters, lists: HypothesisLists, options: Options, bu
 
 
 def _prepare(clusters: Clusters, lists: HypothesisLists, budget: Budget) -> Route:
-    budget.spend(300_000 + 40 * (lists.members.size + lists.logs.size))
+    budget.pay(_PREPARING, lists.members.size + lists.logs.size)
     every, pairs, sizes = np.arange(clusters.size), clusters.weights.size, np.diff(lists.starts)
     demands = by_pair(clusters, lists, balance(clusters, lists, every, 0.2, budget).shares)
     order = decisive_order(clusters, every, narrow_order(clusters, every, budget), demands, budget)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from assocd.core.arrays import Floats, Indices, Integers, signed, unsigned
-from assocd.core.budget import Budget
+from assocd.core.budget import Budget, Cost
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters, slots_of
 from assocd.graph.groups import members_of, owners_of
 from assocd.graph.hypotheses import HypothesisLists, is_private, members
@@ -21,6 +21,7 @@ _GREATEST = 2e11  # of values, within the range of wide numbers
 _NOTABLE = 0.2  # a change of a summed value that is worth weighing every state again
 _WINDOW = 64  # tracks among which the next is chosen
 _LEAST_SHARE = 1e-4  # so that every open measurement costs something
+_ROUTING, _LOOKING_AHEAD = Cost(20_000, 10), Cost(50_000, 40)
 
 
 class Route(NamedTuple):
@@ -63,7 +64,7 @@ def plain_route(
         np.arange(lists.logs.size, dtype=np.int32),
         np.zeros(lists.firsts.size),
     )
-    budget.spend(20_000 + 10 * route.values.size)
+    budget.pay(_ROUTING, route.values.size)
     _give_bits(clusters[:], chosen, backward, route[:])
     return route
 
@@ -82,7 +83,7 @@ def look_ahead(
 
     A measurement's value is the sum of its later pairs' gains, or else the largest. All are logs.
     """
-    budget.spend(50_000 + 40 * (gains.size + lists.logs.size))
+    budget.pay(_LOOKING_AHEAD, gains.size + lists.logs.size)
     costs = np.zeros(lists.logs.size)
     _value(clusters[:], lists[:], chosen, route[:], tops, gains, summed, costs)
     # The low bits hold the hypothesis, which makes the order of ties the same on every processor.

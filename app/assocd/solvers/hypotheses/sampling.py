@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from assocd.core.arrays import Flags, Floats, Indices, Integers
-from assocd.core.budget import Budget
+from assocd.core.budget import Budget, Cost
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
 from assocd.graph.groups import owners_of
 from assocd.graph.hypotheses import HypothesisLists, members
@@ -22,6 +22,7 @@ _SETTLING = 0.2  # a track settles in this many of the steps that `Chains` recko
 _STRIDE = 0.6
 _ALWAYS = 0.998
 _APART = 0.7
+_STARTING = Cost(200_000, 20)
 
 
 class Sampling:
@@ -40,7 +41,7 @@ class Sampling:
     ) -> None:
         self._clusters, self._lists, self._chosen, self._budget = clusters, lists, chosen, budget
         count = lists.logs.size
-        budget.spend(200_000 + 20 * (lists.members.size + count))
+        budget.pay(_STARTING, lists.members.size + count)
         affordable = budget.limits.max_table_bytes // (count * (worm.VIEW.itemsize + 16)) - 1
         parts = _parts(clusters, lists, sensors) % min(max(affordable, 1), _MAX_PARTS)
         kinds = int(parts.max()) + 2 if parts.any() else 1
@@ -68,13 +69,12 @@ class Sampling:
         on an answer that is wrong.
         """
         clusters, lists = self._clusters, self._lists
-        self._budget.spend(100_000 + 20 * lists.members.size)
         pairs, owners = clusters.weights.size, owners_of(np.diff(lists.starts))
         shares = probabilities[owners]
         locked = np.bincount(lists.members, shares, pairs) > _ALWAYS
         locked &= np.diff(clusters.starts)[clusters.neighbours[:pairs]] > 1
         if (held := np.flatnonzero(locked[lists.members] & (shares > 0))).size:
-            self._budget.spend(80 * lists.members.size)
+            self._budget.check()
             tags = np.random.default_rng(0).integers(0, 2**64, clusters.optional.size, np.uint64)
             sums = np.concatenate([np.zeros(1, np.uint64), np.cumsum(tags[lists.nodes])])
             keys = np.diff(sums[lists.starts]) + tags[owners_of(np.diff(lists.firsts))]
@@ -91,7 +91,6 @@ class Sampling:
         worm.advance(self._clusters.bounds, self._tables, self._chosen, steps, counted, *own, self._budget.meter)
 
     def _measure(self, probabilities: Floats) -> Floats:
-        self._budget.spend(self._visits.size)
         return _summarise(self._clusters[:], self._lists[:], self._chosen, self._visits, self._rounds, probabilities)
 
 

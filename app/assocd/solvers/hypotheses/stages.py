@@ -33,6 +33,7 @@ _APART = 0.3  # chains that are this far apart say nothing of how far all of the
 _TRIAL = 10.0  # first runs, after which chains that are so far apart are given up
 _SWEEP, _FIRST_BEAMS, _BEAMS = "sweep of lists", "first beams", "beams"  # names for the clock
 _PREPARING = "preparing these hypotheses"
+_WORM_A_HYPOTHESIS = 200  # operations to set its chains up
 
 
 class Solution(NamedTuple):
@@ -181,7 +182,7 @@ class ListStages:
         return bool((logs == -math.inf).any())
 
     def _has_time_to_sample(self, which: Integers) -> bool:
-        operations = 200 * self._lists.logs.size + _WORM_A_TRACK / _TRIAL * self._tracks[which].sum()
+        operations = _WORM_A_HYPOTHESIS * self._lists.logs.size + _WORM_A_TRACK / _TRIAL * self._tracks[which].sum()
         return bool(self._budget.deadline.fit(WORK, operations) >= operations)
 
     def _sweep_all(self, route: Route, effort: float) -> Records:
@@ -231,7 +232,7 @@ class ListStages:
         beams = self._beams.pooled
         self._probabilities, self._estimates = beams.probabilities, beams.estimates
         if self._sample:
-            self._budget.spend(200_000 + 20 * self._lists.members.size)
+            self._budget.check()
             enough = self._goal if self._options.method == "sample" else 0.0
             self._probabilities, self._estimates = weigh(
                 self._clusters, self._lists, self._chosen, beams, self._sample, enough

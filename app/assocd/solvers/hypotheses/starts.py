@@ -19,6 +19,7 @@ from assocd.solvers.sample.chains import CHAINS, seeds
 NO_START = -1
 _PASSES = 400
 _PRICES = 0.0, 1e3
+_HYPOTHESIS = 20  # operations
 
 
 def complete_starts(
@@ -70,7 +71,7 @@ def _find_start(
         for _ in range(_PASSES):
             for track in turns[low:high]:
                 if choices[track] < 0 or _is_at_fault(clusters, lists, signed(track), choices, users):
-                    if spend(meter, 20 * (lists.firsts[track + 1] - lists.firsts[track])):
+                    if spend(meter, _HYPOTHESIS * (lists.firsts[track + 1] - lists.firsts[track])):
                         return
                     state = _choose(clusters, lists, signed(track), choices, users, prices, state)
             found[index] = True

@@ -42,6 +42,7 @@ _NONE = 0  # a track's node, which stands for no measurement so that loops keep 
 _DRAWS, _MAX_DRAWS = 40, 10_000  # after which most walks are undone, and all
 _NEVER = -25.0  # a log chance
 _Dice = tuple[np.uint64, np.uint64, float]  # the generator's state, random bits, and the log of a uniform number
+_TABLE_ENTRY = 40  # operations
 
 
 class Tables(NamedTuple):
@@ -63,7 +64,7 @@ def build_tables(
     for cluster in chosen:
         for track in range(clusters.bounds[TRACKS, cluster], clusters.bounds[TRACKS, cluster + 1]):
             first, count = lists.firsts[track], lists.firsts[track + 1] - lists.firsts[track]
-            if spend(meter, (whole + 1) * (40 * count + lists.starts[first + count] - lists.starts[first])):
+            if spend(meter, (whole + 1) * (_TABLE_ENTRY * count + lists.starts[first + count] - lists.starts[first])):
                 return
             for index in range(count):
                 keys[0, index] = _view(clusters, lists, first + index, parts, prices, tables)

@@ -8,6 +8,8 @@ from assocd.core.arrays import Floats, Integers
 from assocd.core.budget import Budget
 from assocd.kernels.jit import kernel
 
+_GAUSSIAN = 10  # operations, and one more for each entry of its covariance
+
 
 class Mixtures(NamedTuple):
     """H weighted Gaussians, each in one mixture. They may share covariances."""
@@ -24,7 +26,7 @@ def match_moments(mixtures: Mixtures, means: Floats, covariances: Floats, budget
 
     Sums are about the given means, so that positions far from 0 lose no precision.
     """
-    budget.spend(mixtures.weights.size * (10 + means.shape[1] ** 2))
+    budget.spend(mixtures.weights.size * (_GAUSSIAN + means.shape[1] ** 2))
     means, covariances = means.copy(), covariances.copy()
     _match(*mixtures, means, covariances)
     return means, covariances

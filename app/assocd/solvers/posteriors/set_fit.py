@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from assocd.core.arrays import Flags, Floats, Integers
-from assocd.core.budget import Budget
+from assocd.core.budget import Budget, Cost
 from assocd.core.errors import TooCostlyError
 from assocd.core.problem import Problem
 from assocd.core.result import EdgeProbabilities
@@ -24,6 +24,8 @@ _FAINT = 1e-5  # a hypothesis that is less likely moves together with its track'
 _RIVALRY = 1e-6  # the least sum, over measurements, of the product of two tracks' probabilities
 _BYTES_A_PAIR = 200
 _POINTER, _MEND = "/multisensor/posterior", "gate more tightly, or leave posterior out"
+_PREPARING = Cost(200_000, 100)
+_RIVAL = 5  # operations for two tracks that share a measurement
 
 
 class Tracks(NamedTuple):
@@ -39,7 +41,7 @@ def fit_set(
 
     `missed` marks the Gaussians that no measurement has updated. `edges` are in the order of their tracks.
     """
-    budget.spend(200_000 + 100 * (edges.tracks.size + missed.size))
+    budget.pay(_PREPARING, edges.tracks.size + missed.size)
     pairs = _rivals(edges, classes, budget)
     if not pairs.size:
         return own
@@ -105,7 +107,7 @@ def _rivals(edges: EdgeProbabilities, classes: Integers, budget: Budget) -> Inte
     tracks, measurements, probabilities = edges.tracks[likely], edges.measurements[likely], edges.probabilities[likely]
     order, starts = members_of(measurements, int(measurements.max(initial=-1)) + 1)
     arguments = tracks, measurements, probabilities, order, starts, classes
-    budget.afford(5 * np.square(np.diff(starts), dtype=float).sum(), "the set fit", _MEND, _POINTER)
+    budget.afford(_RIVAL * np.square(np.diff(starts), dtype=float).sum(), "the set fit", _MEND, _POINTER)
     pairs = np.empty((4 * likely.size, 2), np.int64)
     while (count := _find_rivals(*arguments, pairs, budget.meter)) > len(pairs):
         if count * _BYTES_A_PAIR > budget.limits.max_table_bytes:
@@ -164,7 +166,7 @@ def _find_rivals(
     count = meetings = 0
     for edge, track in enumerate(tracks):
         first, last = starts[measurements[edge]], starts[measurements[edge] + 1]
-        if spend(meter, 5 * (last - first)):
+        if spend(meter, _RIVAL * (last - first)):
             return 0
         for index in range(first, last):
             other = tracks[order[index]]

@@ -14,6 +14,7 @@ from assocd.solvers.sample.chains import CHAINS, least_steps
 from assocd.solvers.sample.sampling import USUAL_STEPS, WARM_UP, Sampling, step_cost
 
 _LEAST_STEPS = 4 * CHAINS  # for each track, however little work is allowed
+_PAIR = 20 * CHAINS  # operations
 
 
 @on_whole_layout
@@ -22,7 +23,7 @@ def solve(layout: Layout, options: Options, budget: Budget) -> None:
     if not clusters.size:
         return
     sizes, step = clusters.track_counts(), step_cost(clusters)
-    budget.afford(step * _LEAST_STEPS * sizes.sum() + 20 * CHAINS * clusters.weights.size, "sample", "send fewer pairs")
+    budget.afford(step * _LEAST_STEPS * sizes.sum() + _PAIR * clusters.weights.size, "sample", "send fewer pairs")
     max_operations = budget.limits.max_operations
     with budget.deadline.required("starting the chains", IN_TIME):
         sampling = Sampling.start(layout, np.arange(clusters.size), options.seed, max_operations, budget)

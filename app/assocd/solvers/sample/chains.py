@@ -22,6 +22,7 @@ _ERRORS, _UNSEEN = 3.2, 50.0
 _FIRST_STEPS = 400.0  # for each track and chain
 _HOPELESS = 50  # first runs, after which an estimate of 1 means that more steps will not help
 _LONGEST = 2.0**32 - 2.0**20  # steps of each chain, so that visits fit 32 bits
+_RUN = 50_000  # operations in Python
 
 
 def least_steps(sizes: Floats) -> Floats:
@@ -97,7 +98,7 @@ class Chains:
 
     def _run(self, steps: Floats, counted: bool) -> None:
         each, budget = np.ceil(steps / CHAINS).astype(np.int64), self._budget
-        budget.spend(50_000)
+        budget.spend(_RUN)
         with budget.deadline.attempt(1, self._work, self._step * steps.sum()):
             budget.run([partial(self._advance, row, each, counted) for row in range(len(self._taken))])
         self.steps = self._taken.sum(axis=0, dtype=np.float64)

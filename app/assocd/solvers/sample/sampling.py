@@ -89,7 +89,6 @@ class Sampling:
         self._groups[group](steps, self._first_marker if counted else _NEVER, self._taken[group], self._budget.meter)
 
     def _measure(self) -> Floats:
-        self._budget.spend(self._visits.size)
         errors = np.empty(self._chosen.size)
         worm.summarise(self._clusters[:], self._chosen, self._visits, self._chains, self.means, self.variances, errors)
         return errors
