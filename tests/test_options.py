@@ -4,6 +4,7 @@ import argparse
 
 import pytest
 
+import assocd
 from assocd.cli.flags import add_solve_flags
 from assocd.core.options import READERS, Options
 from assocd.inputs.arguments import Arguments
@@ -34,3 +35,8 @@ def test_every_option_is_in_every_place(place):
     options = {*Options.__annotations__, *READERS}
     options |= {*fields[fields.index("method") :], *arguments[arguments.index("method") :]}
     assert options - set(PLACES[place]()) == set()
+
+
+def test_a_refusal_names_the_range():
+    with pytest.raises(assocd.InvalidProblemError, match="a finite number of at least 0 and at most 1, not 2"):
+        assocd.solve([[1]], bethe_fraction=2)

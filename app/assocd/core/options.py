@@ -99,7 +99,7 @@ class Interval:
             return int(value) if whole else float(value)
         wanted = f"a {'whole' if whole else 'finite'} number {'above' if low_open else 'of at least'} {low}"
         if high < math.inf:
-            wanted += f" and {'below' if high_open else 'at allowed'} {high}"
+            wanted += f" and {'below' if high_open else 'at most'} {high}"
         raise InvalidProblemError.at(pointer, f"must be {wanted}, not {brief(value)}")
 
 
