@@ -10,7 +10,7 @@ import pytest
 import assocd
 from tests.manual import blocks
 
-TRACKER, RUN, PLOT, SERVED = blocks("docs/first-tracker.md", "python")
+TRACKER, RUN, PLOT, SERVED, FINDING = blocks("docs/first-tracker.md", "python")
 LIMIT, SENSORS = "time_limit_ms=20", '[radar], posterior="set"'
 
 
@@ -29,8 +29,8 @@ def test_the_page_prints_what_it_says_and_draws_its_picture(server, capsys, monk
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     served = SERVED.replace("http://127.0.0.1:8000", server.url).replace("timeout=1", "timeout=60")
-    run(TRACKER, RUN, PLOT, served)["plt"].close("all")
-    assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", RUN + SERVED)
+    run(TRACKER, RUN, PLOT, served, FINDING)["plt"].close("all")
+    assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", RUN + SERVED + FINDING)
     assert (tmp_path / "first-tracker.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -54,6 +54,20 @@ def test_without_measurements_or_without_time_the_tracks_coast(capsys, scan, lim
     assert capsys.readouterr().out.count("no answer in time") == 3 * (limit < 1)
 
 
+def test_targets_are_found_and_their_tracks_end_when_they_are_gone():
+    found = ended = 0
+    for seed in range(1_000, 1_020):
+        names = run(TRACKER, RUN.replace("rng(0)", f"rng({seed})"), FINDING)
+        clutter = names["rng"].uniform([0, -25], [100, 25], (10, 10, 2))
+        reports = list(names["find_and_track"]([*names["scans"], *clutter]))
+        (ids, means), paths = reports[30], names["paths"][30]
+        distances = np.linalg.norm(means[:, None, :2] - paths, axis=2)
+        found += len(set(ids)) == len(ids) == 4 and distances.min(axis=0).max() < 4
+        ended += not len(reports[-1][0])
+    assert found >= 16
+    assert ended >= 18
+
+
 def test_it_may_have_no_tracks():
     (means,) = run(TRACKER)["track"](np.empty((0, 4)), np.empty((0, 4, 4)), [[[0, 0]]])
     assert means.shape == (0, 4)
@@ -65,4 +79,4 @@ def test_a_missed_target_is_reported(capsys):
 
     means = np.random.default_rng(0).normal(size=(25, 4))
     list(run(TRACKER)["track"](means, np.tile(np.eye(4), (25, 1, 1)), [means[:, :2]], with_little_work))
-    assert "may be off by 0." in capsys.readouterr().out
+    assert "error_estimate 0." in capsys.readouterr().out
