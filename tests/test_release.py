@@ -7,6 +7,7 @@ import pickle
 import subprocess
 import sys
 import tarfile
+from functools import cache
 
 import numpy as np
 import pytest
@@ -17,14 +18,14 @@ from assocd.cli import main
 from assocd.stonesoup import AssocdJPDA, _register_yaml
 from tests.manual import ROOT
 
-RELEASES = ["cb0ae4a", "0b4f146"]
+RELEASES = ["cb0ae4a", "0b4f146", "d491330"]
 
 INTERFACE = """
-import argparse, dataclasses, inspect, json
+import contextlib, inspect, io, json, re
 import assocd, assocd.client, assocd.stonesoup, assocd.warmup
 from assocd.api.app import create_app
 from assocd.api.settings import Settings
-from assocd.cli.flags import add_solve_flags
+from assocd.cli import main
 from assocd.inputs.arguments import Arguments
 
 def parameters(function):
@@ -41,9 +42,11 @@ for module in (assocd, assocd.client, assocd.stonesoup):
         for part, member in inspect.getmembers(thing, inspect.isfunction) if module is assocd.client else ():
             if not part.startswith("_"):
                 names[name][part] = parameters(member)
-parser = argparse.ArgumentParser()
-add_solve_flags(parser)
-names["flags"] = dict.fromkeys(parser._option_string_actions)
+for command in ("serve", "solve"):
+    with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
+        main([command, "--help"])
+    names[f"assocd {command}"] = dict.fromkeys(re.findall(r"(?:^  |, )(--[a-z-]+)", text.getvalue(), re.MULTILINE))
+    assert "--help" in names[f"assocd {command}"]
 names["settings"] = {name: repr(field.default) for name, field in Settings.model_fields.items()}
 print(json.dumps(names))
 """
@@ -61,12 +64,35 @@ with Client(sys.argv[1]) as client:
 sys.stdout.buffer.write(pickle.dumps(stored))
 """
 
+# For the releases that have several sensors and time limits. A long scan goes as CBOR.
+LATER_CALLS = """
+import asyncio, pickle, sys
+import numpy as np
+import assocd
+from assocd.client import AsyncClient
+
+sensor = assocd.Sensor(
+    measurements=[[2.0]], measurement_matrix=[[1]], measurement_covariances=[[[1]]], transition_matrices=[[[1]]],
+    detection_probability=1, clutter_density=0.1, gate_probability=1, measurement_classes=[0],
+)
+scene = assocd.Multisensor([[0]], [[[1]]], [sensor], None, [0], "sequential", "set")
+gaussian = assocd.Gaussian([[0]], [[[1]]], [[0]], 0.5, 0.1)
+
+async def call():
+    async with AsyncClient(sys.argv[1]) as client:
+        fused = await client.solve(scene, time_limit_ms=20_000)
+        return fused, *await client.solve_batch([np.ones((1, 2_000))], time_limit_ms=20_000)
+
+sys.stdout.buffer.write(pickle.dumps((scene, gaussian, *asyncio.run(call()))))
+"""
+
 WRITE_YAML = """
 import sys
 from stonesoup.serialise import YAML
 from assocd.stonesoup import AssocdJPDA
 from examples.stonesoup_tracker import HYPOTHESISER
-YAML().dump(AssocdJPDA(HYPOTHESISER, None, "bp", 1e-5, 2.0), sys.stdout)
+later = {"posterior": "set", "time_limit_ms": 5.0} if "time_limit_ms" in AssocdJPDA.properties else {}
+YAML().dump(AssocdJPDA(HYPOTHESISER, None, "bp", 1e-5, 2.0, **later), sys.stdout)
 """
 
 
@@ -75,7 +101,7 @@ def release(request, tmp_path_factory):
     archive = subprocess.run(["git", "archive", request.param], cwd=ROOT, capture_output=True)
     if archive.returncode:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"the release {request.param} is not in git's history")
-    folder = tmp_path_factory.mktemp("release")
+    folder = tmp_path_factory.mktemp("release") / request.param
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
     assert run(folder, "import assocd; print(assocd.__file__)").startswith(bytes(folder))
@@ -113,8 +139,21 @@ def test_its_schema_is_a_subset_of_todays(release, http):
     assert losses(old, new) == []
 
 
+@pytest.mark.parametrize("release", RELEASES[-1:], indirect=True)
+def test_new_fields_come_last_since_generated_constructors_are_positional(release, http):
+    old, new = json.loads((release / "openapi/openapi.json").read_text()), http.get("/openapi.json").json()
+    for name, model in old["components"]["schemas"].items():
+        released = list(model["properties"])
+        assert list(new["components"]["schemas"][name]["properties"])[: len(released)] == released
+
+
+@cache
+def interface(tree):
+    return json.loads(run(tree, INTERFACE))
+
+
 def test_its_names_arguments_flags_and_settings_remain(release):
-    assert losses(*(json.loads(run(tree, INTERFACE)) for tree in (release, ROOT))) == []
+    assert losses(interface(release), interface(ROOT)) == []
 
 
 def test_its_client_works_and_its_pickles_load(release, server):
@@ -133,11 +172,23 @@ def test_its_client_works_and_its_pickles_load(release, server):
     assert "bp" in info["methods"]
 
 
+@pytest.mark.parametrize("release", RELEASES[2:], indirect=True)
+def test_its_scenes_and_time_limits_work_and_their_pickles_load(release, server):
+    scene, gaussian, fused, wide = pickle.loads(run(release, LATER_CALLS, server.url))
+    for result in (fused, assocd.solve(scene)):  # a Kalman update with equal variances
+        np.testing.assert_allclose([result.posterior_means[0, 0], result.posterior_covariances[0, 0, 0]], [1, 0.5])
+    assert fused.time_limit_reached is wide.time_limit_reached is False
+    np.testing.assert_allclose(wide.marginals, 1 / 2_001)
+    weight = 0.5 / np.sqrt(2 * np.pi) / 0.1
+    assert assocd.solve(gaussian).edges.probabilities[0] == pytest.approx(weight / (weight + 0.5), rel=1e-3)
+
+
 def test_its_yaml_loads(release):
     yaml = YAML()
     _register_yaml(yaml)
     loaded = yaml.load(run(release, WRITE_YAML).decode())
     assert (type(loaded), loaded.method, loaded.tolerance, loaded.effort) == (AssocdJPDA, "bp", 1e-5, 2)
+    assert (loaded.posterior, loaded.time_limit_ms) == ((None, None) if release.name in RELEASES[:2] else ("set", 5))
 
 
 def test_its_request_files_are_solved(release, http, capsys):
