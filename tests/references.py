@@ -177,3 +177,30 @@ def random_hypotheses(rng, decades=2.0, zeros=0.0, most=4):
     sets = [rng.permutation(m)[: rng.integers(0, 4)].tolist() for _ in tracks]
     weights, clutter = (10.0 ** rng.uniform(-decades, decades, k) * (rng.random(k) >= zeros) for k in (len(tracks), m))
     return tracks, sets, weights, clutter, int(n)
+
+
+def marginals_by_subsets(logs, miss, clutter):
+    """Exact marginals from log weights, by a table over all subsets of the measurements; None if no event is possible.
+
+    For problems that are too large to enumerate. Sums are of doubles, so keep the logarithms under a million.
+    """
+    n, m = logs.shape
+    subsets = np.arange(1 << m)
+    holds = (subsets[:, None] >> np.arange(m) & 1).astype(bool)
+    flipped = subsets[:, None] ^ 1 << np.arange(m)
+
+    def step(table, track, wanted):
+        taken = np.where(wanted, table[flipped] + logs[track], -np.inf)
+        return np.logaddexp(table + miss[track], np.logaddexp.reduce(taken, axis=1))
+
+    before, after = [np.where(subsets == 0, 0, -np.inf)], [np.where(holds, 0, clutter).sum(axis=1)]
+    for track in range(n):
+        before.append(step(before[-1], track, holds))
+        after.insert(0, step(after[0], n - 1 - track, ~holds))
+    if (total := after[0][0]) == -np.inf:
+        return None
+    pairs, missed = np.zeros((n, m)), np.zeros(n)
+    for i in range(n):
+        pairs[i] = np.exp(np.where(holds, -np.inf, before[i][:, None] + logs[i] + after[i + 1][flipped]) - total).sum(0)
+        missed[i] = np.exp(before[i] + miss[i] + after[i + 1] - total).sum()
+    return Marginals(pairs, missed, np.exp(before[n] + after[n] - total) @ ~holds, float(total))

@@ -6,7 +6,7 @@ import pytest
 from scipy.linalg import block_diag
 
 import assocd
-from assocd.solvers.auto import stages
+from assocd.solvers.auto import blending, consistency, stages
 from assocd.solvers.exact import ordering, planning
 from benchmarks import crowds, scenes
 from benchmarks.accuracy.kinds import largest_error
@@ -184,11 +184,13 @@ def test_a_cycle_longer_than_any_patch_is_not_missed():
     assert result.error_estimate < 0.1
 
 
-@pytest.mark.parametrize("seed", range(30))
-def test_patches_that_contradict_one_another_are_still_made_consistent(seed):
+@pytest.mark.parametrize("updates", [100, None])
+@pytest.mark.parametrize("seed", [*range(30), 78])
+def test_patches_that_contradict_one_another_are_still_made_consistent(seed, updates):
     rng = np.random.default_rng(seed)
     own = {name: np.where(rng.random(16) < 0.5, -np.inf, 0) for name in ("miss_weights", "clutter_weights")}
-    result = assocd.solve(1e4 * np.round(rng.normal(size=(16, 16))), scale="log", **own, effort=0.002, target_error=1)
+    logs = 1e4 * np.round(rng.normal(size=(16, 16)))
+    result = assocd.solve(logs, scale="log", **own, effort=0.002, target_error=1, max_iterations=updates)
     assert_consistent(result, 1e-9)
 
 
@@ -199,5 +201,57 @@ def test_patches_that_leave_nothing_to_scale_are_made_consistent():
         blocks = [np.exp(rng.normal(100, 60, (20, 20))) * (np.eye(20) + (rng.random((20, 20)) < 0.3)) for _ in range(2)]
         options = {"target_error": 1, "max_iterations": 1, "limits": assocd.Limits(max_table_bytes=3_000)}
         result = assocd.solve(block_diag(*blocks), miss_weights=0, clutter_weights=0, **options)
-        if "bp" not in result.cluster_counts:  # which had no memory for any patch
-            assert_consistent(result, 1e-9)
+        assert_consistent(result, 1e-9)
+
+
+@pytest.mark.parametrize("target", [1, None])
+def test_patches_after_one_update_of_bp_do_not_overflow(target):
+    weights = 1e3 * np.random.default_rng(0).random((60, 60)) ** 8
+    result = assocd.solve(weights, max_iterations=1, target_error=target)
+    assert_consistent(result, 1e-9)
+    reference = assocd.solve(weights, method="sample", target_error=0.02)
+    assert largest_error(result, reference) <= result.error_estimate + reference.error_estimate < 1
+
+
+@pytest.mark.parametrize("scale", [1, 1e200])
+def test_bp_that_has_not_converged_is_made_consistent(scale):
+    result = assocd.solve(scale * np.array([[9, 9, 1], [9, 1, 1], [9, 1, 9]]), effort=1e-6, max_iterations=1)
+    assert result.cluster_counts == {"bp": 1}
+    assert_consistent(result, 1e-9)
+
+
+def test_many_more_heavy_tracks_than_measurements_are_made_consistent():
+    """After one update of BP every miss is all but impossible, though most tracks must be missed."""
+    for seed in range(30):
+        weights = np.exp(np.random.default_rng(seed).normal(50, 0.1, (50, 22)))
+        result = assocd.solve(weights, effort=0, max_iterations=1)
+        assert_consistent(result, 1e-9)
+        assert 0.01 < result.marginals.min(axis=1).max() < 0.1  # and not by falling back on one event
+
+
+@pytest.mark.parametrize("updates", [1, 10_000])
+def test_a_bound_on_a_tree_is_not_kept_for_a_sample(updates):
+    weights = np.array([[30.0, 20, 0], [0, 150, 40], [0, 0, 9]])
+    limits = assocd.Limits(max_table_bytes=1, max_operations=2 * 10**7)
+    result = assocd.solve(weights, target_error=1e-300, tolerance=1e-300, max_iterations=updates, limits=limits)
+    assert result.cluster_counts == ({"sampled": 1} if updates == 1 else {"bp": 1})
+    assert (result.error_bound is None) == (updates == 1)
+    assert np.abs(result.marginals - enumerate_marginals(weights).pairs).max() <= result.error_estimate
+
+
+@pytest.mark.usefixtures("never_exact")
+@pytest.mark.parametrize("fault", [math.nan, math.inf])
+@pytest.mark.parametrize(("broken", "last_sound"), [(stages, "bp"), (blending, "refined_bp")])
+def test_a_cluster_that_a_stage_breaks_keeps_its_last_sound_answer(monkeypatch, broken, last_sound, fault):
+    def spoil(layout, *arguments):
+        consistency.reconcile(layout, *arguments)
+        layout.beliefs.pairs[0] = fault
+
+    weights = block_diag(*[crowds.cloud(np.random.default_rng(0), 18, 3, 2, 0.99, 1e-5)["weights"]] * 2)
+    before = assocd.solve(weights, target_error=1, effort=float(broken is blending), include_clusters=True)
+    monkeypatch.setattr(broken, "reconcile", spoil)
+    result = assocd.solve(weights, target_error=1 if broken is stages else 0.02, include_clusters=True)
+    first, second = result.clusters
+    assert (first.method, second.method) == (last_sound, "refined_bp" if broken is stages else "sampled")
+    assert result.error_estimate == pytest.approx(before.error_estimate, rel=0.01)
+    np.testing.assert_allclose(result.marginals[:18], before.marginals[:18], rtol=0, atol=1e-3)

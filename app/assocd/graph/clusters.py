@@ -76,6 +76,15 @@ class Beliefs(NamedTuple):
     left_out: Floats  # (N,): miss and clutter probabilities
     figures: Records  # (C,) of FIGURES
 
+    def not_finite(self, clusters: Clusters) -> Flags:
+        """(C,): the clusters that have a NaN or an infinity among their probabilities."""
+        found = np.zeros(clusters.size, np.bool_)
+        if not (np.isfinite(self.pairs).all() and np.isfinite(self.left_out).all()):
+            numbers = np.arange(clusters.size)
+            found[numbers.repeat(clusters.pair_counts())[~np.isfinite(self.pairs)]] = True
+            found[clusters.by_node(numbers)[~np.isfinite(self.left_out)]] = True
+        return found
+
 
 # Each is 0 until a solver writes it, but `error`, `estimate` and `log_partition` are NaN.
 FIGURES = np.dtype(

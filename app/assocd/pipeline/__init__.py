@@ -21,6 +21,7 @@ from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, Reading, read_ids
 from assocd.inputs.weights import drop_vanishing, read_scale
 from assocd.pipeline.fusion import fuse
 from assocd.pipeline.hypotheses import check_options, solve_hypotheses
+from assocd.pipeline.last_check import check_finite
 from assocd.pipeline.pairs import solve_pairs
 
 _READERS = {"weights": read_matrix, "edges": read_edges, "gaussian": read_gaussian, "hypotheses": read_hypotheses}
@@ -78,6 +79,7 @@ def _solve_reading(reading: Reading, fields: Fields, options: Options, budget: B
     else:
         probabilities, result = solve_hypotheses(problem, options, budget)
     finish(probabilities, result)
+    check_finite(result, probabilities)
     return result
 
 

@@ -17,6 +17,7 @@ from assocd.inputs.edges import finish_edges
 from assocd.inputs.multisensor import Scene, birth_shares, joint_problem
 from assocd.inputs.scans import Scan
 from assocd.pipeline.hypotheses import check_options, solve_hypotheses
+from assocd.pipeline.last_check import check_finite
 from assocd.pipeline.pairs import solve_pairs
 from assocd.solvers.posteriors.mixtures import Mixtures, match_moments
 from assocd.solvers.posteriors.set_fit import Tracks, fit_set
@@ -35,6 +36,8 @@ def fuse(scene: Scene, options: Options, budget: Budget) -> Result:
         result.existence_probabilities = tracks.existences
     if (shares := birth_shares(scene.scans)) is not None:
         result.birth_probabilities = result.clutter_probabilities * shares
+    assert result.edges is not None
+    check_finite(result, result.edges.probabilities)
     return result
 
 

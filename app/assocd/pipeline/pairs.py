@@ -144,13 +144,19 @@ def _gather(
 ) -> Any:
     """Write the last three in the problem's own order, and summarise."""
     for pair in range(beliefs.size):
-        pairs[pair_sources[pair]] = min(beliefs[pair], 1.0)
+        pairs[pair_sources[pair]] = _at_most_1(beliefs[pair])
     for side, own in enumerate((miss, clutter)):
         for index in range(own.size):
             own[index] = 1.0
         for node in range(bounds[side, 0], bounds[side, -1]):
-            own[node_sources[node]] = min(left_out[node], 1.0)
+            own[node_sources[node]] = _at_most_1(left_out[node])
     return _summarise(figures)
+
+
+@leaf
+def _at_most_1(probability: float) -> float:
+    """Takes rounding off. A value that is not finite stays, for the last check to find."""
+    return 1.0 if 1 < probability < math.inf else probability
 
 
 @leaf
@@ -163,7 +169,7 @@ def _summarise(figures: Records) -> Any:
         row = figures[cluster]
         iterations = max(iterations, row["iterations"])
         deviation, error = np.maximum(deviation, row["deviation"]), np.maximum(error, row["error"])  # these keep NaN
-        estimate = max(estimate, np.fmin(row["estimate"], row["error"]))
+        estimate = np.maximum(estimate, np.fmin(row["estimate"], row["error"]))
         log_partition += row["log_partition"]
         settled &= not row["unsettled"]
         asked += row["stage"] == AS_ASKED

@@ -53,6 +53,7 @@ def solve_stack(requests: Sequence[Fields], budget: Budget, began: int) -> Itera
         if not sweep_in_time(clusters, plan, budget, beliefs):
             solved[blocks[beliefs.figures["stage"] != EXACT]] = False
     budget.check()
+    solved[blocks[beliefs.not_finite(clusters)]] = False  # solved alone, they meet the last check
     for limit, count in zip(_LIMITS, (counts @ solved).tolist()):
         budget.claim(limit, count, "problems")
 

@@ -44,8 +44,9 @@ class Blend:
         values = np.where(means > 0, means, np.minimum(self._patches, 1e-4))
         values[own] = kept[tracks] * self._patches[own] + (1 - kept[tracks]) * means[own]
         self._write(chosen, values)
-        self._beliefs.figures["stage"][chosen] = SAMPLED
-        reconcile(self._layout, SAMPLED, self._residual, 0.5, self._budget)
+        figures = self._beliefs.figures
+        figures["stage"][chosen], figures["error"][chosen] = SAMPLED, np.nan  # a proof was of BP's answer
+        reconcile(self._layout, figures["stage"] == SAMPLED, self._residual, 0.5, self._budget)
         errors = np.abs(self._values() - means) + _ERRORS * np.sqrt(self._sampling.variances)
         return largest(self._owners, errors, self._clusters.size)[chosen]
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from assocd.core.arrays import Floats, Indices, Integers, signed, unsigned
+from assocd.core.arrays import Flags, Floats, Indices, Integers, signed, unsigned
 from assocd.core.budget import Budget
 from assocd.graph.assignment import FREE
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Beliefs, Clusters, pair_range, slots_of
@@ -21,10 +21,12 @@ from assocd.kernels.meter import spend
 
 _LEAST, _EARLY, _SWEEPS, _ROUNDS, _RESCALE = 3, 30, 300, 200, 8
 _CLOSE = 1e-13
-_STUCK, _SEED = 1e-10, 0.01
+_STUCK = 1e-10
+_RESCUES = (1, 0.01), (0, 1)  # the weights of the marginals so far, and of the best event
 _TINY = 1e-9  # a miss or clutter probability that fitting may not inflate
 _OCTAVES = 48  # probabilities below 2 to the minus this count as alike
 _KEPT = 2.0**-20  # of a probability that has less to give than is asked of it
+_SPENT = 1e-200  # a probability that gives no more, or a track that cannot be missed would be left with a sum of 0
 _FITTING, _CARRYING = 8, 25  # operations for a pair
 
 
@@ -39,31 +41,41 @@ class _Forest(NamedTuple):
     excess: Floats
 
 
-def reconcile(layout: Layout, stage: int, residual: float, time: float, budget: Budget) -> None:
-    """Fit the clusters that are at this stage. What is left to carry may move a probability by about `residual`.
+def reconcile(layout: Layout, chosen: Flags, residual: float, time: float, budget: Budget) -> None:
+    """Fit the `chosen` clusters. What is left to carry may move a probability by about `residual`.
 
     That is more if the fitting takes over this share of the `time` that is left.
     """
     clusters, beliefs, left_over = layout.clusters, layout.beliefs, np.zeros(layout.clusters.size)
     with budget.deadline.attempt(time) as attempt:
-        _fit(clusters[:], beliefs[:], stage, residual, left_over, budget.meter)
+        _fit(clusters[:], beliefs[:], chosen, residual, False, left_over, budget.meter)
     # Patches can contradict one another with certainty, and leave nothing to scale. A little of the best event, which
-    # is consistent, gives the fitting somewhere to go.
-    if attempt.was_cut or not (stuck := np.flatnonzero(left_over > _STUCK)).size:
-        return
-    with budget.deadline.attempt(time):
-        if layout.best.find(stuck, small_work(clusters), budget):
-            is_stuck, mates = clusters.by_node(left_over > _STUCK), layout.best.matching.mates
-            pairs = np.where(is_stuck, mates, FREE)[: clusters.bounds[TRACKS, -1]]
-            beliefs.pairs[pairs[pairs != FREE]] += _SEED
-            beliefs.left_out[is_stuck & (mates == FREE)] += _SEED
-            _fit(clusters[:], beliefs[:], stage, residual, left_over, budget.meter)
+    # is consistent, gives the fitting somewhere to go. Where even that fails, the best event is the answer.
+    for kept, added in _RESCUES:
+        if attempt.was_cut or not (is_stuck := left_over > _STUCK).any():
+            return
+        with budget.deadline.attempt(time) as attempt:
+            if not layout.best.find(np.flatnonzero(is_stuck), small_work(clusters), budget):
+                return
+            nodes, mates = clusters.by_node(is_stuck), layout.best.matching.mates
+            beliefs.pairs[is_stuck.repeat(clusters.pair_counts())] *= kept
+            beliefs.left_out[nodes] *= kept
+            pairs = np.where(nodes, mates, FREE)[: clusters.bounds[TRACKS, -1]]
+            beliefs.pairs[pairs[pairs != FREE]] += added
+            beliefs.left_out[nodes & (mates == FREE)] += added
+            _fit(clusters[:], beliefs[:], chosen, residual, True, left_over, budget.meter)
 
 
 @kernel
-def _fit(graph: Any, blank: Any, stage: int, residual: float, left_over: Floats, meter: Integers) -> None:
+def _fit(
+    graph: Any, blank: Any, chosen: Flags, residual: float, may_shed: bool, left_over: Floats, meter: Integers
+) -> None:
+    """Fit the `chosen` clusters in place. `left_over` (C,) gets how far any measurement's sum then is from 1.
+
+    With `may_shed`, misses take up what the fitting leaves, however unlikely they were.
+    """
     clusters, beliefs = Clusters(*graph), Beliefs(*blank)
-    pairs, left_out, figures = beliefs
+    pairs, left_out, _ = beliefs
     size = left_out.size + 1
     totals, ceilings = np.empty(size), np.empty(size)
     forest = _Forest(
@@ -74,8 +86,8 @@ def _fit(graph: Any, blank: Any, stage: int, residual: float, left_over: Floats,
         np.empty(size, np.int32),
         totals,
     )
-    for cluster in range(figures.size):
-        if figures[cluster]["stage"] != stage:
+    for cluster in range(chosen.size):
+        if not chosen[cluster]:
             continue
         first, last = pair_range(clusters, cluster)
         low, high = clusters.bounds[MEASUREMENTS, cluster], clusters.bounds[MEASUREMENTS, cluster + 1]
@@ -111,8 +123,17 @@ def _fit(graph: Any, blank: Any, stage: int, residual: float, left_over: Floats,
             if _carry(clusters, cluster, beliefs, forest):
                 break
         _normalise_tracks(clusters, cluster, beliefs, totals)
-        for node in range(low, high):
-            left_over[cluster] = max(left_over[cluster], abs(_rest(clusters, signed(node), pairs) - left_out[node]))
+        if may_shed and _left_over(clusters, cluster, beliefs) > _STUCK:
+            _shed(clusters, cluster, beliefs)
+        left_over[cluster] = _left_over(clusters, cluster, beliefs)
+
+
+@leaf
+def _left_over(clusters: Clusters, cluster: int, beliefs: Beliefs) -> float:
+    worst = 0.0
+    for node in range(clusters.bounds[MEASUREMENTS, cluster], clusters.bounds[MEASUREMENTS, cluster + 1]):
+        worst = max(worst, abs(_rest(clusters, signed(node), beliefs.pairs) - beliefs.left_out[node]))
+    return worst
 
 
 @leaf
@@ -229,7 +250,8 @@ def _carry(clusters: Clusters, cluster: int, beliefs: Beliefs, forest: _Forest) 
                 option = signed(links[node])
                 one, other = _ends(clusters, option)
                 values, index = (beliefs.pairs, option) if option < beliefs.pairs.size else (beliefs.left_out, one)
-                taken = min(excess[node], values[index] * (1 - _KEPT)) if abs(excess[node]) > _CLOSE else 0.0
+                spare = values[index] * (1 - _KEPT) if values[index] > _SPENT else 0.0
+                taken = min(excess[node], spare) if abs(excess[node]) > _CLOSE else 0.0
                 settled &= excess[node] - taken <= _CLOSE
                 values[index] -= taken
                 degrees[node], node = 0, one + other - node

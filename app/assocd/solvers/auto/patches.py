@@ -22,6 +22,8 @@ from assocd.solvers.auto.subsets import CLUTTER, Patches, Singles, blank_columns
 
 # A track's mark is its row in a column. The centre and the tracks outside write to rows that nothing reads.
 _OUTSIDE, _CENTRE = 1, 2
+# A clutter weight is a sum of a measurement's beliefs. Until BP converges that can be far over 1, and overflow a table.
+_MOST_CLUTTER = 1.0
 _OPERATIONS_A_TRACK, _FEWEST_TRACKS = 3.5e3, 111  # at effort 1; a smaller cluster has larger patches
 _LEAST_A_PAIR = 60.0  # operations, for the smallest patches and their estimate
 _TASK = 5e6  # operations
@@ -212,7 +214,7 @@ def _fill(
             columns[row + unsigned(lane)] += columns[column + row] / max(clutter, np.float32(FAINT))
             columns[column + row] = 0
         else:
-            columns[column + unsigned(CLUTTER)] = clutter
+            columns[column + unsigned(CLUTTER)] = min(clutter, np.float32(_MOST_CLUTTER))
             shared += index >= own
     for place in range(held):
         marks[unsigned(members[place + 1])] = _OUTSIDE
@@ -221,12 +223,12 @@ def _fill(
 
 @leaf
 def _write(starts: Indices, strong: Strong, scaled: Floats, track: int, weights: Singles, pairs: Floats) -> float:
-    """Write the centre's pairs and return its miss probability, or -1 if the patch's weight was lost in underflow."""
+    """Write the centre's pairs and return its miss probability, or -1 if the patch's weight is out of range."""
     first, whole = signed(strong.starts[track]), np.float64(weights[0])
     total = whole * strong.rest[track]
     for link in range(first, signed(strong.starts[track + 1])):
         total += np.float64(weights[unsigned(1 + link - first)]) * strong.links[unsigned(link)]["weight"]
-    if not total > 1:
+    if not 1 < total < math.inf:
         return -1.0
     column, inverse = unsigned(0), 1 / total
     for pair in range(unsigned(starts[track]), unsigned(starts[track + 1])):

@@ -1,13 +1,14 @@
 """The ladder's stages for clusters of pairs."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from assocd.core.arrays import Flags, Floats, Integers
 from assocd.core.budget import Budget
 from assocd.core.options import Options
-from assocd.graph.clusters import BP, EXACT, REFINED_BP, TRACKS
+from assocd.graph.clusters import BP, EXACT, REFINED_BP, TRACKS, Beliefs
 from assocd.graph.layout import Layout
 from assocd.graph.matching import Balance, small_work
 from assocd.solvers.auto.blending import Blend
@@ -34,10 +35,31 @@ _CLOSER = 0.85  # the share of the target that a sample goes on to, where the bl
 _SHORTEST = 0.25  # the share of their first run below which chains are not started for want of time
 _SAMPLE_A_PAIR = 200  # to set the chains up
 
+_Stage = Callable[["PairStages", Work], float]
+
 
 def sweep_allowance(effort: float, budget: Budget) -> Allowance:
     """Half the limit, whatever a batch has used, so that it does not depend on the other problems."""
     return Allowance(effort * ALLOWANCE, effort * ALLOWANCE_PER_PAIR, budget.limits.max_operations / 2, hasty=True)
+
+
+def _or_keep_the_last_answer(stage: _Stage) -> _Stage:
+    """A cluster that the stage leaves with a value that is not finite goes back to its answer and estimate before."""
+
+    def checked(self: "PairStages", work: Work) -> float:
+        clusters, beliefs = self._clusters, self._beliefs
+        before = Beliefs(*(each.copy() for each in beliefs))
+        with np.errstate(invalid="ignore"):
+            operations = stage(self, work)
+        if (failed := beliefs.not_finite(clusters) | np.isnan(beliefs.figures["estimate"])).any():
+            nodes = clusters.by_node(failed)
+            for now, then, where in zip(beliefs, before, (failed.repeat(clusters.pair_counts()), nodes, failed)):
+                now[where] = then[where]
+            self._track_errors[nodes[: self._track_errors.size]] = 1.0
+            self._worst = beliefs.figures["estimate"].max()
+        return operations
+
+    return checked
 
 
 class PairStages:
@@ -78,6 +100,7 @@ class PairStages:
         figures["estimate"], self._is_guessed = np.fmin(figures["error"], 1.0), True
         return float(clusters.pair_counts() @ (_PAIR + _UPDATE * figures["iterations"]))
 
+    @_or_keep_the_last_answer
     def refine(self, work: Work) -> float:
         clusters, beliefs, budget = self._clusters, self._beliefs, self._budget
         if not has_time_for_patches(clusters, budget):
@@ -87,7 +110,7 @@ class PairStages:
         patched = refine(clusters, self._scaled, weak, work.each, budget, beliefs)
         del self._scaled
         raw = beliefs.pairs.copy()
-        reconcile(self._layout, REFINED_BP, self._residual(), 0.4, budget)
+        reconcile(self._layout, beliefs.figures["stage"] == REFINED_BP, self._residual(), 0.4, budget)
         budget.check()
         self._track_errors, estimates = estimate_errors(clusters, patched, raw, beliefs)
         if (heavy := np.flatnonzero(is_heavy & (estimates < 1))).size:
@@ -95,8 +118,8 @@ class PairStages:
             far = 1.0 if balanced is None else distances(clusters, heavy, balanced.shares, beliefs.pairs)
             estimates[heavy] = np.maximum(estimates[heavy], far)
         self._estimate(slice(None), np.fmin(estimates, beliefs.figures["error"]))
+        self._step = step_cost(clusters)
         if not self.is_done():
-            self._step = step_cost(clusters)
             self.usual = self._step * USUAL_STEPS * float(clusters.track_counts() @ self._misses_goal())
         return _PATCH_START + patched.operations
 
@@ -106,6 +129,7 @@ class PairStages:
         usual = self._step * USUAL_STEPS * self._options.finer * self._clusters.track_counts()
         return self._sweep_below(np.minimum(usual / 4, self._allowances(work.each)), work.total / 2)
 
+    @_or_keep_the_last_answer
     def sample(self, work: Work) -> float:
         clusters, budget, step = self._clusters, self._budget, self._step
         total, max_steps = work.total / step, np.minimum(self._allowances(work.each), work.total) / step
@@ -132,11 +156,15 @@ class PairStages:
         return self._sweep_below(np.minimum(self._allowances(work.each), work.total), work.total)
 
     def finish(self) -> Layout:
-        """Where time ran out before patches, BP's answer is made consistent, and its bounds allow for that."""
-        beliefs = self._beliefs
-        if self._budget.deadline.reached and (rough := beliefs.figures["stage"] == BP).any():
+        """Where BP's answer is the last and may be far from converged, make it consistent, and widen its bounds."""
+        if not self._is_guessed:  # every cluster was swept
+            return self._layout
+        beliefs, rough = self._beliefs, self._beliefs.figures["stage"] == BP
+        if not self._budget.deadline.reached:
+            rough &= beliefs.figures["deviation"] > min(self._options.tolerance, Options.tolerance)
+        if rough.any():
             before = np.concatenate(beliefs[:2])
-            reconcile(self._layout, BP, self._residual(), 0.5, self._budget)
+            reconcile(self._layout, rough, self._residual(), 0.5, self._budget)
             moved = np.abs(np.concatenate(beliefs[:2]) - before).max()
             for name in ("deviation", "error", "estimate"):
                 beliefs.figures[name] = np.minimum(beliefs.figures[name] + rough * moved, 1.0)
@@ -193,10 +221,11 @@ class PairStages:
         blend = Blend(self._layout, self._track_errors, sampling, self._residual(), self._budget)
         with deadline.portion(0.88):
             chains.finish(goal, max_steps, total)
-        if deadline.reached:  # chains that have hardly run know less than the patches
-            which = which & (chains.estimates < self._beliefs.figures["estimate"][chosen])
-            if not which.any():
-                return
+        # Chains know less than BP's proof on a tree may, and where they have hardly run, less than the patches.
+        known = self._beliefs.figures["estimate" if deadline.reached else "error"][chosen]
+        which = which & (np.isnan(known) | (chains.estimates < known))
+        if not which.any():
+            return
         errors = blend.mix(chosen[which])
         if errors.max() > goal:  # either the patches or the sample's noise is to blame, and more steps tell which
             max_steps[which] *= errors > goal

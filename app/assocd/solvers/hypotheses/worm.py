@@ -184,13 +184,20 @@ def advance(
                     draws += length
             done += draws
             if counted:
-                rounds[index] += 1
-                for track in range(low, high):
-                    visits[unsigned(choices[track])] += np.uint32(1)
+                _count_event(choices[low:high], visits, rounds, index)
             if spend(meter, STEP * draws):
                 break
+        if counted and not rounds[index]:  # there was no time for a step, so the chain's start stands for it
+            _count_event(choices[low:high], visits, rounds, index)
         taken[index] += done
     seed[0] = state
+
+
+@inner_leaf
+def _count_event(choices: Indices, visits: NDArray[np.uint32], rounds: Integers, index: int) -> None:
+    rounds[index] += 1
+    for track in range(choices.size):
+        visits[unsigned(choices[track])] += np.uint32(1)
 
 
 @leaf
