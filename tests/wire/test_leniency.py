@@ -3,6 +3,7 @@
 import gzip
 import json
 import math
+import sys
 
 import pytest
 
@@ -151,12 +152,16 @@ def test_two_readings_or_none_are_refused_with_the_mend(body, mend):
     assert mend in caught.value.detail
 
 
+# From Python 3.13, `json` points at a trailing comma itself, and not at the bracket after it.
+AT_COMMA = sys.version_info >= (3, 13)
+
+
 @pytest.mark.parametrize(
     ("body", "cause"),
     [
         (b"", "empty"),
-        (b'{"weights":\n [[1, 2],]}', "line 2, column 10"),
-        (b'{"weights": [[-inf, -inf,]]}', "line 1, column 26"),
+        (b'{"weights":\n [[1, 2],]}', f"line 2, column {9 if AT_COMMA else 10}"),
+        (b'{"weights": [[-inf, -inf,]]}', f"line 1, column {25 if AT_COMMA else 26}"),
         (b'{"weights": [[1', "cut short"),
         (b'{"track_ids": ["\xe9"]}', "byte 16"),
         (b"[" * 100_000, "nested too deeply"),
