@@ -3,10 +3,11 @@
 import asyncio
 import json
 import threading
-import time
+from concurrent import futures
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 
 import assocd
 from assocd.api.admission import Admission
@@ -29,7 +30,15 @@ def job_of(work):
     return SimpleNamespace(run_in_chunks=lambda budget, _reader: work(budget), **untimed)
 
 
-def test_a_helper_comes_when_idle_and_leaves_for_another_job():
+@pytest.fixture
+def helpers(monkeypatch):
+    """For each time that a job asks for help, the helper's future, or None."""
+    lend, lent = Admission.lend, []
+    monkeypatch.setattr(Admission, "lend", lambda *given: lent.append(lend(*given)) or lent[-1])
+    return lent
+
+
+def test_a_helper_comes_when_idle_and_leaves_for_another_job(helpers):
     together, helping, arrived, finished = threading.Barrier(2, timeout=30), *(threading.Event() for _ in range(3))
     meanwhile = set()
 
@@ -40,7 +49,7 @@ def test_a_helper_comes_when_idle_and_leaves_for_another_job():
 
     def later():
         meanwhile.add(threading.current_thread())
-        time.sleep(0.002)
+        assert not futures.wait(filter(None, helpers), 30).not_done  # so a helper that stayed would get a task
 
     def long(budget):
         budget.run([first] * 2 + [later] * 20)
@@ -58,10 +67,9 @@ def test_a_helper_comes_when_idle_and_leaves_for_another_job():
     run(main)
 
 
-def test_help_changes_no_byte(monkeypatch):
+def test_help_changes_no_byte(helpers):
     weights = np.random.default_rng(0).uniform(size=(30, 30)).tolist()
-    problem, lend, helpers = {"weights": weights, "method": "sample", "target_error": 0.005}, Admission.lend, []
-    monkeypatch.setattr(Admission, "lend", lambda *given: helpers.append(lend(*given)) or helpers[-1])
+    problem = {"weights": weights, "method": "sample", "target_error": 0.005}
 
     async def main(start):
         return await start(Job(json.dumps(problem).encode(), False, Settings().limits))

@@ -52,10 +52,17 @@ def second(value, rounds):
 CALL = "print(scaled(1), len(scaled.stats.cache_misses))"
 FULL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (2048, 2048))\n"
 FORK = """
-import os, signal
+import os, signal, sys, threading
+paused, forking = threading.Event(), threading.Event()
+os.register_at_fork(before=forking.set)  # it is registered after assocd's hook, and so runs before it
+sys.setswitchinterval(1_000)  # a paused thread then goes on only once the fork has happened, or has begun to wait
+def pause_until_the_fork():
+    paused.set()
+    forking.wait()
 def in_child(work):
+    paused.wait()
     if not os.fork():
-        signal.alarm(20)
+        signal.alarm(60)
         print(work(), flush=True)
         os._exit(0)
     assert os.wait()[1] == 0, "the child hung"
@@ -78,6 +85,7 @@ def start(tmp_path):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a limit on the size of files")
+@pytest.mark.slow
 def test_a_failed_write_does_not_bring_back_the_old_kernel(start, tmp_path):
     assert start(CALL).stdout == "2 1\n"
     files = sorted(tmp_path.glob("cache/*/*"))
@@ -98,6 +106,7 @@ def refuse(dir):
 """
 
 
+@pytest.mark.slow
 def test_what_a_read_only_cache_lacks_is_kept_in_the_users(start, tmp_path):
     assert start(READ_ONLY + CALL).stdout == "2 1\n"
     calls = "tempfile.TemporaryFile = refuse\nprint(scaled(1), scaled(1.5), len(scaled.stats.cache_misses))"
@@ -114,6 +123,7 @@ def test_what_a_read_only_cache_lacks_is_kept_in_the_users(start, tmp_path):
         "sys.exit(assocd.cli.main(['solve', '-']))",
     ],
 )
+@pytest.mark.slow
 def test_no_way_in_runs_kernels_for_a_better_processor(call):
     code = "import sys, llvmlite.binding as llvm, assocd.cli; llvm.get_host_cpu_features = llvm.FeatureMap; " + call
     settings = os.environ | {"NUMBA_CPU_NAME": "x86-64-v3", "NUMBA_CPU_FEATURES": ""}
@@ -122,6 +132,7 @@ def test_no_way_in_runs_kernels_for_a_better_processor(call):
     assert ("Traceback" in done.stderr) == ("cli" not in call)
 
 
+@pytest.mark.slow
 def test_a_damaged_file_is_compiled_again(start, tmp_path):
     calls = "print(scaled(1), scaled(1.5), scaled(1j), scaled(True), len(scaled.stats.cache_misses))"
     assert start(calls).stdout == "2 3.0 2j 2 4\n"
@@ -136,6 +147,7 @@ def test_a_damaged_file_is_compiled_again(start, tmp_path):
     assert start(calls).stdout == "2 3.0 2j 2 0\n"
 
 
+@pytest.mark.slow
 def test_processes_that_fill_one_cache_at_once_lose_nothing(start, tmp_path):
     values = ["1", "1.5", "1j"]
     # Each waits for the others at its first rename, and so after it has seen an empty folder.
@@ -144,9 +156,8 @@ import os, pathlib, time
 rename = os.replace
 def together(*names):
     pathlib.Path(f"here-{os.getpid()}").touch()
-    for _ in range(3000):
-        if len(list(pathlib.Path().glob("here-*"))) < 3:
-            time.sleep(0.01)
+    while len(list(pathlib.Path().glob("here-*"))) < 3:
+        time.sleep(0.01)
     rename(*names)
 os.replace = together
 """
@@ -157,6 +168,7 @@ os.replace = together
     assert start(calls).stdout == "2 3.0 2j 0\n"
 
 
+@pytest.mark.slow
 def test_like_named_parts_from_different_processes_are_not_linked_to_each_other(start, tmp_path):
     (tmp_path / "mine.py").write_text(LIKE_NAMED)
     start("first(1.0, 0)")
@@ -164,6 +176,7 @@ def test_like_named_parts_from_different_processes_are_not_linked_to_each_other(
     assert start("print(first(1.0, 0), second(1.0, 0))").stdout == "21.0 41.0\n"
 
 
+@pytest.mark.slow
 def test_each_closure_of_a_kernel_has_its_own_file(start):
     for amount in (10, 20):
         start(f"adding({amount})(1)")
@@ -195,6 +208,7 @@ def test_the_fingerprint_follows_each_form_of_import(tmp_path, monkeypatch, line
     assert fingerprint("original", "") == fingerprint("copy", "") != fingerprint("changed", "# changed\n")
 
 
+@pytest.mark.slow
 def test_a_compile_warns_once_unless_it_is_expected(start):
     logged = "import logging; logging.basicConfig(level='INFO', format='%(levelname)s %(message)s')\n"
     expected = "from assocd.kernels.jit import expected_compiles\nwith expected_compiles(): scaled(1), scaled(1j)\n"
@@ -207,37 +221,33 @@ def test_a_compile_warns_once_unless_it_is_expected(start):
 
 
 @needs_fork
+@pytest.mark.slow
 def test_a_child_can_compile_after_a_fork_during_a_compile(start):
     code = """
-import threading, time
 from numba.core import event
-begun = threading.Event()
-class Slow(event.Listener):
+class Pause(event.Listener):
     def on_start(self, _):
-        begun.set()
-        time.sleep(0.3)
+        pause_until_the_fork()
     def on_end(self, _):
         pass
-event.register("numba:compile", Slow())
+event.register("numba:compile", Pause())
 threading.Thread(target=scaled, args=[1]).start()
-begun.wait()
 in_child(lambda: scaled(1.5))
 """
     assert start(FORK + code).stdout == "3.0\n"
 
 
 @needs_fork
+@pytest.mark.slow
 def test_a_child_can_import_after_a_fork_during_an_import(start):
     code = """
-import importlib, sys, threading, time
-name, begun = "assocd.solvers.baselines.mcmc", threading.Event()
-def slow(event, details):
+import importlib
+name = "assocd.solvers.baselines.mcmc"
+def pause(event, details):
     if event == "exec" and details[0].co_filename.endswith("mcmc.py"):
-        begun.set()
-        time.sleep(0.3)
-sys.addaudithook(slow)
+        pause_until_the_fork()
+sys.addaudithook(pause)
 threading.Thread(target=importlib.import_module, args=[name]).start()
-begun.wait()
 in_child(lambda: importlib.import_module(name).solve.__name__)
 """
     assert start(FORK + code).stdout == "solve\n"
