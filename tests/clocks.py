@@ -1,10 +1,15 @@
 """Clocks that a test controls. Python and the kernels read the same one."""
 
 import ctypes
+import sys
+
+import pytest
 
 import assocd
+from assocd import cli
 from assocd.core import clock
 from assocd.core.budget import LEFT, Budget
+from assocd.core.deadline import CLOCK
 
 _IN_C = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 _START = 10**15
@@ -60,3 +65,15 @@ class WorkClock(_Controlled):
         except assocd.DeadlineExceededError as refusal:
             outcome = refusal
         return outcome, (self.now() - _START) / 1e6
+
+
+class ServerClock(WorkClock):
+    """Only work under a time limit counts, so that other requests can keep threads busy while it stands still."""
+
+    def now(self):
+        return _START + int(self.pace * sum(first - int(meter[LEFT]) for meter, first in self._meters if meter[CLOCK]))
+
+
+if __name__ == "__main__":  # the `assocd` command, as on a machine so slow that limits of seconds are soon reached
+    ServerClock(pytest.MonkeyPatch(), pace=100)
+    sys.exit(cli.main())

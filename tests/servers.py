@@ -2,10 +2,12 @@
 
 import json
 import socket
+import time
 from contextlib import contextmanager
 from http.client import HTTPResponse
 
 import numpy as np
+import psutil
 
 from benchmarks.serving import START_SECONDS, Server, running_server, starting_server
 
@@ -19,6 +21,8 @@ SMALL, SMALL_MARGINALS = {"weights": [[1, 2]]}, [[0.25, 0.5]]
 # Runs for hours, on a server with the settings in ANY_WORK.
 ENDLESS = {"weights": [[1, 2], [3, 4]], "method": "mcmc", "mcmc_steps": 10**12}
 ANY_WORK = {"max_operations": 10**16}
+# What the `locked_server` fixture lets in.
+KEY, FRIEND = "first-secret", "http://localhost:3000"
 
 
 def crowd(size, **fields):
@@ -58,6 +62,22 @@ def reply(connection):
     with HTTPResponse(connection) as response:
         response.begin()
         return response.status, json.loads(response.read()), response.headers
+
+
+def wait_until(condition):
+    """For what happens after a server has ended, when its own `wait_for` gives up."""
+    deadline = time.monotonic() + 30
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.02)
+
+
+def has_ended(process):
+    """A zombie has, since nobody may be left to reap it."""
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
 
 
 def wait_for_gauge(server, gauge, value):

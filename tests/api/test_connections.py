@@ -32,7 +32,7 @@ NO_EDGES = {"edges": {"tracks": [], "measurements": [], "weights": []}, "measure
 
 @pytest.fixture(scope="module")
 def impatient():
-    with running_server(upload_timeout_seconds=0.5, deadline_seconds=1, **ANY_WORK) as server:
+    with running_server(upload_timeout_seconds=0.5) as server:
         yield server
 
 
@@ -70,13 +70,14 @@ def test_headers_that_trickle_in_after_an_answer_are_dropped(impatient):
             trickle()
 
 
-def test_neither_a_long_solve_nor_a_pause_between_requests_is_a_stall(impatient):
-    with sent(impatient, post(SMALL)) as idle, sent(impatient, post(ENDLESS)) as busy:
-        assert reply(idle)[0] == 200
-        assert reply(busy)[0] == 504
-        idle.sendall(post(SMALL))
-        assert reply(idle)[0] == 200
-    wait_for_gauge(impatient, RUNNING, 0)
+def test_neither_a_long_solve_nor_a_pause_between_requests_is_a_stall():
+    with running_server(upload_timeout_seconds=0.5, deadline_seconds=1, **ANY_WORK) as server:
+        with sent(server, post(SMALL)) as idle, sent(server, post(ENDLESS)) as busy:
+            assert reply(idle)[0] == 200
+            assert reply(busy)[0] == 504
+            idle.sendall(post(SMALL))
+            assert reply(idle)[0] == 200
+        wait_for_gauge(server, RUNNING, 0)
 
 
 @pytest.mark.parametrize(("tracks", "requests"), [(1_000_000, 3), (100_000, 60)])
@@ -120,7 +121,7 @@ def test_an_offer_to_upgrade_is_passed_over(server, pieces):
     with sent(server, b"") as connection:
         for piece in pieces:
             connection.sendall(piece)
-            time.sleep(0.02)
+            server.metric(HELD)  # by when the server has read the piece
         assert reply(connection)[1]["miss_probabilities"] == [0.25]
         connection.sendall(post(SMALL))
         assert reply(connection)[0] == 200
@@ -202,15 +203,14 @@ def test_a_refusal_of_leave_to_send_closes(strict, lines, status):
         assert connection.recv(1) == b""
 
 
-def test_a_trailer_is_no_header():
+def test_a_trailer_is_no_header(strict):
     trailers = b"Authorization: Bearer right\r\nAccept: application/cbor\r\nX-Request-ID: late\r\n"
     body = b"%x\r\n%b\r\n0\r\n%b\r\n" % (len(BODY), BODY, trailers)
-    with running_server(api_keys="right") as server:
-        with sent(server, head(None) + body) as connection:
-            assert reply(connection)[0] == 401
-        with sent(server, head(None, "Authorization: Bearer right") + body) as connection:
-            status, _, headers = reply(connection)
-        assert (status, headers["Content-Type"], headers["X-Request-ID"] == "late") == (200, "application/json", False)
+    with sent(strict, head(None) + body) as connection:
+        assert reply(connection)[0] == 401
+    with sent(strict, head(None, "Authorization: Bearer right") + body) as connection:
+        status, _, headers = reply(connection)
+    assert (status, headers["Content-Type"], headers["X-Request-ID"] == "late") == (200, "application/json", False)
 
 
 def test_a_client_that_stops_sending_has_hung_up(server):

@@ -11,14 +11,8 @@ from tests.servers import ROUTE, SMALL, head, reply, running_server, sent, solve
 
 
 @pytest.fixture(scope="module")
-def locked():
-    with running_server(api_keys="first-secret,second-secret", log_level="debug") as server:
-        yield server
-
-
-@pytest.fixture(scope="module")
-def client(locked):
-    with httpx.Client(base_url=locked.url) as client:
+def client(locked_server):
+    with httpx.Client(base_url=locked_server.url, timeout=60) as client:
         yield client
 
 
@@ -55,21 +49,21 @@ def test_which_routes_need_a_key(client):
         assert client.get(path).status_code == 200, path
 
 
-def test_the_key_is_checked_before_the_body(locked):
-    with sent(locked, head(10**12)) as connection:
+def test_the_key_is_checked_before_the_body(locked_server):
+    with sent(locked_server, head(10**12)) as connection:
         assert reply(connection)[0] == 401
-    with sent(locked, head(100, "Expect: 100-continue")) as connection:
+    with sent(locked_server, head(100, "Expect: 100-continue")) as connection:
         assert connection.recv(12) == b"HTTP/1.1 401"
 
 
-def test_keys_are_never_logged(locked, client):
+def test_keys_are_never_logged(locked_server, client):
     for key in ("first-secret", "wrong-secret"):
-        with sent(locked, head(1, f"Authorization: Bearer {key}\0")) as connection:
+        with sent(locked_server, head(1, f"Authorization: Bearer {key}\0")) as connection:
             assert reply(connection)[0] == 400
         response = client.get(f"/v1/info?key={key}", headers={"Authorization": f"Bearer {key}"})
         assert "secret" not in response.text
-    locked.wait_for(lambda: response.headers["x-request-id"] in locked.log_text())
-    assert "secret" not in locked.log_text()
+    locked_server.wait_for(lambda: response.headers["x-request-id"] in locked_server.log_text())
+    assert "secret" not in locked_server.log_text()
 
 
 @pytest.fixture
@@ -98,7 +92,7 @@ def test_tls(certificate, mutual):
         if identity:
             context.load_cert_chain(*identity)
         try:
-            with httpx.Client(base_url=url, verify=context) as client:
+            with httpx.Client(base_url=url, verify=context, timeout=60) as client:
                 return solves(client)
         except httpx.TransportError:
             return False

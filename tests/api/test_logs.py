@@ -56,7 +56,7 @@ def test_an_odd_path_stays_text(server, path):
 def test_a_fault_is_logged_without_its_text_and_the_server_goes_on():
     with (
         running_server(command=(sys.executable, "-c", FAULTY_SERVER), inline_operations=0) as server,
-        httpx.Client(base_url=server.url) as client,
+        httpx.Client(base_url=server.url, timeout=60) as client,
     ):
         response = client.post(ROUTE, json=SMALL | {"track_ids": ["classified"]})
         assert (response.status_code, response.json()["code"]) == (500, "internal_error")

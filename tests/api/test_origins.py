@@ -3,19 +3,16 @@
 import httpx
 import pytest
 
-from tests.servers import ROUTE, SMALL, running_server
+from tests.servers import FRIEND, KEY, ROUTE, SMALL
 
-FRIEND, STRANGER = "http://localhost:3000", "http://localhost:3001"
+STRANGER = "http://localhost:3001"
 ALLOWED = "access-control-allow-origin"
 PREFLIGHT = {"Access-Control-Request-Method": "POST", "Access-Control-Request-Headers": "authorization,content-type"}
 
 
 @pytest.fixture(scope="module")
-def client():
-    with (
-        running_server(api_keys="right", cors_origins=f"https://localhost, {FRIEND}/") as server,
-        httpx.Client(base_url=server.url) as client,
-    ):
+def client(locked_server):
+    with httpx.Client(base_url=locked_server.url, timeout=60) as client:
         yield client
 
 
@@ -31,7 +28,7 @@ def test_a_preflight_needs_no_key(client):
     assert ALLOWED not in client.options(ROUTE, headers=PREFLIGHT | {"Origin": STRANGER}).headers
 
 
-@pytest.mark.parametrize(("key", "problem", "status"), [("right", SMALL, 200), ("right", {}, 422), ("no", SMALL, 401)])
+@pytest.mark.parametrize(("key", "problem", "status"), [(KEY, SMALL, 200), (KEY, {}, 422), ("no", SMALL, 401)])
 def test_only_a_listed_origin_can_read_answers_and_refusals(client, key, problem, status):
     friend, stranger = (
         client.post(ROUTE, json=problem, headers={"Origin": origin, "Authorization": f"Bearer {key}"})

@@ -5,7 +5,6 @@ import httpx
 import pytest
 
 import assocd.api
-from tests.servers import running_server
 
 STATIC = Path(assocd.api.__file__).parent / "static"
 TYPES = {".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
@@ -54,7 +53,7 @@ def test_the_pages_are_not_in_the_schema(http):
     assert not [path for path in http.get("/openapi.json").json()["paths"] if re.match("/$|/docs|/static", path)]
 
 
-def test_the_pages_need_no_key():
-    with running_server(api_keys="secret") as server:
-        paths = ["/", "/docs", "/static/inspector.js", "/openapi.json", "/v1/info"]
-        assert [httpx.get(server.url + path).status_code for path in paths] == [200, 200, 200, 200, 401]
+def test_the_pages_need_no_key(locked_server):
+    paths = ["/", "/docs", "/static/inspector.js", "/openapi.json", "/v1/info"]
+    with httpx.Client(base_url=locked_server.url, timeout=60) as client:
+        assert [client.get(path).status_code for path in paths] == [200, 200, 200, 200, 401]

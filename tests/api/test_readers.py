@@ -2,14 +2,13 @@
 
 import gzip
 import json
+import select
 import signal
-import time
-from contextlib import closing, suppress
+from contextlib import closing
 
 import cbor2
 import httpx
 import numpy as np
-import psutil
 import pytest
 
 from assocd.api import readers
@@ -21,7 +20,19 @@ from assocd.wire import cbor
 from assocd.wire.limits import RequestLimits
 from assocd.wire.reader import read_packed
 from tests.problems import FORMS, plain
-from tests.servers import ROUTE, RUNNING, SMALL, SMALL_MARGINALS, post, reply, running_server, sent, wait_for_gauge
+from tests.servers import (
+    ROUTE,
+    RUNNING,
+    SMALL,
+    SMALL_MARGINALS,
+    has_ended,
+    post,
+    reply,
+    running_server,
+    sent,
+    wait_for_gauge,
+    wait_until,
+)
 
 LIMITS = RequestLimits()
 PADDED = json.dumps(SMALL).encode().ljust(1 << 20)
@@ -162,25 +173,34 @@ def test_a_time_limit_does_not_wait_for_a_reader_to_start(held_back, encode):
 
 @pytest.fixture(scope="module")
 def lone():
-    with running_server(threads=1, deadline_seconds=4) as server:
+    with running_server(threads=1, deadline_seconds=600) as server:
+        yield server
+
+
+@pytest.fixture
+def hasty():
+    with running_server(threads=1, deadline_seconds=2) as server:
         yield server
 
 
 def reader_of(server):
-    """Once it has shown that it works."""
-    assert httpx.post(server.url + ROUTE, content=PADDED, timeout=60).json()["marginals"] == SMALL_MARGINALS
+    """Once it has shown that it works. On a busy machine, its start may outlast a short deadline."""
+    answers = (httpx.post(server.url + ROUTE, content=PADDED, timeout=60) for _ in range(30))
+    assert next(answer for answer in answers if answer.status_code != 504).json()["marginals"] == SMALL_MARGINALS
     (process,) = server.processes()[1:]
     return process
 
 
 @pytest.mark.parametrize("end", ["hang-up", "deadline", "time limit", "death", "other death"])
-def test_a_parse_that_never_ends_delays_nobody_and_is_stopped(lone, end):
-    process = reader_of(lone)
+def test_a_parse_that_never_ends_delays_nobody_and_is_stopped(request, end):
+    server = request.getfixturevalue("hasty" if end == "deadline" else "lone")
+    process = reader_of(server)
     process.suspend()
     body = json.dumps(SMALL | {"time_limit_ms": 2_000}).encode().ljust(1 << 20) if end == "time limit" else PADDED
-    with sent(lone, post(body)) as connection:
-        wait_for_gauge(lone, RUNNING, 1)
-        assert httpx.post(lone.url + ROUTE, json=SMALL).json()["marginals"] == SMALL_MARGINALS
+    with sent(server, post(body)) as connection:
+        # On a busy machine the time may be up, and the refusal sent, before the request is seen to run.
+        server.wait_for(lambda: server.metric(RUNNING) == 1 or select.select([connection], [], [], 0)[0])
+        assert httpx.post(server.url + ROUTE, json=SMALL, timeout=60).json()["marginals"] == SMALL_MARGINALS
         if end == "death":
             process.kill()
         elif end == "other death":
@@ -189,20 +209,16 @@ def test_a_parse_that_never_ends_delays_nobody_and_is_stopped(lone, end):
         if end != "hang-up":
             codes = {"death": "too_costly", "other death": "overloaded"}
             assert reply(connection)[1]["code"] == codes.get(end, "deadline_exceeded")
-    wait_for_gauge(lone, RUNNING, 0)
+    wait_for_gauge(server, RUNNING, 0)
     assert not process.is_running()
-    assert reader_of(lone) != process
+    assert reader_of(server) != process
 
 
-def test_a_reader_that_died_while_idle_is_replaced_and_none_outlives_its_server(lone):  # last: it ends the server
-    (process := reader_of(lone)).kill()
-    lone.wait_for(lambda: not process.is_running())  # and so is no zombie either
-    lone.wait_for(lambda: f"reader {process.pid} was killed by SIGKILL" in lone.log_text())
-    process = reader_of(lone)
-    lone.process.kill()
-    with suppress(psutil.NoSuchProcess):
-        for _ in range(600):
-            if process.status() == "zombie":
-                return
-            time.sleep(0.05)
-        pytest.fail("the reader still runs")
+def test_a_reader_that_died_while_idle_is_replaced_and_none_outlives_its_server():
+    with running_server(threads=1) as server:
+        (process := reader_of(server)).kill()
+        server.wait_for(lambda: not process.is_running())  # and so is no zombie either
+        server.wait_for(lambda: f"reader {process.pid} was killed by SIGKILL" in server.log_text())
+        process = reader_of(server)
+        server.process.kill()
+        wait_until(lambda: has_ended(process))

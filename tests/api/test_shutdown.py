@@ -2,7 +2,6 @@ import json
 import signal
 
 import httpx
-import psutil
 import pytest
 
 from tests.servers import (
@@ -12,6 +11,7 @@ from tests.servers import (
     ROUTE,
     RUNNING,
     SMALL,
+    has_ended,
     head,
     post,
     reply,
@@ -20,6 +20,7 @@ from tests.servers import (
     solves,
     starting_server,
     wait_for_gauge,
+    wait_until,
 )
 
 BODY = json.dumps(SMALL | {"method": "mcmc", "mcmc_steps": 10**7}).encode()
@@ -29,7 +30,7 @@ BODY = json.dumps(SMALL | {"method": "mcmc", "mcmc_steps": 10**7}).encode()
 def test_sigterm_turns_readiness_off_finishes_what_was_accepted_and_exits_0(workers):
     with (
         running_server(workers=workers) as server,
-        httpx.Client(base_url=server.url) as client,
+        httpx.Client(base_url=server.url, timeout=60) as client,
         sent(server, head(len(BODY)) + BODY[:-1]) as accepted,
     ):
         wait_for_gauge(server, HELD, len(BODY) - 1)
@@ -48,13 +49,13 @@ def test_sigterm_turns_readiness_off_finishes_what_was_accepted_and_exits_0(work
         assert server.process.wait(30) == 0
         assert {line["level"] for line in server.log_lines()} == {"info"}
         assert server.log_lines()[-1]["message"] == "stopped"
-        assert all(left.status() == psutil.STATUS_ZOMBIE for left in psutil.wait_procs(processes, 2)[1])
+        wait_until(lambda: all(map(has_ended, processes)))
 
 
 def test_new_work_is_taken_during_the_drain_time_and_a_second_interrupt_ends_it():
     with (
         running_server(drain_seconds=600, **ANY_WORK) as server,
-        httpx.Client(base_url=server.url) as client,
+        httpx.Client(base_url=server.url, timeout=60) as client,
         sent(server, post(ENDLESS)),
     ):
         wait_for_gauge(server, RUNNING, 1)
@@ -65,6 +66,7 @@ def test_new_work_is_taken_during_the_drain_time_and_a_second_interrupt_ends_it(
         assert server.process.wait(30) == 130
 
 
+@pytest.mark.slow
 def test_a_cold_server_is_live_but_not_ready_and_stops_cleanly(tmp_path):
     with (
         starting_server(drain_seconds=600, environment={"NUMBA_CACHE_DIR": str(tmp_path)}) as server,
@@ -80,10 +82,11 @@ def test_a_cold_server_is_live_but_not_ready_and_stops_cleanly(tmp_path):
         assert '"ready: ' not in server.log_text()
 
 
+@pytest.mark.slow
 def test_stopping_cold_workers_leaves_no_compiler_running(tmp_path):
     with starting_server(workers=2, environment={"NUMBA_CACHE_DIR": str(tmp_path)}) as server:
         compiler = server.wait_for(lambda: server.processes()[1:])[0]
         server.wait_for(lambda: compiler.cpu_times().user > 0.2)
         server.process.terminate()
         assert server.process.wait(30) == 0
-        assert not psutil.wait_procs([compiler], 10)[1]
+        wait_until(lambda: not compiler.is_running())

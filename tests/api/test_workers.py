@@ -1,7 +1,6 @@
 import os
 import subprocess
 import sys
-import time
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -18,12 +17,13 @@ from tests.servers import (
     running_server,
     sent,
     wait_for_gauge,
+    wait_until,
 )
 
 ANSWERED = 'assocd_requests_total{route="/v1/marginals",status="200"}'
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def pair():
     with running_server("--workers", "2", deadline_seconds=3_600, **ANY_WORK) as server:
         yield server
@@ -106,11 +106,7 @@ def test_as_process_1_it_reaps_the_readers_of_a_dead_worker():
         server.processes()[1].terminate()
 
 
-def test_workers_end_when_their_supervisor_is_killed(pair):  # last, since it ends the shared server
+def test_workers_end_when_their_supervisor_is_killed(pair):
     pair.process.kill()
     pair.process.wait()
-    for _ in range(600):
-        if not pair.listens():
-            return
-        time.sleep(0.05)
-    pytest.fail("the workers still listen")
+    wait_until(lambda: not pair.listens())

@@ -8,7 +8,9 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.browser.driving import Inspector, Visit
-from tests.servers import running_server
+
+# The headless shell comes first: it has no browser window to build, and so opens a page in half the time.
+NAMES = ["chromium-headless-shell", "chromium", "chromium-browser", "chrome"]
 
 expect.set_options(timeout=30_000)
 
@@ -16,7 +18,7 @@ expect.set_options(timeout=30_000)
 # Not for the session: Playwright keeps an event loop running in this thread, which would break asyncio.run elsewhere.
 @pytest.fixture(scope="module")
 def chromium():
-    names = [os.environ["CHROMIUM"]] if os.environ.get("CHROMIUM") else ["chromium", "chromium-browser", "chrome"]
+    names = [os.environ["CHROMIUM"]] if os.environ.get("CHROMIUM") else NAMES
     program = next(filter(None, map(shutil.which, names)), None)
     if program is None:
         reason = f"no Chromium (looked for {', '.join(names)}): install it, or set CHROMIUM to its path"
@@ -49,12 +51,6 @@ def inspector(visit, server):
     return Inspector(visit(server.url))
 
 
-@pytest.fixture(scope="package")
-def locked_server():
-    with running_server(api_keys="open-sesame") as running:
-        yield running
-
-
 @pytest.fixture
 def prefixed_site(server):
     """The server behind a proxy that strips /tools/assocd."""
@@ -74,7 +70,7 @@ def prefixed_site(server):
 
         do_GET = do_POST = forward
 
-    with httpx.Client(base_url=server.url) as client, ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy:
+    with httpx.Client(base_url=server.url, timeout=60) as client, ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy:
         threading.Thread(target=proxy.serve_forever).start()
         yield f"http://127.0.0.1:{proxy.server_port}{prefix}"
         proxy.shutdown()

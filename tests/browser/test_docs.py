@@ -4,6 +4,7 @@ import numpy as np
 from playwright.sync_api import expect
 
 from tests.references import enumerate_marginals
+from tests.servers import KEY
 
 
 def try_it_out(page):
@@ -32,7 +33,7 @@ def test_try_it_out_with_a_key(visit, locked_server):
     page = visit(locked_server.url, "/docs").page
     page.get_by_role("button", name="Authorize", exact=True).click()
     dialogue = page.locator(".modal-ux")
-    dialogue.locator("input").fill("open-sesame")
+    dialogue.locator("input").fill(KEY)
     dialogue.locator("button.authorize").click()
     dialogue.locator("button.btn-done").click()
     try_it_out(page)

@@ -9,6 +9,7 @@ from playwright.sync_api import expect
 
 from tests.browser.driving import Inspector
 from tests.references import enumerate_marginals
+from tests.servers import KEY
 
 PAIRS, MISS, CLUTTER = np.array([[4, 1, 0], [2, 3, 0.5]]), np.array([0.5, 0.25]), np.array([1, 2, 0.1])
 EXPECTED = enumerate_marginals(PAIRS, MISS, CLUTTER)
@@ -224,11 +225,11 @@ def test_the_key_is_sent_as_a_header_and_kept_nowhere(visit, locked_server):
         inspector.solve(PLAIN)
         expect(inspector.errors).to_contain_text("needs a key")
         expect(key).to_be_focused()
-    key.fill("open-sesame")
+    key.fill(KEY)
     inspector.solve(PLAIN)
     inspector.assert_shows(EXPECTED)
-    assert inspector.visit.requests[-1].headers["authorization"] == "Bearer open-sesame"
-    assert not [request for request in inspector.visit.requests if "sesame" in request.url]
+    assert inspector.visit.requests[-1].headers["authorization"] == f"Bearer {KEY}"
+    assert not [request for request in inspector.visit.requests if "secret" in request.url]
     assert inspector.page.context.storage_state() == {"cookies": [], "origins": []}
     inspector.page.reload()
     inspector.wait()
@@ -258,8 +259,9 @@ def test_the_estimate_comes_first_and_a_missed_target_is_flagged(inspector):
     expect(inspector.page.get_by_text("target missed")).to_be_visible()
 
 
-def test_a_time_limit_is_sent_and_shown(inspector):
-    inspector.page.get_by_label("Time limit, ms").fill("500")
+def test_a_time_limit_is_sent_and_shown(visit, clocked_server):
+    inspector = Inspector(visit(clocked_server.url))
+    inspector.page.get_by_label("Time limit, ms").fill("20000")
     inspector.solve({"weights": (1e3 * np.random.default_rng(0).random((40, 40)) ** 8).tolist(), "target_error": 1e-5})
     expect(inspector.page.get_by_text("time limit reached")).to_be_visible()
     expect(inspector.page.get_by_text("Raise the time limit")).to_be_visible()

@@ -13,6 +13,7 @@ import pytest
 
 from assocd.cli import main
 from assocd.wire import cbor
+from tests.clocks import WorkClock
 from tests.problems import FORMS, plain
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -225,6 +226,7 @@ def test_a_closed_pipe():
     assert process.returncode == 141
 
 
+@pytest.mark.slow
 def test_compiling_is_announced(tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     with subprocess.Popen([*COMMAND, str(EXAMPLES / "scene.json")], env=environment, **PIPES) as process:
@@ -279,7 +281,8 @@ def test_fusion_and_posterior_go_inside_multisensor(solve):
     assert "no multisensor, which --posterior is for" in solve({"weights": PAIRS}, "--posterior", "set")[2]
 
 
-def test_a_time_limit_is_taken_and_shown(solve):
+def test_a_time_limit_is_taken_and_shown(solve, monkeypatch):
+    WorkClock(monkeypatch, pace=10)
     hard = {"weights": (1e3 * np.random.default_rng(0).random((40, 40)) ** 8).tolist(), "target_error": 1e-5}
     assert "not reached" in solve(np.array(PAIRS), "--time-limit-ms", "20000")[1]
     for status, out, _ in (

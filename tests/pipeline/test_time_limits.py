@@ -230,10 +230,23 @@ def test_a_limit_must_be_a_positive_number(limit):
         assocd.solve([[1]], time_limit_ms=limit)
 
 
+LOADING_IS_SLOW = """
+import assocd, ctypes, numpy, sys
+from assocd.core import clock
+loaded = []
+sys.addaudithook(lambda event, details: event == "open" and str(details[0]).endswith(".kernel") and loaded.append(1))
+def now(_=None):
+    return 10**9 * (1 + len(loaded))
+in_c = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(now)
+clock.CLOCK = clock.Clock(now, ctypes.cast(in_c, ctypes.c_void_p).value)
+print(assocd.solve(numpy.ones((30, 30)), time_limit_ms=200).cluster_counts)
+assert loaded
+"""
+
+
 def test_loading_kernels_does_not_count():
-    """Loading takes far longer than this limit, so without a warm-up the call would be refused."""
-    code = "import assocd, numpy\nprint(assocd.solve(numpy.ones((30, 30)), time_limit_ms=200).cluster_counts)"
-    assert "refined_bp" in subprocess.check_output([sys.executable, "-c", code], text=True)
+    """On this clock each kernel takes a second to load, so without a warm-up the call would be refused."""
+    assert "refined_bp" in subprocess.check_output([sys.executable, "-c", LOADING_IS_SLOW], text=True)
 
 
 def batch(problems, **fields):

@@ -28,8 +28,9 @@ from stonesoup.types.track import Track
 import assocd
 from assocd.stonesoup import AssocdJPDA, _register_yaml
 from examples import stonesoup_tracker as example
+from tests.clocks import WorkClock
 from tests.references import enumerate_marginals
-from tests.servers import running_server
+from tests.servers import KEY
 
 NOW = datetime(2026, 1, 1)
 OLD_PICKLE = (
@@ -192,15 +193,14 @@ print(len(associator.associate(*crowd(3), NOW)), associator.last_slow_reason, "n
     assert run(program, server.url) == "3 None False"
 
 
-def test_key_is_sent_and_never_shown():
+def test_key_is_sent_and_never_shown(locked_server):
     scan = *crowd(2), NOW
-    with running_server(api_keys="sesame") as server:
-        associator = AssocdJPDA(example.HYPOTHESISER, server.url, api_key="wrong")
-        with pytest.raises(assocd.UnauthorizedError):
-            associator.associate(*scan)
-        associator.api_key = "sesame"
-        assert associator.associate(*scan).keys() == set(scan[0])
-    assert "sesame" not in repr(associator)
+    associator = AssocdJPDA(example.HYPOTHESISER, locked_server.url, api_key="wrong")
+    with pytest.raises(assocd.UnauthorizedError):
+        associator.associate(*scan)
+    associator.api_key = KEY
+    assert associator.associate(*scan).keys() == set(scan[0])
+    assert KEY not in repr(associator)
 
 
 def test_copies_of_a_connected_associator_work(server):
@@ -260,12 +260,15 @@ def test_a_nan_detection_is_named_with_its_track(url):
         AssocdJPDA(hypothesiser, url).associate([tracks[0].state], {*detections, broken}, NOW)
 
 
-def test_a_time_limit_is_taken_and_warned_of(url):
+@pytest.mark.parametrize("place", ["in process", "remote"])
+def test_a_time_limit_is_taken_and_warned_of(request, monkeypatch, place):
+    WorkClock(monkeypatch, pace=100)
+    url = request.getfixturevalue("clocked_server").url if place == "remote" else None
     tracks, detections = crowd(6)
     associator = AssocdJPDA(example.HYPOTHESISER, url, time_limit_ms=20_000)
     associator.associate(tracks, detections, NOW)
     assert associator.last_result.time_limit_reached is False
-    associator.method, associator.target_error, associator.time_limit_ms = "sample", 1e-6, 300
+    associator.method, associator.target_error = "sample", 1e-6
     with pytest.warns(RuntimeWarning, match="reached its time_limit_ms"):
         associator.associate(tracks, detections, NOW)
     assert associator.last_result.time_limit_reached
