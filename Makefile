@@ -5,15 +5,22 @@ RUNTIME := .venv/.runtime
 DEV := .venv/.dev
 DEPLOY := .venv/.deploy
 LOWEST := build/lowest
+# A process for each core; ARGS="-n 0" runs the tests in one. Each takes a stretch of neighbouring tests, which share
+# their servers, and one that finishes early takes over half of what another has left.
+PYTEST := $(BIN)/pytest --numprocesses logical --maxprocesses 8 --dist worksteal
 
-.PHONY: serve test test-bounds test-lowest test-clients test-deploy lint openapi bench bench-accuracy bench-fusion bench-deadlines bench-tracks bench-load paper
+.PHONY: serve test test-slow test-bounds test-lowest test-clients test-deploy lint openapi bench bench-accuracy bench-fusion bench-deadlines bench-tracks bench-load paper
 
 serve: $(RUNTIME)  # ARGS="--port 9000" passes flags
 	exec $(BIN)/assocd serve $(ARGS)
 
 test: $(DEV)
 	$(BIN)/python -m assocd.warmup
-	$(BIN)/pytest $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(DEV)
+	$(BIN)/python -m assocd.warmup
+	$(PYTEST) -m slow $(ARGS)
 
 test-bounds: $(DEV)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest tests/graph tests/inputs tests/pipeline tests/solvers $(ARGS)

@@ -81,6 +81,7 @@ def test_work_stops_soon_after_the_meter_runs_out(method):
     assert -half / 10 < budget.meter[LEFT] < 0
 
 
+@pytest.mark.slow
 def test_the_command_runs_and_redraws(tmp_path, capsys):
     main(["--quick", "--workers", "1", "--output", str(tmp_path)])
     printed = capsys.readouterr().out

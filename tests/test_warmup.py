@@ -132,12 +132,14 @@ def test_a_method_can_be_warmed_alone(method):
     assert run(code.replace("METHOD_NAME", repr(method)), cwd=Path(__file__).parents[1]) == "set()"
 
 
+@pytest.mark.slow
 def test_a_cold_start_shares_its_steps_with_another_process(tmp_path):
     settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     assert run(SHARED, env=settings) == "helper here"
     assert [path.name for path in (tmp_path / "assocd").iterdir() if path.is_dir()] == []
 
 
+@pytest.mark.slow
 def test_the_cache_follows_the_source_text(tmp_path):
     package = tmp_path / "assocd"
     shutil.copytree(Path(assocd.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))

@@ -29,6 +29,7 @@ print("right")
 
 
 @pytest.mark.parametrize("processor", ["generic", "x86-64-v2"])
+@pytest.mark.slow
 def test_bp_and_patches_are_right_without_wide_registers(processor):
     if processor != "generic" and platform.machine() not in ("x86_64", "AMD64"):
         pytest.skip("not an x86 processor")
