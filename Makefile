@@ -5,9 +5,12 @@ RUNTIME := .venv/.runtime
 DEV := .venv/.dev
 DEPLOY := .venv/.deploy
 LOWEST := build/lowest
+# The tests start many Pythons and make many clients. These settings spare each Python from compiling its modules and
+# starting idle BLAS threads, and each client from loading the public certificates, which no test needs.
+LEAN := PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 SSL_CERT_FILE= SSL_CERT_DIR=tests
 # A process for each core; ARGS="-n 0" runs the tests in one. Each takes a stretch of neighbouring tests, which share
 # their servers, and one that finishes early takes over half of what another has left.
-PYTEST := $(BIN)/pytest --numprocesses logical --maxprocesses 8 --dist worksteal
+PYTEST := $(LEAN) $(BIN)/pytest --numprocesses logical --maxprocesses 8 --dist worksteal
 
 .PHONY: serve test test-slow test-bounds test-lowest test-clients test-deploy lint openapi bench bench-accuracy bench-fusion bench-deadlines bench-tracks bench-load paper
 
@@ -23,7 +26,8 @@ test-slow: $(DEV)
 	$(PYTEST) -m slow $(ARGS)
 
 test-bounds: $(DEV)
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest tests/graph tests/inputs tests/pipeline tests/solvers $(ARGS)
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m assocd.warmup
+	NUMBA_BOUNDSCHECK=1 $(PYTEST) tests/graph tests/inputs tests/pipeline tests/solvers $(ARGS)
 
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/python -m assocd.warmup

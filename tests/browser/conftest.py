@@ -71,6 +71,6 @@ def prefixed_site(server):
         do_GET = do_POST = forward
 
     with httpx.Client(base_url=server.url, timeout=60) as client, ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy:
-        threading.Thread(target=proxy.serve_forever).start()
+        threading.Thread(target=proxy.serve_forever, args=[0.01]).start()
         yield f"http://127.0.0.1:{proxy.server_port}{prefix}"
         proxy.shutdown()
