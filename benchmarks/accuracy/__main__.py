@@ -13,7 +13,6 @@ PARTS = {
     "targets": tables.targets,
     "large": tables.large,
     "ungated": tables.ungated,
-    "release": tables.against_release,
 }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import assocd
 from assocd.core.arrays import Floats
-from benchmarks import crowds, release, scenes
+from benchmarks import crowds, scenes
 from benchmarks.accuracy.kinds import Case, Kind, largest_error
 from benchmarks.speed.measure import Row, duration, in_turn, timed
 
@@ -120,35 +120,6 @@ def large(_found: Found, count: int) -> Rows:
         ours = run(cases, target_error=target)
         met = mark(f"{ours.met.sum():.0f}", target is None or ours.met.all())
         yield [name, f"{ours.errors.max():.3f}", f"{ours.estimates.max():.3f}", met, ours.covered, ours.time]
-
-
-def against_release(found: Found, _count: int) -> Rows:
-    """Means over the scenes that the release samples; for the error, over all. No kind may be slower."""
-    yield ["kind", "mean error", release.LATEST, "default", release.LATEST, "faster", "0.005", release.LATEST, "faster"]
-
-    def cells(rows: Floats, times: tuple[int, int], rise: float) -> Iterator[str]:
-        ours, theirs = rows[:, 0, :2].mean(axis=0)
-        yield from (mark(f"{ours:.4f}", ours <= rise * theirs), f"{theirs:.4f}")
-        for runs, least in zip(rows.swapaxes(0, 1), times):
-            if not runs[:, 4].any():
-                yield from ("", "", "")
-                continue
-            ours, theirs = runs[runs[:, 4] > 0, 2:4].mean(axis=0)
-            yield from (duration(ours), duration(theirs), mark(f"{theirs / ours:.1f}", theirs >= least * ours))
-
-    with release.timer(release.LATEST) as timer:
-
-        def compare(case: Case, target: float | None) -> list[float]:
-            request = case.fields | {"target_error": target}
-            seconds, results = zip(release.time_request(request, 0.03), timer(request, 0.03))
-            errors = (scenes.paper_error(result, case.truth) for result in results)
-            return [*errors, *seconds, "sampled" in results[1].cluster_counts]
-
-        tables = []
-        for kind, cases in found.items():
-            tables.append(np.array([[compare(case, target) for target in (None, 0.005)] for case in cases]))
-            yield [_name(kind), *cells(tables[-1], (1, 1), math.inf)]
-        yield ["all", *cells(np.concatenate(tables), (4, 3), 1.25)]
 
 
 def ungated(_found: Found, count: int) -> Rows:

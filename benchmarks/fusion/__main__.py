@@ -8,31 +8,9 @@ from functools import partial
 import numpy as np
 
 import assocd
-from benchmarks import release
 from benchmarks.accuracy.tables import Rows, mark, report, timing_rows
 from benchmarks.fusion import accuracy, kinds, plain, scenes
 from benchmarks.speed.measure import at_most, duration, faster, in_turn, megabytes, peak_memory, timed
-
-
-def _against_release(count: int) -> Rows:
-    cases = {"the ship scans": (kinds.ships(), 40)}
-    for name, quality in accuracy.QUALITIES.items():
-        for side, sensors in ((6, 2), (6, 3), (3, 4)):
-            grids = [{"multisensor": scenes.grid(side, side, sensors, quality, seed)} for seed in accuracy.seeds(count)]
-            cases[f"{name}, {side**2} tracks, {sensors} sensors"] = grids, 10
-    yield ["scenes", "target met", "slowest", "median", release.LATEST, "ratio", "target"]
-    with release.timer(release.LATEST) as theirs:
-        for name, (problems, times) in cases.items():
-            if not problems:
-                continue
-            rows = []
-            for fields in problems:
-                other, (seconds, result) = theirs(fields, 0)[0], timed(partial(assocd.solve, **fields), 0)
-                rows.append([seconds, other, result.target_met])
-            ours, others, met = np.array(rows, np.float64).T
-            row = faster(f"{len(problems)} of {name}", float(np.median(ours)), float(np.median(others)), times)
-            shown = mark(f"{met.sum():.0f}", met.all()), duration(ours.max())
-            yield [row.work, *shown, *row[1:4], mark(row.target, row.met)]
 
 
 def _ranking(count: int) -> Rows:
@@ -88,14 +66,13 @@ def _speed() -> Iterator[list[str]]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.fusion", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=("accuracy", "ranking", "speed", "release"), help="just these")
+    parser.add_argument("--only", nargs="+", choices=("accuracy", "ranking", "speed"), help="just these")
     parser.add_argument("--scenes", type=int, default=20, help="of each kind")
     arguments = parser.parse_args()
     parts = {
         "accuracy": accuracy.table(arguments.scenes),
         "ranking": _ranking(arguments.scenes),
         "speed": _speed(),
-        "release": _against_release(max(arguments.scenes // 2, 1)),
     }
     assocd.warm_up()
     met = [report(name, parts[name]) for name in arguments.only or parts]

@@ -16,7 +16,7 @@ from benchmarks.fusion import kinds, scenes
 from benchmarks.fusion.kinds import Fields
 from benchmarks.speed.measure import duration, timed
 
-QUALITIES = {"ordinary": scenes.ORDINARY, "sharp": scenes.SHARP}
+_QUALITIES = {"ordinary": scenes.ORDINARY, "sharp": scenes.SHARP}
 _REFERENCE_TARGET = 0.012
 
 
@@ -71,7 +71,7 @@ def _tied_to_a_crowd(seed: int) -> Case:
 
 def _kinds(count: int) -> Iterator[tuple[str, Iterator[Case]]]:
     makers: dict[str, Callable[[int], Case]] = {}
-    for name, quality in QUALITIES.items():
+    for name, quality in _QUALITIES.items():
         for sensors in (2, 3, 4):
             makers[f"{name}, 6 or 9 tracks, {sensors} sensors"] = partial(_grid, [(2, 3), (3, 3)], sensors, quality)
         for sensors in (2, 3):

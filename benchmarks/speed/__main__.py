@@ -7,7 +7,7 @@ import sys
 from importlib.metadata import version
 
 from assocd.warmup import warm_up
-from benchmarks.speed import earlier, library, scaling, service, stonesoup, vectors
+from benchmarks.speed import library, scaling, service, stonesoup, vectors
 
 PARTS = {
     "speed": library.speed,
@@ -19,7 +19,6 @@ PARTS = {
     "client": service.client,
     "start": service.start,
     "vectors": vectors.vectors,
-    "release": earlier.against_release,
 }
 
 

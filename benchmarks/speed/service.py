@@ -134,14 +134,14 @@ def client() -> Iterator[Row]:
             yield at_most(f"`bp` through the client, {work}, against in process", through, direct, times)
 
 
-def time_to_ready(**environment: str) -> float:
+def _time_to_ready(cache: str) -> float:
     began = time.perf_counter()
-    with running_server(environment=environment):
+    with running_server(environment={"NUMBA_CACHE_DIR": cache}):
         return time.perf_counter() - began
 
 
 def start() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as cache:
-        yield Row("start to ready, nothing cached", duration(time_to_ready(NUMBA_CACHE_DIR=cache)))
-        seconds = statistics.median(time_to_ready(NUMBA_CACHE_DIR=cache) for _ in range(5))
+        yield Row("start to ready, nothing cached", duration(_time_to_ready(cache)))
+        seconds = statistics.median(_time_to_ready(cache) for _ in range(5))
     yield Row("start to ready, kernels cached", duration(seconds), "", "", "under 3 s", seconds < 3)

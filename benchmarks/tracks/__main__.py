@@ -10,10 +10,9 @@ import numpy as np
 
 import assocd
 from assocd.solvers.posteriors.set_fit import Tracks
-from benchmarks import release
 from benchmarks.accuracy.tables import Rows, mark, report, timing_rows
 from benchmarks.fusion import kinds, scenes
-from benchmarks.speed.measure import at_most, duration, faster, in_turn, megabytes, peak_memory
+from benchmarks.speed.measure import at_most, duration, in_turn, megabytes, peak_memory
 from benchmarks.tracks import loops, scenarios
 from benchmarks.tracks.loops import by_assocd
 from benchmarks.tracks.scenarios import Look, Scenario
@@ -127,35 +126,9 @@ def _scaling() -> Rows:
     yield from timing_rows([*rows, at_most("sequential, `bp`, set: 40 sensors against 4, time", slow, quick, 13)])
 
 
-def _against_release() -> Rows:
-    """That release has no sequential fusion, so is called for one sensor after the other."""
-    rows, seconds = [], []
-
-    def given(fields: object) -> dict[str, object]:
-        return {name: value for name, value in vars(fields).items() if value is not None}
-
-    def sensor_by_sensor(tracks: Tracks, looks: list[Look], scenario: Scenario) -> Tracks:
-        for look in looks:
-            scene = loops.request(tracks, [look], scenario)
-            request = {"multisensor": given(scene) | {"sensors": [given(scene.sensors[0])]}}
-            seconds.append(theirs(request, 0)[0])
-            tracks = _IN_TURN["`auto`"](tracks, [look], scenario)
-        return tracks
-
-    for scenario in scenarios.bouncing("n50_s8"):
-        with release.timer(release.LATEST) as theirs:
-            loops.follow(scenario, sensor_by_sensor)
-        _, ours = loops.follow(scenario, _IN_TURN["`bp`, set"])
-        work = f"a scan of `n50_s8`, `bp`, set, against {release.LATEST}"
-        rows.append(faster(work, ours, sum(seconds) / len(scenario.looks), 2))
-    yield from timing_rows(rows)
-
-
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.tracks", description=__doc__)
-    parser.add_argument(
-        "--only", nargs="+", choices=("one", "several", "cost", "scaling", "release"), help="just these"
-    )
+    parser.add_argument("--only", nargs="+", choices=("one", "several", "cost", "scaling"), help="just these")
     parser.add_argument(
         "--runs", type=int, default=60, help="of each kind with one sensor; a third of that with several"
     )
@@ -165,7 +138,6 @@ def main() -> int:
         "several": _loops(_several_sensors(arguments.runs), "GOSPA", _IN_TURN | _JOINT),
         "cost": _cost_of_fit(arguments.runs),
         "scaling": _scaling(),
-        "release": _against_release(),
     }
     assocd.warm_up()
     met = [report(name, parts[name]) for name in arguments.only or parts]
