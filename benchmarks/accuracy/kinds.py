@@ -15,6 +15,7 @@ from benchmarks import crowds, scenes
 from benchmarks.crowds import Fields
 
 _STORE = Path(__file__).parents[2] / "build" / "references"
+ROUNDING = 1e-9  # the most that two exact answers may differ by
 
 
 class Kind(NamedTuple):
@@ -74,3 +75,11 @@ def largest_error(result: assocd.Result, truth: assocd.Result) -> float:
     """Over pairs, misses and clutter."""
     names = "marginals", "miss_probabilities", "clutter_probabilities"
     return max(float(np.abs(getattr(result, name) - getattr(truth, name)).max(initial=0)) for name in names)
+
+
+def check_answer(result: assocd.Result, truth: assocd.Result, error: float) -> None:
+    """Raise if `error`, the largest difference, is not finite, or is more than rounding between two exact answers."""
+    if not np.isfinite(error):
+        raise RuntimeError(f"an answer or its reference has a probability that is not finite: they differ by {error}")
+    if result.exact and truth.exact and error > ROUNDING:
+        raise RuntimeError(f"an answer that says it is exact is {error:.1e} from the exact reference")

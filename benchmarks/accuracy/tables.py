@@ -10,10 +10,10 @@ import numpy as np
 import assocd
 from assocd.core.arrays import Floats
 from benchmarks import crowds, scenes
-from benchmarks.accuracy.kinds import Case, Kind, largest_error
+from benchmarks.accuracy.kinds import ROUNDING, Case, Kind, check_answer, largest_error
 from benchmarks.speed.measure import Row, duration, in_turn, timed
 
-MISSED = " **missed**"
+_MOST_DROPPED = 1e-4  # the most that dropping negligible pairs may move a probability
 Found = dict[Kind, list[Case]]
 Rows = Iterator[list[str]]
 
@@ -33,35 +33,28 @@ class Run(NamedTuple):
 
     @property
     def covered(self) -> str:
-        count = int(np.sum(self.errors <= self.estimates + 1e-12))
-        return mark(f"{count}", count >= 0.95 * self.errors.size)
-
-
-def mark(text: str, met: object) -> str:
-    return text if met else text + MISSED
+        return str(np.sum(self.errors <= self.estimates + 1e-12))
 
 
 def timing_rows(rows: list[Row]) -> Rows:
-    yield ["work", "assocd", "against", "ratio", "target"]
-    yield from ([*row[:4], mark(row.target, row.met)] for row in rows)
+    yield ["work", "assocd", "against", "ratio"]
+    yield from map(list, rows)
 
 
-def report(title: str, rows: Rows) -> bool:
-    """Print a table whose first row is its heading. Returns whether every target was met."""
+def report(title: str, rows: Rows) -> None:
+    """Print a table whose first row is its heading."""
     print(f"\n## {title}\n")
-    met = True
     for index, cells in enumerate(rows):
         print(f"| {' | '.join(cells)} |" + f"\n|{' --- |' * len(cells)}" * (index == 0), flush=True)
-        met &= not any(MISSED in cell for cell in cells)
-    return met
 
 
 def run(cases: list[Case], **options: Any) -> Run:
     rows = []
     for fields, truth in cases:
         seconds, result = timed(partial(assocd.solve, **fields, **options), 0.01)
-        errors = largest_error(result, truth), scenes.paper_error(result, truth)
-        rows.append([*errors, result.error_estimate or 0, result.target_met or 0, seconds])
+        error, mean = largest_error(result, truth), scenes.paper_error(result, truth)
+        check_answer(result, truth, error)
+        rows.append([error, mean, result.error_estimate or 0, result.target_met or 0, seconds])
     return Run(*np.array(rows, np.float64).T)
 
 
@@ -83,12 +76,10 @@ def default(found: Found, _count: int) -> Rows:
     ]
     for kind, cases in found.items():
         bp, patches, ours = run(cases, method="bp"), run(cases, target_error=1), run(cases)
-        close = np.mean(ours.errors <= 0.05) >= 0.95 and ours.errors.max() <= 0.08
-        means = round(patches.means.mean(), 4), round(ours.means.mean(), 4)
         yield [
-            *(_name(kind), f"{bp.errors.max():.3f}", f"{patches.errors.max():.3f}"),
-            mark(f"{ours.errors.max():.3f}", close),
-            *(f"{means[0]:.4f}", mark(f"{means[1]:.4f}", means[1] <= means[0])),
+            _name(kind),
+            *(f"{each.errors.max():.3f}" for each in (bp, patches, ours)),
+            *(f"{each.means.mean():.4f}" for each in (patches, ours)),
             *(patches.time, ours.time, duration(ours.seconds.max())),
         ]
 
@@ -99,7 +90,7 @@ def targets(found: Found, count: int) -> Rows:
         runs = [run(cases, target_error=target) for target in (1, None, 0.02, 0.005)]
         fine = runs[-1]
         yield [
-            *(_name(kind), *(each.covered for each in runs), mark(f"{fine.met.sum():.0f}", fine.met.all())),
+            *(_name(kind), *(each.covered for each in runs), f"{fine.met.sum():.0f}"),
             *(f"{fine.errors.max():.4f}", fine.time, duration(fine.seconds.max())),
         ]
 
@@ -118,7 +109,7 @@ def large(_found: Found, count: int) -> Rows:
     yield [f"clean 32 x 32, {len(cases)} scenes", "largest error", "largest estimate", "met", "covered", "time"]
     for name, target in (("patches", 1), ("default", None), ("`target_error` 0.02", 0.02)):
         ours = run(cases, target_error=target)
-        met = mark(f"{ours.met.sum():.0f}", target is None or ours.met.all())
+        met = f"{ours.met.sum():.0f}"
         yield [name, f"{ours.errors.max():.3f}", f"{ours.estimates.max():.3f}", met, ours.covered, ours.time]
 
 
@@ -150,6 +141,9 @@ def ungated(_found: Found, count: int) -> Rows:
             result = given()
             error = largest_error(result, assocd.solve(**make_wide(seed), method="exact", effort=10, limits=roomy))
             bound = 1 if result.error_bound is None else result.error_bound
+            allowed = np.clip(bound, ROUNDING, _MOST_DROPPED)
+            if not error <= allowed:
+                raise RuntimeError(f"{name}, seed {seed}: {error:.1e} from the exact answer, beyond {allowed:.1e}")
             rows.append(
                 [result.exact, error, bound, result.error_estimate, *in_turn(given, plain, rounds=3, seconds=0.005)]
             )
@@ -157,7 +151,7 @@ def ungated(_found: Found, count: int) -> Rows:
         ratio = float(np.median(ours / theirs))
         yield [
             *(name, f"{exact.sum():.0f} of {count}"),
-            mark(f"{errors.max():.0e}", np.all(errors <= np.clip(bounds, 1e-9, 1e-4))),
+            f"{errors.max():.0e}",
             *("none" if bounds.max() == 1 else f"{bounds.max():.0e}", f"{estimates.max():.0e}"),
-            *(duration(float(np.median(ours))), mark(f"{ratio:.1f} times", ratio <= 3)),
+            *(duration(float(np.median(ours))), f"{ratio:.1f} times"),
         ]

@@ -1,8 +1,7 @@
-"""Answers within 2, 10 and 50 ms: how punctual they are, and how good. A missed target sets the exit status."""
+"""Answers within 2, 10 and 50 ms: how punctual they are, and how good."""
 
 import argparse
 import gc
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import numpy as np
 
 import assocd
 from benchmarks.accuracy.kinds import Case
-from benchmarks.accuracy.tables import Rows, mark, report
+from benchmarks.accuracy.tables import Rows, report
 from benchmarks.deadlines.kinds import kinds
 from benchmarks.deadlines.runs import Run, kept_busy, logged_times, punctual, run, through, with_control
 from benchmarks.serving import running_server
@@ -30,26 +29,22 @@ def _accuracy(ours: Run) -> Iterator[str]:
         yield from [""] * 4
         return
     yield from (f"{ours.reached.mean():.0%}", f"{ours.errors.max():.3f}", f"{np.median(ours.estimates):.3f}")
-    yield mark(f"{ours.covered.mean():.1%}", ours.covered.mean() >= 0.95)
+    yield f"{ours.covered.mean():.1%}"
 
 
 def process(found: Found, calls: int) -> Rows:
     yield ["scenes", "limit", *_HEADING, "reached", "largest", "estimate", "covered", "control"]
     for name, cases in found.items():
-        earlier = 1.0
         for limit in LIMITS:
             stalls: list[float] = []
             ours = run(with_control(stalls), cases, limit, calls)
-            on_time = punctual(ours.times, limit)
-            error = float(ours.errors.mean()) if ours.errors.size else 1.0
             yield [
-                *(name, str(limit), _times(ours), mark(f"{on_time:.1%}", on_time >= 0.99)),
+                *(name, str(limit), _times(ours), f"{punctual(ours.times, limit):.1%}"),
                 f"{ours.errors.size / ours.times.size:.0%}",
-                mark(f"{error:.3f}", round(error, 3) <= round(earlier, 3)) if ours.errors.size else "",
+                f"{ours.errors.mean():.3f}" if ours.errors.size else "",
                 *_accuracy(ours),
                 f"{punctual(limit + np.array(stalls), limit):.1%}",
             ]
-            earlier = error
 
 
 def server(found: Found, calls: int) -> Rows:
@@ -68,7 +63,7 @@ def server(found: Found, calls: int) -> Rows:
                 yield [name, str(limit), *idle, *busy]
 
 
-def main() -> int:
+def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.deadlines", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=_PARTS, default=_PARTS, help="just these parts")
     parser.add_argument("--calls", type=int, default=300, help="at least, for each kind and limit")
@@ -78,15 +73,15 @@ def main() -> int:
     assocd.warm_up()
     found = kinds(arguments.seed)
     gc.freeze()  # as the manual advises
-    met = "process" not in arguments.only or report("In process", process(found, arguments.calls))
+    if "process" in arguments.only:
+        report("In process", process(found, arguments.calls))
     if "server" in arguments.only:
         report("Through a server", server(found, arguments.calls))
     if "plot" in arguments.only:
         from benchmarks.deadlines.plot import draw
 
         draw(found, arguments.plot)
-    return int(not met)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

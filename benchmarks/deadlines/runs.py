@@ -17,7 +17,7 @@ from assocd.core.budget import Budget
 from assocd.wire import cbor
 from assocd.wire.encoding import Request, to_cbor
 from assocd.wire.limits import RequestLimits
-from benchmarks.accuracy.kinds import Case
+from benchmarks.accuracy.kinds import Case, check_answer
 from benchmarks.deadlines.kinds import largest_error
 from benchmarks.serving import Server
 
@@ -50,6 +50,7 @@ def run(call: Caller, cases: list[Case], limit: float, calls: int) -> Run:
         times.append(taken)
         if result is not None:
             error, estimate = largest_error(result, truth), result.error_estimate or 0
+            check_answer(result, truth, error)
             allowed = np.hypot(estimate, truth.error_estimate or 0) + 1e-9
             rows.append([error, estimate, error <= allowed, result.time_limit_reached])
     return Run(limit, np.array(times), *np.array(rows, np.float64).reshape(-1, 4).T)
@@ -94,7 +95,8 @@ def through(server: Server) -> Iterator[Caller]:
         connection.request("POST", "/v1/marginals", body, {"Accept": cbor.MEDIA_TYPE})
         reply = (response := connection.getresponse()).read()
         taken = 1e3 * (time.perf_counter() - began)
-        assert response.status in (200, 504), reply
+        if response.status not in (200, 504):
+            raise RuntimeError(f"a request with a time limit got status {response.status}: {reply[:300]!r}")
         return taken, request.result(cbor.parse(reply, limits, Budget(limits))) if response.status == 200 else None
 
     try:
@@ -112,4 +114,5 @@ def kept_busy(server: Server) -> Iterator[None]:
             stack.enter_context(socket.create_connection(server.address)).sendall(head + _ENDLESS)
         server.wait_for(lambda: server.metric("assocd_running_requests") == 2)
         yield
-        assert server.metric("assocd_running_requests") == 2
+        if (running := server.metric("assocd_running_requests")) != 2:
+            raise RuntimeError(f"{running:.0f} requests are running, where only the two without a limit should be")

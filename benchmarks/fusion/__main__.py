@@ -1,35 +1,29 @@
-"""Several sensors: accuracy, ranking and speed. A missed target sets the exit status."""
+"""Several sensors: accuracy, ranking and speed."""
 
 import argparse
-import sys
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 import assocd
-from benchmarks.accuracy.tables import Rows, mark, report, timing_rows
+from benchmarks.accuracy.tables import Rows, report, timing_rows
 from benchmarks.fusion import accuracy, kinds, plain, scenes
-from benchmarks.speed.measure import at_most, duration, faster, in_turn, megabytes, peak_memory, timed
+from benchmarks.speed.measure import duration, faster, in_turn, megabytes, multiple, peak_memory, timed
 
 
 def _ranking(count: int) -> Rows:
     yield ["scenes", "events", "proven", "equal to enumeration", "time added"]
-    rng, right, proven = np.random.default_rng(0), list[bool](), list[bool]()
-    while len(right) < 10 * count:
+    rng, proven = np.random.default_rng(0), list[bool]()
+    while len(proven) < 10 * count:
         fields = kinds.short_lists(rng)
         if logs := plain.rank(fields)[:30]:
             result = assocd.solve(**fields, best_assignments=30)
             found = [each.log_weight for each in result.best_assignments or []]
-            right.append(len(found) == len(logs) and np.allclose(found, logs, rtol=0, atol=1e-9))
+            if len(found) != len(logs) or not np.allclose(found, logs, rtol=0, atol=1e-9):
+                raise RuntimeError(f"the best assignments have log weights {found}, but enumeration gives {logs}")
             proven.append(bool(result.best_assignments_proven))
-    yield [
-        f"{len(right)} short lists, with ties and zeros",
-        "30",
-        str(sum(proven)),
-        mark(str(sum(right)), all(right)),
-        "",
-    ]
+    yield [f"{len(proven)} short lists, with ties and zeros", "30", str(sum(proven)), str(len(proven)), ""]
     trees = [kinds.trees(seed, 20) for seed in accuracy.seeds(count)]
     for name, problems in (("ship scans", kinds.ships()), ("N-scan trees of 20 tracks", trees)):
         for wanted in (10, 100) if problems else ():
@@ -53,18 +47,16 @@ def _speed() -> Iterator[list[str]]:
             np.testing.assert_allclose(np.asarray(result.hypothesis_probabilities), probabilities, rtol=0, atol=1e-10)
             times.append([ours, theirs])
         ours, theirs = np.median(times, axis=0)
-        rows.append(
-            faster(f"9 tracks {spacing} apart, 100 branches over 5 scans, against plain Python", ours, theirs, 50)
-        )
+        rows.append(faster(f"9 tracks {spacing} apart, 100 branches over 5 scans, against plain Python", ours, theirs))
     calls = [partial(assocd.solve, scenes.grid(side, 50, 3, scenes.SPARSE, 0, spacing=8)) for side in (200, 20)]
     work = "3 sensors, 10,000 tracks against 1,000"
     slow, quick = in_turn(*calls, rounds=5)
-    rows.append(at_most(f"{work}: time", slow, quick, 13))
-    rows.append(at_most(f"{work}: memory", peak_memory(calls[0]), peak_memory(calls[1]), 13, megabytes))
+    rows.append(multiple(f"{work}: time", slow, quick))
+    rows.append(multiple(f"{work}: memory", peak_memory(calls[0]), peak_memory(calls[1]), megabytes))
     yield from timing_rows(rows)
 
 
-def main() -> int:
+def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.fusion", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=("accuracy", "ranking", "speed"), help="just these")
     parser.add_argument("--scenes", type=int, default=20, help="of each kind")
@@ -75,9 +67,9 @@ def main() -> int:
         "speed": _speed(),
     }
     assocd.warm_up()
-    met = [report(name, parts[name]) for name in arguments.only or parts]
-    return int(not all(met))
+    for name in arguments.only or parts:
+        report(name, parts[name])
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

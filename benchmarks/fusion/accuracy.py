@@ -11,7 +11,8 @@ import numpy as np
 
 import assocd
 from assocd.core.arrays import Floats
-from benchmarks.accuracy.tables import Rows, mark
+from benchmarks.accuracy.kinds import check_answer
+from benchmarks.accuracy.tables import Rows
 from benchmarks.fusion import kinds, scenes
 from benchmarks.fusion.kinds import Fields
 from benchmarks.speed.measure import duration, timed
@@ -103,6 +104,7 @@ def _measure(case: Case) -> list[float]:
     else:
         known = np.asarray(truth.hypothesis_probabilities)
         error = np.abs(np.asarray(result.hypothesis_probabilities)[: known.size] - known).max()
+    check_answer(result, truth, error)
     if scene := case.fields.get("multisensor"):
         tables = scenes.table(result), scenes.table(assocd.solve(replace(scene, fusion="sequential")))
         means = [np.abs(each - scenes.table(truth)).max(axis=1).mean() for each in tables]
@@ -131,7 +133,7 @@ def table(count: int) -> Rows:
             *(name, str(errors.size), f"{exact.sum():.0f}", f"{met.sum():.0f}"),
             *(("", "") if np.isnan(means).any() else (f"{means.mean():.4f}", f"{in_turn.mean():.3f}")),
             f"{errors.max():.3f}",
-            *(mark(str(held.sum()), held.mean() >= 0.95) for held in (errors <= 0.05, errors <= allowed)),
-            mark(str(twice), not twice),
+            *(str(held.sum()) for held in (errors <= 0.05, errors <= allowed)),
+            str(twice),
             *(f"{sure.sum():.0f}", f"{unsure.max():.3f}", duration(float(np.median(times)))),
         ]

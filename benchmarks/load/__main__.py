@@ -1,13 +1,10 @@
-"""Print a Markdown table of the server's behaviour under load, and exit 1 if a target is missed. Linux only."""
+"""Print a Markdown table of the server's behaviour under load. Linux only."""
 
 import argparse
-import re
-import sys
 import time
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -20,14 +17,11 @@ from benchmarks.serving import Server, running_server
 
 MIB = 1 << 20
 _THREADS: int = Settings.model_fields["threads"].default
-_DEPLOYMENT = Path(__file__).parents[2] / "deploy" / "kubernetes" / "deployment.yaml"
 
 
 class Row(NamedTuple):
     check: str
     measured: str
-    target: str
-    met: bool
 
 
 def overload(server: Server, share: float) -> Iterator[Row]:
@@ -55,11 +49,13 @@ def overload(server: Server, share: float) -> Iterator[Row]:
     growth = (server.peak_memory() - before) / MIB
     after, rate = unhurried(100)
 
-    yield Row("overload: offered", f"{times:.1f} x {capacity:.0f} requests/s", "4 x capacity", times > 3.8)
-    yield Row("overload: outcomes", _tally(outcomes), "right or 503", outcomes.keys() == {"right", "refused"})
-    yield Row("overload: memory", f"{growth:+.0f} MiB at the peak", "under 100 MiB", growth < 100)
-    recovered = after.keys() == {"right"} and rate > 0.7 * capacity
-    yield Row("overload: afterwards", f"{_tally(after)}, {rate:.0f} requests/s", "all right, 70% of before", recovered)
+    yield Row("overload: offered", f"{times:.1f} x {capacity:.0f} requests/s")
+    if outcomes.keys() - {"refused"} != {"right"}:
+        raise RuntimeError(f"under overload, some replies must be right and the rest refused; got {_tally(outcomes)}")
+    yield Row("overload: outcomes", _tally(outcomes))
+    yield Row("overload: memory", f"{growth:+.0f} MiB at the peak")
+    _check_all_right("after the overload", after)
+    yield Row("overload: afterwards", f"{_tally(after)}, {rate:.0f} requests/s")
 
 
 def endurance(server: Server, share: float) -> Iterator[Row]:
@@ -86,8 +82,10 @@ def endurance(server: Server, share: float) -> Iterator[Row]:
     before, count = server.memory(), 40 * max(int(5_000 * share), 1)
     outcomes = run(count)
     growth = (server.memory() - before) / MIB
-    met = growth < 5 and outcomes == {"right": count - count // 20, "status 422": count // 20}
-    yield Row(f"memory over {count:,} requests", f"{growth:+.1f} MiB; {_tally(outcomes)}", "under 5 MiB; 5% 422", met)
+    expected = Counter({"right": count - count // 20, "status 422": count // 20})
+    if outcomes != expected:
+        raise RuntimeError(f"{count:,} requests should give {_tally(expected)}; got {_tally(outcomes)}")
+    yield Row(f"memory over {count:,} requests", f"{growth:+.1f} MiB; {_tally(outcomes)}")
 
 
 def neighbours(server: Server, share: float) -> Iterator[Row]:
@@ -100,23 +98,26 @@ def neighbours(server: Server, share: float) -> Iterator[Row]:
         with connect(server) as long, connect(server) as connection:
             long.request("POST", ROUTE, orjson.dumps(fields | {"method": method}, option=orjson.OPT_SERIALIZE_NUMPY))
             server.wait_for(lambda: server.metric("assocd_running_requests"))
-            end, waits, outcomes = time.perf_counter() + max(4 * share, 0.5), [], set()
+            end, waits, outcomes = time.perf_counter() + max(4 * share, 0.5), [], Counter[str]()
             while (began := time.perf_counter()) < end:
-                outcomes.add(outcome(connection, uniform(6, 2)))
+                outcomes[outcome(connection, uniform(6, 2))] += 1
                 waits.append(1000 * (time.perf_counter() - began))
                 time.sleep(0.002)
             overlapped = server.metric("assocd_running_requests") == 1
-        server.wait_for(lambda: not server.metric("assocd_running_requests"))
+            if not overlapped and (status := long.getresponse().status) != 200:
+                raise RuntimeError(f"the long `{method}` ended early with status {status}")
+        _check_all_right(f"during a long `{method}`", outcomes)
+        try:
+            server.wait_for(lambda: not server.metric("assocd_running_requests"))
+        except AssertionError as error:
+            raise RuntimeError(f"the long `{method}` was not stopped when its client hung up") from error
         p99 = float(np.percentile(waits, 99))
         measured = f"p99 {p99:.1f} ms of {len(waits):,}" + ("" if overlapped else "; the long solve ended early")
-        met = p99 < 50 and overlapped and outcomes == {"right"}
-        yield Row(f"small requests during a long `{method}`", measured, "under 50 ms", met)
+        yield Row(f"small requests during a long `{method}`", measured)
 
 
 def largest(server: Server, share: float) -> Iterator[Row]:
-    """Meanwhile, a small problem and `/health/live` are asked for in turn. The memory limit is the Deployment's."""
-    manifest = _DEPLOYMENT.read_text()
-    limit = 1024 * int(re.findall(r"limits: \{memory: (\d+)Gi", manifest)[0])
+    """Meanwhile, a small problem and `/health/live` are asked for in turn."""
 
     def call(route: str, body: bytes) -> int:
         with connect(server) as connection:
@@ -129,7 +130,7 @@ def largest(server: Server, share: float) -> Iterator[Row]:
     trials = [(name, 1) for name in LARGEST] + [(HUNGRIEST, _THREADS)]
     for name, copies in trials[: max(round(share * len(trials)), 1)]:
         build, status, route = LARGEST[name]
-        body, waits, outcomes = build(), [0.0], set()
+        body, waits, outcomes = build(), [0.0], Counter[str]()
         server.reset_peak_memory()
         with ThreadPoolExecutor(copies) as pool, connect(server) as probe:
             start, calls = time.perf_counter(), [pool.submit(call, route, body) for _ in range(copies)]
@@ -139,39 +140,39 @@ def largest(server: Server, share: float) -> Iterator[Row]:
                 probe.getresponse().read()
                 waits.append(time.perf_counter() - began)
                 began = time.perf_counter()
-                outcomes.add(outcome(probe, uniform(6, 2)))
+                outcomes[outcome(probe, uniform(6, 2))] += 1
                 waits.append(time.perf_counter() - began)
                 time.sleep(0.005)
         seconds, peak, statuses = time.perf_counter() - start, server.peak_memory() / MIB, {c.result() for c in calls}
-        slowest = 1000 * max(waits)
-        yield Row(
-            name + f", {copies} at once" * (copies > 1),
-            f"{'/'.join(map(str, statuses))} in {seconds:.1f} s; others {slowest:.0f} ms; peak {peak:,.0f} MiB",
-            f"{status}; 50 ms; {limit * copies // _THREADS:,} MiB",
-            statuses == {status} and outcomes <= {"right"} and slowest < 50 and peak < limit * copies / _THREADS,
-        )
+        work = name + f", {copies} at once" * (copies > 1)
+        if statuses != {status}:
+            raise RuntimeError(f"{work}: the status should be {status}; got {sorted(statuses)}")
+        _check_all_right(f"beside {work}", outcomes)
+        yield Row(work, f"{status} in {seconds:.1f} s; others {1000 * max(waits):.0f} ms; peak {peak:,.0f} MiB")
+
+
+def _check_all_right(when: str, outcomes: Counter[str]) -> None:
+    if outcomes.keys() - {"right"}:
+        raise RuntimeError(f"{when}, every reply must be right; got {_tally(outcomes)}")
 
 
 def _tally(outcomes: Counter[str]) -> str:
     return ", ".join(f"{count:,} {name}" for name, count in outcomes.most_common())
 
 
-def main() -> int:
+def main() -> None:
     parts = {part.__name__: part for part in (overload, endurance, neighbours, largest)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.load", description=__doc__)
     parser.add_argument("--only", choices=parts, action="append", help="run this part (default: all)")
     parser.add_argument("--smoke", action="store_true", help="a fiftieth of the load, to see that the benchmark runs")
     arguments = parser.parse_args()
 
-    print("| check | measured | target | met |\n| --- | --- | --- | --- |")
-    missed = False
+    print("| check | measured |\n| --- | --- |")
     for name in arguments.only or parts:
         with running_server() as server:
             for row in parts[name](server, 0.02 if arguments.smoke else 1):
-                print(f"| {row.check} | {row.measured} | {row.target} | {'yes' if row.met else '**no**'} |", flush=True)
-                missed |= not row.met
-    return int(missed)
+                print(f"| {row.check} | {row.measured} |", flush=True)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

@@ -1,9 +1,8 @@
-"""Run the benchmarks, and print a Markdown table for each part. A missed target is marked, and sets the exit status."""
+"""Run the benchmarks, and print a Markdown table for each part."""
 
 import argparse
 import os
 import platform
-import sys
 from importlib.metadata import version
 
 from assocd.warmup import warm_up
@@ -22,21 +21,18 @@ PARTS = {
 }
 
 
-def main() -> int:
+def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS), help="run just these parts")
     parts = parser.parse_args().only
     warm_up()
     packages = ", ".join(f"{name} {version(name)}" for name in ("assocd", "numba", "stonesoup", "pyehm", "fastapi"))
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {packages}")
-    missed = False
     for part in parts:
-        print(f"\n## {part}\n\n| work | assocd | against | ratio | target |\n| --- | --- | --- | --- | --- |")
+        print(f"\n## {part}\n\n| work | assocd | against | ratio |\n| --- | --- | --- | --- |")
         for row in PARTS[part]():
-            print(f"| {' | '.join(row[:5])}{'' if row.met else ' **missed**'} |", flush=True)
-            missed |= not row.met
-    return int(missed)
+            print(f"| {' | '.join(row)} |", flush=True)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

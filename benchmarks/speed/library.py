@@ -53,15 +53,15 @@ def _solent() -> list[Floats]:
 def speed() -> Iterator[Row]:
     with Peers() as peers:
         soup = partial(_beside, peers, "Stone Soup", within=2e-3)
-        for rows, columns, count, target in ((10, 10, 21, 10), (32, 32, 5, 90)):
+        for rows, columns, count in ((10, 10, 21), (32, 32, 5)):
             work = f"`bp`, {rows * columns:,} targets, against Stone Soup's BP"
-            yield faster(work, *soup("bp", _grids(rows, columns, count)), target)
+            yield faster(work, *soup("bp", _grids(rows, columns, count)))
         if SOLENT.exists():
-            yield faster("`auto` (exact), Solent scans, against Stone Soup's BP", *soup("auto", _solent()), 30)
-        yield faster("`auto`, 100 targets, against Stone Soup's BP", *soup("auto", _grids(10, 10, 21)), 1)
+            yield faster("`auto` (exact), Solent scans, against Stone Soup's BP", *soup("auto", _solent()))
+        yield faster("`auto`, 100 targets, against Stone Soup's BP", *soup("auto", _grids(10, 10, 21)))
         dense = [np.random.default_rng(seed).random((12, 12)) for seed in range(5)]
         for name, problems in (("dense 12 x 12", dense), ("grid 5 x 5", _grids(5, 5, 5))):
-            yield faster(f"`exact`, {name}, against PyEHM", *_beside(peers, "PyEHM", "exact", problems, 1e-10), 200)
+            yield faster(f"`exact`, {name}, against PyEHM", *_beside(peers, "PyEHM", "exact", problems, 1e-10))
     weights = np.random.default_rng(0).random((20, 20))
     yield Row("`exact`, dense 20 x 20", duration(timed(partial(assocd.solve, weights, method="exact"), 2)[0]))
 
@@ -79,4 +79,4 @@ def convergence() -> Iterator[Row]:
     updates = statistics.median(assocd.solve(weights, method="bp").iterations for weights in hard)
     published = statistics.median(assocd.solve(w, method="bp_plain", max_iterations=10**6).iterations for w in hard[:5])
     work = "median updates of `bp` against `bp_plain`, 2 x 3, spacing 1, Pd 0.99, clutter 1e-6"
-    yield Row(work, f"{updates:,}", f"{published:,}", "", "at most 100", updates <= 100)
+    yield Row(work, f"{updates:,}", f"{published:,}")

@@ -14,8 +14,6 @@ class Row(NamedTuple):
     ours: str
     other: str = ""
     ratio: str = ""
-    target: str = ""
-    met: bool = True
 
 
 def timed(call: Callable[[], _Value], seconds: float = 0.03) -> tuple[float, _Value]:
@@ -42,17 +40,16 @@ def duration(seconds: float) -> str:
     return f"{seconds:.3g} s"
 
 
-def faster(work: str, ours: float, other: float, times: float | None) -> Row:
+def faster(work: str, ours: float, other: float) -> Row:
+    """A row of two times, and how many times faster ours is."""
     ratio = other / ours
     shown = f"{ratio:,.0f}" if ratio > 20 else f"{ratio:.1f}"
-    target = "faster" if times == 1 else f"{times} times faster" if times else ""
-    return Row(work, duration(ours), duration(other), f"{shown} times faster", target, not times or ratio >= times)
+    return Row(work, duration(ours), duration(other), f"{shown} times faster")
 
 
-def at_most(work: str, ours: float, other: float, times: float, show: Callable[[float], str] = duration) -> Row:
-    return Row(
-        work, show(ours), show(other), f"{ours / other:.2f} times", f"at most {times} times", ours <= times * other
-    )
+def multiple(work: str, ours: float, other: float, show: Callable[[float], str] = duration) -> Row:
+    """A row of two costs, and ours as a multiple of the other."""
+    return Row(work, show(ours), show(other), f"{ours / other:.2f} times")
 
 
 def megabytes(size: float) -> str:

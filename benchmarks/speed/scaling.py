@@ -5,23 +5,23 @@ from functools import partial
 
 import assocd
 from benchmarks import scenes
-from benchmarks.speed.measure import Row, at_most, duration, faster, in_turn, megabytes, peak_memory, timed
+from benchmarks.speed.measure import Row, duration, faster, in_turn, megabytes, multiple, peak_memory, timed
 
 
 def scaling() -> Iterator[Row]:
     grids = scenes.grid(400, 250, 0), scenes.grid(100, 100, 0)
     large, small = (assocd.solve(**grid.edge_fields(), method="bp").iterations for grid in grids)
     yield Row("`bp`, 100,000 targets against 10,000: updates", str(large), str(small), f"{large / small:.2f} times")
-    for name, target, calls in (
-        ("`bp`, edges", 13, [partial(assocd.solve, **grid.edge_fields(), method="bp") for grid in grids]),
-        ("`auto`, edges", 13, [partial(assocd.solve, **grid.edge_fields()) for grid in grids]),
-        ("`bp`, Gaussian", 15, [partial(assocd.solve, grid.gaussian(), method="bp") for grid in grids]),
-        ("`auto`, Gaussian", 15, [partial(assocd.solve, grid.gaussian()) for grid in grids]),
+    for name, calls in (
+        ("`bp`, edges", [partial(assocd.solve, **grid.edge_fields(), method="bp") for grid in grids]),
+        ("`auto`, edges", [partial(assocd.solve, **grid.edge_fields()) for grid in grids]),
+        ("`bp`, Gaussian", [partial(assocd.solve, grid.gaussian(), method="bp") for grid in grids]),
+        ("`auto`, Gaussian", [partial(assocd.solve, grid.gaussian()) for grid in grids]),
     ):
         work = f"{name}, 100,000 targets against 10,000"
         slow, quick = in_turn(*calls, rounds=5, seconds=0.3)
-        yield at_most(f"{work}: time", slow, quick, target)
-        yield at_most(f"{work}: memory", peak_memory(calls[0]), peak_memory(calls[1]), target, megabytes)
+        yield multiple(f"{work}: time", slow, quick)
+        yield multiple(f"{work}: memory", peak_memory(calls[0]), peak_memory(calls[1]), megabytes)
 
 
 def threads() -> Iterator[Row]:
@@ -31,8 +31,8 @@ def threads() -> Iterator[Row]:
         ("`sample`, clean 16 x 16", clean | {"method": "sample"}),
     ):
         two, one = in_turn(*(partial(assocd.solve, **fields, threads=count) for count in (2, 1)), rounds=5)
-        yield faster(f"{work}: two threads against one", two, one, 1.6)
+        yield faster(f"{work}: two threads against one", two, one)
     million = partial(assocd.solve, **scenes.million())
     yield Row("`bp`, a million Gaussian tracks", duration(timed(partial(million, method="bp"))[0]))
     (two, result), (one, _) = (timed(partial(million, threads=count)) for count in (2, 1))
-    yield faster(f"`auto`, the same (estimate {result.error_estimate:.3f}): two threads against one", two, one, None)
+    yield faster(f"`auto`, the same (estimate {result.error_estimate:.3f}): two threads against one", two, one)

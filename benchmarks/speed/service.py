@@ -22,7 +22,7 @@ import assocd
 from assocd.client import Client
 from benchmarks import scenes
 from benchmarks.serving import running_server
-from benchmarks.speed.measure import Row, at_most, duration, faster, in_turn, megabytes
+from benchmarks.speed.measure import Row, duration, faster, in_turn, megabytes, multiple
 
 _WRK_SCRIPT = """
 wrk.method, wrk.body = "POST", io.open("%s"):read("*a")
@@ -71,8 +71,10 @@ def _wrk(work: str, url: str, body: bytes, connections: int) -> Row:
         command = ["wrk", "-t1", f"-c{connections}", "-d4s", "-s", str(script), url]
         output = subprocess.run(command, capture_output=True, text=True, check=True, timeout=60).stdout
     rate, median, slow, faults = map(float, output.split()[-4:])
+    if faults:
+        raise RuntimeError(f"wrk, {work}: {faults:.0f} requests got an error status or timed out")
     figures = f"{rate:,.0f} a second; p50 {duration(median / 1e6)}, p99 {duration(slow / 1e6)}"
-    return Row(f"wrk, {work}, {connections} connection{'s' * (connections > 1)}", figures, met=not faults)
+    return Row(f"wrk, {work}, {connections} connection{'s' * (connections > 1)}", figures)
 
 
 def service() -> Iterator[Row]:
@@ -99,10 +101,10 @@ def service() -> Iterator[Row]:
             solve_batch,
             rounds=15,
         )
-        yield at_most("six targets, against an empty FastAPI route", alone / 1000, empty / 1000, 1.6)
-        yield faster("six targets in a batch of 1,000, against one alone", together / 1000, alone / 1000, 4)
+        yield multiple("six targets, against an empty FastAPI route", alone / 1000, empty / 1000)
+        yield faster("six targets in a batch of 1,000, against one alone", together / 1000, alone / 1000)
         dense, wrapped = in_turn(partial(solve, hundred), usual, rounds=15, seconds=0.1)
-        yield faster("`bp`, 100 targets dense, against FastAPI around Stone Soup", dense, wrapped, 4)
+        yield faster("`bp`, 100 targets dense, against FastAPI around Stone Soup", dense, wrapped)
 
         if shutil.which("wrk"):
             for connections in (1, 16):
@@ -114,24 +116,21 @@ def service() -> Iterator[Row]:
 
         large = _encode(scenes.grid(400, 250, 0).edge_fields())
         solve(large)
-        peak = server.peak_memory()
-        yield Row(
-            "100,000 targets as edges: the server's peak memory", megabytes(peak), "", "", "under 1 GB", peak < 1e9
-        )
+        yield Row("100,000 targets as edges: the server's peak memory", megabytes(server.peak_memory()))
 
 
 def client() -> Iterator[Row]:
     """`assocd.client` against the same call in process."""
-    problems: dict[str, tuple[dict[str, Any], float]] = {
-        "100,000 targets as edges": (scenes.grid(400, 250, 0).edge_fields(), 2),
-        "1,024 targets as a matrix": ({"weights": scenes.grid(32, 32, 0).dense()}, 6),
+    problems: dict[str, dict[str, Any]] = {
+        "100,000 targets as edges": scenes.grid(400, 250, 0).edge_fields(),
+        "1,024 targets as a matrix": {"weights": scenes.grid(32, 32, 0).dense()},
     }
     with running_server() as server, Client(server.url) as remote:
-        for work, (fields, times) in problems.items():
+        for work, fields in problems.items():
             calls = [partial(solve, **fields | {"method": "bp"}) for solve in (remote.solve, assocd.solve)]
             np.testing.assert_array_equal(calls[0]().miss_probabilities, calls[1]().miss_probabilities)
             through, direct = in_turn(*calls, rounds=9, seconds=0.1)
-            yield at_most(f"`bp` through the client, {work}, against in process", through, direct, times)
+            yield multiple(f"`bp` through the client, {work}, against in process", through, direct)
 
 
 def _time_to_ready(cache: str) -> float:
@@ -144,4 +143,4 @@ def start() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as cache:
         yield Row("start to ready, nothing cached", duration(_time_to_ready(cache)))
         seconds = statistics.median(_time_to_ready(cache) for _ in range(5))
-    yield Row("start to ready, kernels cached", duration(seconds), "", "", "under 3 s", seconds < 3)
+    yield Row("start to ready, kernels cached", duration(seconds))

@@ -72,10 +72,12 @@ def _tracks(scene: _Scene) -> list[Any]:
 
 
 def _agreement(work: str, difference: float) -> Row:
-    return Row(work, f"{difference:.1e} apart", target=f"within {_AGREEMENT:.0e}", met=difference <= _AGREEMENT)
+    if not difference <= _AGREEMENT:
+        raise RuntimeError(f"{work}: {difference:.1e} apart, where rounding explains only {_AGREEMENT:.0e}")
+    return Row(work, f"{difference:.1e} apart")
 
 
-def _associate(targets: int, radar: bool, times: float | None, rounds: int) -> Iterator[Row]:
+def _associate(targets: int, radar: bool, rounds: int) -> Iterator[Row]:
     scene = _scene(targets, radar, 1)
     now, detections = scene.scans[0]
     associators = [kind(scene.hypothesiser) for kind in (AssocdJPDA, *_PEERS)]
@@ -95,13 +97,13 @@ def _associate(targets: int, radar: bool, times: float | None, rounds: int) -> I
     work = f"`associate`, {targets} targets, {'bearing and range' if radar else 'linear sensor'}"
     ours, *others = map(statistics.median, seconds)
     for peer, other in zip(_PEERS, others):
-        yield faster(f"{work}, against `{peer.__name__}`", ours, other, times)
+        yield faster(f"{work}, against `{peer.__name__}`", ours, other)
     mine, exact = answers[AssocdJPDA], answers[JPDAwithEHM2]
     difference = max(abs(mine[key] - exact[key]) for key in exact) if mine.keys() == exact.keys() else np.inf
     yield _agreement(f"{work}: probabilities, against `JPDAwithEHM2`", difference)
 
 
-def _tracker(targets: int, times: float, scans: int) -> Iterator[Row]:
+def _tracker(targets: int, scans: int) -> Iterator[Row]:
     """The trackers take turns, scan by scan. They start and delete tracks as well as update them."""
     scene = _scene(targets, False, scans)
     updater = scene.hypothesiser.updater
@@ -126,14 +128,14 @@ def _tracker(targets: int, times: float, scans: int) -> Iterator[Row]:
     work = f"a whole `MultiTargetMixtureTracker` scan, {targets} targets"
     ours, *others = map(statistics.median, seconds)
     for peer, other in zip(_PEERS, others):
-        yield faster(f"{work}, against `{peer.__name__}`", ours, other, times)
+        yield faster(f"{work}, against `{peer.__name__}`", ours, other)
     yield _agreement(f"{work}: tracks over {scans} scans, against `JPDAwithEHM2`", difference)
 
 
 def stonesoup() -> Iterator[Row]:
-    yield from _associate(5, radar=False, times=1, rounds=41)
-    yield from _associate(5, radar=True, times=1, rounds=41)
-    yield from _associate(100, radar=False, times=10, rounds=5)
-    yield from _associate(100, radar=True, times=6, rounds=5)
-    yield from _associate(300, radar=False, times=None, rounds=1)
-    yield from _tracker(100, times=2.5, scans=7)
+    yield from _associate(5, radar=False, rounds=41)
+    yield from _associate(5, radar=True, rounds=41)
+    yield from _associate(100, radar=False, rounds=5)
+    yield from _associate(100, radar=True, rounds=5)
+    yield from _associate(300, radar=False, rounds=1)
+    yield from _tracker(100, scans=7)

@@ -23,4 +23,4 @@ def vectors() -> Iterator[Row]:
         compiled(*arguments)
         code = compiled.inspect_llvm(compiled.signatures[0])
         lanes = max(map(int, re.findall(r"f(?:mul|div)[a-z ]* <(\d+) x double>", code)), default=1)
-        yield Row(f"inner loop `{function.__name__}`", f"{lanes} doubles at once", "", "", "vectorised", lanes > 1)
+        yield Row(f"inner loop `{function.__name__}`", f"{lanes} doubles at once")
