@@ -3,7 +3,9 @@ import re
 
 import pytest
 
-from assocd.wire import models
+import assocd
+from assocd.core.schema import schema_of
+from assocd.inputs.arguments import PROBLEM, SENSOR
 from tests.manual import PAGES, ROOT, assert_answers_the_readme, blocks
 
 
@@ -33,8 +35,9 @@ def test_the_example_of_an_error(http):
 
 def test_every_field_is_described():
     text = "".join((ROOT / f"docs/{name}.md").read_text() for name in ("api", "inputs", "multisensor"))
-    kinds = (models.Problem, *models.PARTS.values(), models.Sensor, models.Answer, models.Cluster, models.Assignment)
-    assert [name for kind in kinds for name in kind.__annotations__ if f"`{name}`" not in text] == []
+    answers = map(schema_of, (assocd.Result, assocd.Cluster, assocd.Assignment))
+    schemas = (PROBLEM, *(field.kind for field in PROBLEM.parts.values()), SENSOR, *answers)
+    assert [name for schema in schemas for name in schema.fields if f"`{name}`" not in text] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

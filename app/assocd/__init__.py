@@ -1,6 +1,14 @@
 """Marginal association probabilities for multi-target trackers.
 
-The names below, with `assocd.client` and `assocd.stonesoup`, are the public interface. All else is private.
+`solve` gives the probability that each measurement came from each track, in this process:
+
+    >>> assocd.solve([[2, 3], [1, 4]]).marginals.round(2)
+    array([[0.45, 0.27],
+           [0.18, 0.55]])
+
+It takes weights, or a `Gaussian` or a `Multisensor` scene, and returns a `Result`. `assocd.client.Client` makes the
+same call to a server. The names in `__all__`, with `assocd.client` and `assocd.stonesoup`, are the public interface.
+All else is private.
 """
 
 from importlib import import_module
@@ -35,6 +43,9 @@ else:
         if name not in _LATE:
             raise AttributeError(f"module 'assocd' has no attribute {name!r}")
         return globals().setdefault(name, getattr(import_module(_LATE[name]), name))
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_LATE})
 
 
 _guard_forks()

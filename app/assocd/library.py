@@ -1,5 +1,6 @@
 """`assocd.solve`."""
 
+import inspect
 from typing import Any, Unpack
 
 import numpy as np
@@ -7,10 +8,11 @@ import numpy as np
 from assocd.core import clock
 from assocd.core.budget import Budget
 from assocd.core.limits import Limits
-from assocd.core.options import Interval
 from assocd.core.result import Result
+from assocd.core.scalars import Interval
+from assocd.core.schema import list_fields
 from assocd.core.team import Team
-from assocd.inputs.arguments import Arguments, as_fields
+from assocd.inputs.arguments import PROBLEM, Arguments, as_fields
 from assocd.inputs.sparse import add_sparse_marginals, is_sparse, sparse_as_edges
 from assocd.pipeline import answer
 from assocd.warmup import warm_up_for
@@ -29,8 +31,10 @@ def solve(
             `Multisensor`. Leave it out to give `edges` or `hypotheses` instead.
         limits: size and work limits; by default those of a server.
         threads: how many may work on a large or a sampled problem. The answer is the same for any number.
-        **arguments: the other fields of a request, such as `miss_weights`, `clutter_weights`, `layout`, `scale`,
-            `method` and `time_limit_ms`. docs/api.md lists them.
+        **arguments: the other fields of a request, which are listed below.
+
+    Returns:
+        A `Result`.
 
     Raises:
         InvalidProblemError, InfeasibleError, TooLargeError, TooCostlyError, DeadlineExceededError: each with the cause
@@ -52,3 +56,6 @@ def solve(
     result = answer(sparse_as_edges(fields), budget, began)
     add_sparse_marginals(result)
     return result
+
+
+solve.__doc__ = f"{inspect.getdoc(solve)}\n\nThe fields of a request:\n{list_fields(PROBLEM.fields)}"

@@ -13,6 +13,7 @@ import assocd
 from assocd.api.admission import Admission
 from assocd.api.metrics import Metrics
 from assocd.pipeline.jobs import Job
+from assocd.pipeline.routes import SOLVE
 from assocd.settings import Settings
 from assocd.wire.documents import encode_result
 
@@ -72,7 +73,7 @@ def test_help_changes_no_byte(helpers):
     problem = {"weights": weights, "method": "sample", "target_error": 0.005}
 
     async def main(start):
-        return await start(Job(json.dumps(problem).encode(), False, Settings().limits))
+        return await start(Job(json.dumps(problem).encode(), SOLVE, Settings().limits))
 
     assert b"".join(run(main)) == encode_result(assocd.solve(**problem))
     assert any(helpers)

@@ -11,6 +11,7 @@ from assocd.core.budget import Budget, Interrupted
 from assocd.core.methods import METHODS
 from assocd.pipeline import pairs
 from assocd.pipeline.jobs import Job
+from assocd.pipeline.routes import BATCH
 from assocd.wire.limits import RequestLimits
 from tests.servers import (
     ANY_WORK,
@@ -165,7 +166,7 @@ def test_a_stopped_batch_solves_no_further_problem(monkeypatch, method):
 
     monkeypatch.setattr(pairs, "solver_for", lambda _: solve_and_stop)
     with pytest.raises(Interrupted):
-        Job(json.dumps({"problems": [crowd(3) | {"method": method}] * 5}).encode(), True, budget.limits).run(budget)
+        Job(json.dumps({"problems": [crowd(3) | {"method": method}] * 5}).encode(), BATCH, budget.limits).run(budget)
     assert len(solved) == 1
 
 

@@ -16,6 +16,7 @@ from assocd.core.budget import Budget, Interrupted
 from assocd.core.errors import AssocdError
 from assocd.pipeline import jobs
 from assocd.pipeline.jobs import Job
+from assocd.pipeline.routes import BATCH, SOLVE
 from assocd.wire import cbor
 from assocd.wire.limits import RequestLimits
 from assocd.wire.reader import read_packed
@@ -51,9 +52,9 @@ ODD = [
 ]
 
 
-def outcome(body, batch=False, reader=None):
+def outcome(body, route=SOLVE, reader=None):
     try:
-        return Job(body, batch, LIMITS).run(Budget(LIMITS), reader)
+        return Job(body, route, LIMITS).run(Budget(LIMITS), reader)
     except AssocdError as error:
         return type(error), error.detail, error.errors
 
@@ -68,37 +69,39 @@ def reader():
 @pytest.mark.parametrize("encode", [lambda value: json.dumps(value).encode(), cbor2.dumps], ids=["json", "cbor"])
 def test_a_reader_changes_no_answer_and_no_error(monkeypatch, reader, encode):
     problems = [*plain(FORMS).values(), *ODD, {"weights": np.eye(60).tolist(), "track_ids": list(map(str, range(60)))}]
-    requests = [(encode(problem), False) for problem in problems] + [(encode({"problems": problems}), True)]
-    requests.append((requests[0][0][:-3], False))
+    requests = [(encode(problem), SOLVE) for problem in problems] + [(encode({"problems": problems}), BATCH)]
+    requests.append((requests[0][0][:-3], SOLVE))
     expected = [outcome(*request) for request in requests]
-    monkeypatch.setattr(jobs, "read_request", lambda *given: given[-1].spend(1e9))  # nothing is light
+    spent = Budget(LIMITS)
+    spent.stop()
+    monkeypatch.setattr(jobs, "Budget", lambda limits, _: spent)  # nothing is light
     assert [outcome(*request, reader) for request in requests] == expected
 
 
 @pytest.mark.parametrize(
-    ("body", "batch", "heavy"),
+    ("body", "route", "heavy"),
     [
-        (PADDED, False, True),
-        (gzip.compress(PADDED), False, True),
-        (json.dumps({"weights": [[["0"]]] * 20_000}).encode(), False, True),
-        (json.dumps({"problems": [{"a": 1}] * 1_000}).encode(), True, True),
-        (cbor2.dumps({"weights": [[0] * 500] * 500}), False, True),
-        (cbor2.dumps({"weights": [[1]], "track_ids": ["a" * 10**6]}), False, True),
-        (cbor.dumps({"weights": np.zeros((500, 500)), "scale": "LINEAR"}), False, True),
-        (cbor.dumps({"weights": np.zeros((500, 500))}), False, False),
-        (json.dumps(SMALL).encode(), False, False),
+        (PADDED, SOLVE, True),
+        (gzip.compress(PADDED), SOLVE, True),
+        (json.dumps({"weights": [[["0"]]] * 20_000}).encode(), SOLVE, True),
+        (json.dumps({"problems": [{"a": 1}] * 1_000}).encode(), BATCH, True),
+        (cbor2.dumps({"weights": [[0] * 500] * 500}), SOLVE, True),
+        (cbor2.dumps({"weights": [[1]], "track_ids": ["a" * 10**6]}), SOLVE, True),
+        (cbor.dumps({"weights": np.zeros((500, 500)), "scale": "LINEAR"}), SOLVE, True),
+        (cbor.dumps({"weights": np.zeros((500, 500))}), SOLVE, False),
+        (json.dumps(SMALL).encode(), SOLVE, False),
     ],
     ids=["long", "gzip", "lenient", "many", "plain cbor", "long text", "lenient cbor", "typed", "small"],
 )
-def test_only_light_bodies_are_parsed_in_the_server(body, batch, heavy):
+def test_only_light_bodies_are_parsed_in_the_server(body, route, heavy):
     asked = []
-    assert outcome(body, batch, lambda *given: asked.append(given)) == outcome(body, batch)
+    assert outcome(body, route, lambda *given: asked.append(given)) == outcome(body, route)
     assert bool(asked) == heavy
 
 
 def test_a_packed_problem_holds_arrays_and_not_lists():
     part = {"tracks": [0] * 9_000, "measurements": [[0, 1], []] * 4_500, "weights": [1] * 9_000}
-    (packed,) = read_packed(json.dumps({"problems": [{"hypotheses": part}]}).encode(), True, LIMITS)
+    (packed,) = read_packed(json.dumps({"problems": [{"hypotheses": part}]}).encode(), BATCH.decoder, LIMITS)
     assert len(packed.data) < 1_000
     assert packed.open(Budget(LIMITS))["hypotheses"]["measurements"].sizes.tolist() == [2, 0] * 4_500
 
@@ -107,7 +110,7 @@ def test_a_packed_problem_holds_arrays_and_not_lists():
 def test_a_body_is_read_in_place_where_no_reader_can_start(monkeypatch, python):
     monkeypatch.setattr(readers.sys, "executable", python)
     with closing(readers.Readers(LIMITS)) as processes:
-        assert json.loads(outcome(PADDED, False, processes.read))["marginals"] == SMALL_MARGINALS
+        assert json.loads(outcome(PADDED, SOLVE, processes.read))["marginals"] == SMALL_MARGINALS
 
 
 NOISY = """
@@ -133,14 +136,14 @@ def customised(monkeypatch, tmp_path):
 def test_what_a_reader_prints_stays_out_of_its_data(customised):
     processes = customised(NOISY)
     for _ in range(3):
-        (packed,) = processes.read(PADDED, False, Budget(LIMITS))
+        (packed,) = processes.read(PADDED, SOLVE.decoder, Budget(LIMITS))
         assert packed.open(Budget(LIMITS))["weights"].tolist() == SMALL["weights"]
 
 
 @pytest.mark.parametrize(("end", "cause"), [("os.kill(os.getpid(), 15)", "SIGTERM"), ("os._exit(7)", "status 7")])
 def test_a_reader_that_ends_while_importing_is_logged_and_costs_no_answer(customised, caplog, end, cause):
     processes = customised(f"import os; print('last words', flush=True); {end}")
-    assert json.loads(outcome(PADDED, False, processes.read))["marginals"] == SMALL_MARGINALS
+    assert json.loads(outcome(PADDED, SOLVE, processes.read))["marginals"] == SMALL_MARGINALS
     assert all(words in caplog.text for words in (cause, "did not start", "last words"))
 
 
@@ -158,16 +161,16 @@ def test_a_reader_that_is_starting_outlasts_the_requests_that_gave_up_on_it(monk
     for _ in range(5):
         (budget := Budget(LIMITS)).stop()
         with pytest.raises(Interrupted):
-            processes.read(PADDED, False, budget)
+            processes.read(PADDED, SOLVE.decoder, budget)
     let_go()
-    assert len(processes.read(PADDED, False, Budget(LIMITS))) == 1
+    assert len(processes.read(PADDED, SOLVE.decoder, Budget(LIMITS))) == 1
     assert len(made) == 1
 
 
 @pytest.mark.parametrize("encode", [lambda value: json.dumps(value).encode(), cbor2.dumps], ids=["json", "cbor"])
 def test_a_time_limit_does_not_wait_for_a_reader_to_start(held_back, encode):
     body = encode({"time_limit_ms": 20_000, "problems": [SMALL] * 200})
-    results = json.loads(outcome(body, True, held_back[0].read))["results"]
+    results = json.loads(outcome(body, BATCH, held_back[0].read))["results"]
     assert results[199]["result"]["marginals"] == SMALL_MARGINALS
 
 

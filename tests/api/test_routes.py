@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 import assocd
 from assocd.core.budget import Budget
 from assocd.core.methods import METHODS
+from assocd.inputs.arguments import EDGES, GAUSSIAN, PROBLEM
 from assocd.pipeline.jobs import Job
-from assocd.wire import models
+from assocd.pipeline.routes import SOLVE
 from assocd.wire.limits import RequestLimits
 
 SMALL = {"weights": [[2, 3], [1, 4]]}
@@ -99,10 +100,8 @@ _GAUSSIAN = {
 _EDGES = {"tracks": [0], "measurements": [0], "weights": [1]}
 
 
-def _spoilt(good, model):
-    return st.dictionaries(st.sampled_from(list(model.__annotations__)), _VALUES, max_size=2).map(
-        lambda odd: good | odd
-    )
+def _spoilt(good, schema):
+    return st.dictionaries(st.sampled_from(list(schema.fields)), _VALUES, max_size=2).map(lambda odd: good | odd)
 
 
 @settings(max_examples=1500)
@@ -110,13 +109,13 @@ def _spoilt(good, model):
     st.one_of(
         _VALUES.map(lambda weights: {"weights": weights}),
         st.just(SMALL),
-        _spoilt(_GAUSSIAN, models.Gaussian).map(lambda scene: {"gaussian": scene}),
-        _spoilt(_EDGES, models.Edges).map(lambda edges: {"edges": edges, "track_count": 2, "measurement_count": 1}),
-    ).flatmap(lambda problem: _spoilt(problem, models.Problem))
+        _spoilt(_GAUSSIAN, GAUSSIAN).map(lambda scene: {"gaussian": scene}),
+        _spoilt(_EDGES, EDGES).map(lambda edges: {"edges": edges, "track_count": 2, "measurement_count": 1}),
+    ).flatmap(lambda problem: _spoilt(problem, PROBLEM))
 )
 def test_any_mix_of_odd_values_gets_an_answer_or_a_clear_error(problem):
     try:
-        reply = Job(json.dumps(problem).encode(), False, RequestLimits()).run(Budget(RequestLimits()))
+        reply = Job(json.dumps(problem).encode(), SOLVE, RequestLimits()).run(Budget(RequestLimits()))
     except assocd.AssocdError as error:
         reply = error.detail.encode()
     else:

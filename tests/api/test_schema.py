@@ -89,7 +89,7 @@ def test_everything_is_described():
 
 def test_only_requests_are_closed_to_new_fields():
     closed = {name for name, model in MODELS.items() if model.get("additionalProperties") is False}
-    assert closed == {"Problem", "Edges", "Gaussian", "Hypotheses", "Multisensor", "Sensor"}
+    assert closed == {"Batch", "Problem", "Edges", "Gaussian", "Hypotheses", "Multisensor", "Sensor"}
 
 
 def test_errors_have_the_real_model():

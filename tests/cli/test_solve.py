@@ -293,3 +293,16 @@ def test_a_time_limit_is_taken_and_shown(solve, monkeypatch):
         assert "raise --time-limit-ms" in " ".join(out.split())
     assert solve(np.array(PAIRS), "--time-limit-ms", "0")[0] == 2
     assert "--time-limit-ms: 1e-06 ms is too short" in solve(np.array(PAIRS), "--time-limit-ms", "1e-6")[2]
+
+
+@pytest.mark.parametrize("arguments", [["scene.json"], ["weights.csv", "--layout", "miss_first"]])
+def test_with_a_url_no_numba_is_loaded(server, arguments):
+    program = (
+        "import sys; from assocd.cli import main\n"
+        "status = main(['solve', '--json', *sys.argv[1:]])\n"
+        "sys.exit(status or ' '.join({'numba', 'llvmlite', 'fastapi'} & set(sys.modules)) or 0)"
+    )
+    command = [sys.executable, "-c", program, *arguments, "--url", server.url]
+    finished = subprocess.run(command, cwd=EXAMPLES, capture_output=True)
+    assert (finished.returncode, finished.stderr) == (0, b"")
+    assert json.loads(finished.stdout)["exact"]

@@ -26,7 +26,8 @@ import assocd
 import assocd.client
 from assocd.client import AsyncClient, Client
 from assocd.client._proxy import find_proxy
-from assocd.inputs.arguments import LAYOUTS, SCALES, Arguments
+from assocd.core.methods import METHODS
+from assocd.inputs.arguments import LAYOUTS, PROBLEM
 from assocd.wire import encoding
 from assocd.wire.documents import encode_result
 from tests.problems import FORMS
@@ -223,9 +224,51 @@ def test_single_precision_scalars_are_widened(client):
     assert_same(found, assocd.solve(**scene(detection_probability=float(np.float32(0.9))), tolerance=0.5))
 
 
-def test_every_argument_can_be_sent():
-    assert set(encoding._PROBLEM) == {"weights", *Arguments.__annotations__}
-    assert set(encoding._GAUSSIAN) == set(assocd.Gaussian.__annotations__)
+def with_every_field():
+    """Problems that between them have each field of a request."""
+    options = {
+        "target_error": 0.1,
+        "time_limit_ms": 1e4,
+        "tolerance": 0.01,
+        "max_iterations": 9,
+        "effort": 2,
+        "seed": 3,
+    }
+    options |= {"mcmc_steps": 99, "decay_depth": 2, "bethe_fraction": 0.5, "lmipda_detection_probability": 0.8}
+    seen = {"detection_probabilities": [0.9, 0.5], "clutter_densities": [1, 2, 3], "birth_densities": [0, 1, 0.5]}
+    seen |= {"gate_probability": 0.99, "periods": [0, 360], "measurement_covariances": [np.eye(2)] * 3}
+    seen |= {"measurements": SCENE["measurements"], "measurement_classes": [0, 1, 1], "class_weights": [[1, 2], [3, 4]]}
+    tracks = {name: SCENE[name] for name in ("means", "covariances")}
+    tracks |= {"existence_probabilities": [1, 0.5], "track_classes": [0, 1]}
+    motion = dict.fromkeys(["measurement_matrix", "transition_matrix", "process_noise"], np.eye(2))
+    return [
+        *FORMS.values(),
+        {"weights": W, "layout": "miss_first", "scale": "cost", "clutter_weights": [1, 2], "prune_below": 0.1},
+        *({"weights": W, "measurement_ids": [4, 5, 6], "method": method} | options for method in METHODS),
+        {"gaussian": SCENE | {"birth_density": 0.1}},
+        {"gaussian": tracks | seen},
+        {"multisensor": tracks | {"sensors": [seen | motion]}},
+    ]
+
+
+def pointers(schema, fields=None, within=""):
+    """Those of all declared fields, or of the ones that `fields` has. The entries of a list share theirs."""
+    found = set()
+    for name in schema.fields if fields is None else fields:
+        found.add(f"{within}/{name}")
+        if part := schema.parts.get(name):
+            for each in [None] if fields is None else fields[name] if part.depth else [fields[name]]:
+                found |= pointers(part.kind, each, f"{within}/{name}")
+    return found
+
+
+def test_every_argument_can_be_sent(connect, server):
+    sent = set()
+    with connect(server.url) as client:
+        for problem in with_every_field():
+            assert_same(client.solve(**problem), assocd.solve(**problem))
+            sent |= pointers(PROBLEM, encoding.Request(None, problem).document)
+    assert sent == pointers(PROBLEM)
 
 
 def test_batch_keeps_each_outcome_in_its_place(connect, server):
@@ -607,7 +650,7 @@ def mostly_empty(layout, scale="linear"):
     return {"weights": weights, "layout": layout, "scale": scale, "best_assignments": 2, "include_clusters": True}
 
 
-@pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.parametrize("scale", ["linear", "log", "cost"])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_mostly_empty_matrix_travels_as_edges_unnoticed(client, traffic, layout, scale):
     problem = mostly_empty(layout, scale)

@@ -11,6 +11,7 @@ import assocd
 from assocd.client import Client
 from assocd.core.budget import Budget
 from assocd.pipeline.jobs import Job
+from assocd.pipeline.routes import BATCH, SOLVE
 from assocd.wire import cbor
 from assocd.wire.documents import encode_result
 from assocd.wire.limits import RequestLimits
@@ -20,8 +21,8 @@ from tests.problems import FORMS, plain
 LIMITS = RequestLimits()
 
 
-def reply(body, batch=False):
-    return Job(body, batch, LIMITS).run(Budget(LIMITS))
+def reply(body, route=SOLVE):
+    return Job(body, route, LIMITS).run(Budget(LIMITS))
 
 
 @pytest.fixture(params=["solve", "json", "cbor", "typed cbor", "batch", "client"])
@@ -36,7 +37,7 @@ def solve(request):
         "cbor": lambda fields: reply(cbor2.dumps(plain(fields))),
         "typed cbor": lambda fields: reply(cbor.dumps(fields)),
         "batch": lambda fields: encode_result(
-            json.loads(reply(json.dumps({"problems": [plain(fields)] * 7}).encode(), True))["results"][6]["result"]
+            json.loads(reply(json.dumps({"problems": [plain(fields)] * 7}).encode(), BATCH))["results"][6]["result"]
         ),
     }[request.param]
 

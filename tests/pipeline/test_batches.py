@@ -12,6 +12,7 @@ import pytest
 from assocd.core.budget import BatchTooLargeError, Budget
 from assocd.core.errors import AssocdError
 from assocd.pipeline import jobs, outcomes
+from assocd.pipeline.routes import BATCH, SOLVE
 from assocd.wire import cbor
 from assocd.wire.documents import error_document
 from assocd.wire.limits import RequestLimits
@@ -26,14 +27,14 @@ def encode(document):
 
 def run(problems, **limits):
     limits = RequestLimits(**limits)
-    job = jobs.Job(encode({"problems": problems}), True, limits)
+    job = jobs.Job(encode({"problems": problems}), BATCH, limits)
     return orjson.loads(job.run(Budget(limits)))["results"], job
 
 
 def alone(problem, index=0, **limits):
     limits = RequestLimits(**limits)
     try:
-        return {"result": orjson.loads(jobs.Job(encode(problem), False, limits).run(Budget(limits)))}
+        return {"result": orjson.loads(jobs.Job(encode(problem), SOLVE, limits).run(Budget(limits)))}
     except AssocdError as error:
         return {"error": error_document(error, f"/problems/{index}")}
 
@@ -129,10 +130,10 @@ def test_stacks_count_against_the_limits_once():
 def test_stacks_from_cbor_and_from_a_reader(singly):
     rng, limits = np.random.default_rng(0), RequestLimits()
     problems = [small(rng, "linear") for _ in range(200)]
-    job = jobs.Job(cbor.dumps({"problems": problems}), True, limits, as_cbor=True)
-    answers = cbor2.loads(job.run(Budget(limits), lambda body, batch, _: read_packed(body, batch, limits)))
+    job = jobs.Job(cbor.dumps({"problems": problems}), BATCH, limits, as_cbor=True)
+    answers = cbor2.loads(job.run(Budget(limits), lambda body, decoder, _: read_packed(body, decoder, limits)))
     assert not singly
-    each = [jobs.Job(encode(problem), False, limits, as_cbor=True).run(Budget(limits)) for problem in problems]
+    each = [jobs.Job(encode(problem), SOLVE, limits, as_cbor=True).run(Budget(limits)) for problem in problems]
     assert answers["results"] == [{"result": cbor2.loads(answer)} for answer in each]
 
 

@@ -18,6 +18,7 @@ from assocd.core.budget import Budget
 from assocd.core.deadline import CLOCK, LATE, UNTIL
 from assocd.core.methods import ANYTIME, METHODS
 from assocd.pipeline.jobs import Job
+from assocd.pipeline.routes import BATCH
 from assocd.solvers.bp.contraction import iteration_bounds
 from assocd.solvers.exact import sweep
 from assocd.wire.documents import encode_result
@@ -251,7 +252,7 @@ def test_loading_kernels_does_not_count():
 
 def batch(problems, **fields):
     body, limits = orjson.dumps({"problems": problems, **fields}, option=orjson.OPT_SERIALIZE_NUMPY), RequestLimits()
-    return orjson.loads(Job(body, True, limits).run(Budget(limits)))["results"]
+    return orjson.loads(Job(body, BATCH, limits).run(Budget(limits)))["results"]
 
 
 ENDLESS = crowds.cloud(np.random.default_rng(0), 30, 4, 2, 0.99, 1e-5) | {"target_error": 1e-4}

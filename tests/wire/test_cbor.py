@@ -19,6 +19,7 @@ from hypothesis.extra import numpy as arrays
 from assocd.core.budget import Budget
 from assocd.core.errors import AssocdError, InvalidJsonError, InvalidProblemError, TooLargeError
 from assocd.pipeline.jobs import Job
+from assocd.pipeline.routes import BATCH, SOLVE
 from assocd.wire import cbor, chunks
 from assocd.wire.limits import RequestLimits
 from tests.problems import FORMS, plain, with_arrays_as
@@ -42,9 +43,9 @@ def untyped(tag, _immutable=False):
     return np.frombuffer(tag.value, {86: "<f8", 78: "<i4"}[tag.tag]).tolist()
 
 
-def reply(body, batch=False, as_cbor=False, **limits):
+def reply(body, route=SOLVE, as_cbor=False, **limits):
     body = body if isinstance(body, bytes) else cbor2.dumps(body)
-    return Job(body, batch, RequestLimits(**limits), as_cbor).run(Budget(RequestLimits(**limits)))
+    return Job(body, route, RequestLimits(**limits), as_cbor).run(Budget(RequestLimits(**limits)))
 
 
 def as_json(problem):
@@ -78,15 +79,15 @@ def test_every_form_in_every_style(form, style):
     problem, expected = with_arrays_as(STYLES[style], FORMS[form]), reply(as_json(FORMS[form]))
     assert reply(problem) == expected
     assert reply(gzip.compress(cbor2.dumps(CBORTag(55799, problem), indefinite_containers=True))) == expected
-    assert reply({"problems": [problem]}, batch=True) == b'{"results":[{"result":%b}]}' % expected
+    assert reply({"problems": [problem]}, BATCH) == b'{"results":[{"result":%b}]}' % expected
 
 
 @pytest.mark.parametrize("size", [1, 4, 50_000])
 def test_an_answer_holds_what_its_json_holds(monkeypatch, size):
     monkeypatch.setattr(chunks, "_VALUES", size)
     body = as_json({"problems": [*FORMS.values(), {"weights": [[-1]]}, {"weights": [[], []]}, {"weights": []}]})
-    answer = cbor2.loads(reply(body, batch=True, as_cbor=True), tag_hook=untyped)
-    assert answer == json.loads(reply(body, batch=True))
+    answer = cbor2.loads(reply(body, BATCH, as_cbor=True), tag_hook=untyped)
+    assert answer == json.loads(reply(body, BATCH))
 
 
 def test_the_examples_of_rfc_8746():
@@ -204,7 +205,7 @@ def fuzz(count):
     scraps = [*lies, b"\x9a\x7f\xff\xff\xff" * 30, b"\x81" * 50, b"\x5f", b"\xff", b"\xf7", b"\xd8\x28", b"\x41a", b""]
     for _ in range(count):
         body = bytearray(bodies[random.integers(len(bodies))])
-        batch = body.startswith(b"\xa1\x68problems")
+        route = BATCH if body.startswith(b"\xa1\x68problems") else SOLVE
         for _ in range(random.integers(1, 3)):
             at, harm = random.integers(len(body)), random.integers(8)
             if harm == 0:
@@ -214,7 +215,7 @@ def fuzz(count):
             else:
                 body[at] = random.integers(256)
         with suppress(AssocdError):
-            json.loads(reply(bytes(body), batch, max_operations=10**7))
+            json.loads(reply(bytes(body), route, max_operations=10**7))
             answered += 1
     return answered
 
@@ -235,9 +236,9 @@ for item in (b"\x80", b"\xa0", b"\x81", b"\x5f", b"\xd8\x56\x40"):
     subprocess.run([sys.executable, "-W", "error", "-c", program], check=True, timeout=600)
 
 
-def run(document, batch=False, limits=None, budget=None):
+def run(document, route=SOLVE, limits=None, budget=None):
     limits = limits or RequestLimits()
-    return Job(cbor2.dumps(document), batch, limits).run(budget or Budget(limits))
+    return Job(cbor2.dumps(document), route, limits).run(budget or Budget(limits))
 
 
 def test_undefined_counts_as_null():
@@ -249,8 +250,8 @@ def test_undefined_counts_as_null():
         "multisensor": scene["multisensor"] | {"sensors": sensors},
     }
     assert run(scene | absent) == run(scene)
-    assert run({"problems": [scene | absent], "time_limit_ms": cbor2.undefined}, True) == run(
-        {"problems": [scene]}, True
+    assert run({"problems": [scene | absent], "time_limit_ms": cbor2.undefined}, BATCH) == run(
+        {"problems": [scene]}, BATCH
     )
     with pytest.raises(InvalidProblemError, match="/weights/0/1: is null"):
         run({"weights": [[1, cbor2.undefined]]})
@@ -288,7 +289,7 @@ def test_a_list_at_a_limit_is_read():
     limits = RequestLimits(max_tracks=MANY, max_measurements=MANY)
     for document in ({"weights": [[1]] * MANY}, {"weights": [[1, 1]] * (MANY + 1), "layout": "jpda_events"}):
         assert json.loads(run(document, limits=limits))["exact"]
-    results = json.loads(run({"problems": [{"weights": [[1]] * (MANY + 1)}, {"weights": [[1]]}]}, True, limits))[
+    results = json.loads(run({"problems": [{"weights": [[1]] * (MANY + 1)}, {"weights": [[1]]}]}, BATCH, limits))[
         "results"
     ]
     assert (results[0]["error"]["code"], results[1]["result"]["exact"]) == ("too_large", True)

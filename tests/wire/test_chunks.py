@@ -8,6 +8,7 @@ import pytest
 import assocd
 from assocd.core.budget import Budget, Interrupted
 from assocd.pipeline.jobs import Job
+from assocd.pipeline.routes import BATCH, SOLVE
 from assocd.wire import chunks
 from assocd.wire.documents import encode_result
 from assocd.wire.limits import RequestLimits
@@ -22,8 +23,8 @@ PROBLEMS = [{"weights": np.eye(9).tolist()} | EXTRAS, crowd(9) | EXTRAS, {"weigh
 def test_the_chunks_make_up_the_same_bytes(monkeypatch, size):
     monkeypatch.setattr(chunks, "_VALUES", size)
     expected = [encode_result(assocd.solve(**problem)) for problem in PROBLEMS]
-    assert [Job(json.dumps(each).encode(), False, LIMITS).run(Budget(LIMITS)) for each in PROBLEMS] == expected
-    batch = Job(json.dumps({"problems": PROBLEMS}).encode(), True, LIMITS).run(Budget(LIMITS))
+    assert [Job(json.dumps(each).encode(), SOLVE, LIMITS).run(Budget(LIMITS)) for each in PROBLEMS] == expected
+    batch = Job(json.dumps({"problems": PROBLEMS}).encode(), BATCH, LIMITS).run(Budget(LIMITS))
     assert json.loads(batch) == {"results": [{"result": json.loads(each)} for each in expected]}
 
 
@@ -31,12 +32,12 @@ def test_the_chunks_make_up_the_same_bytes(monkeypatch, size):
 def test_a_large_answer_is_written_in_small_steps_that_the_deadline_can_stop(monkeypatch, problem):
     body, sizes = json.dumps(problem | {"method": "bp"}).encode(), []
     monkeypatch.setattr(chunks, "encode_result", lambda part: sizes.append(len(text := encode_result(part))) or text)
-    assert len(Job(body, False, LIMITS).run(Budget(LIMITS))) > 5 * max(sizes)
+    assert len(Job(body, SOLVE, LIMITS).run(Budget(LIMITS))) > 5 * max(sizes)
 
     budget = Budget(LIMITS)
     monkeypatch.setattr(chunks, "encode_result", lambda part: budget.stop() or encode_result(part))
     with pytest.raises(Interrupted):
-        Job(body, False, LIMITS).run(budget)
+        Job(body, SOLVE, LIMITS).run(budget)
 
 
 def test_a_request_is_freed_in_small_steps(monkeypatch):

@@ -10,13 +10,14 @@ import pytest
 from assocd.core.budget import Budget
 from assocd.core.errors import InvalidJsonError, InvalidProblemError, TooLargeError
 from assocd.pipeline.jobs import Job
+from assocd.pipeline.routes import BATCH, SOLVE
 from assocd.wire import leniency
 from assocd.wire.limits import RequestLimits
 
 
-def reply(body, batch=False, **limits):
+def reply(body, route=SOLVE, **limits):
     body = body if isinstance(body, bytes) else json.dumps(body).encode()
-    return Job(body, batch, RequestLimits(**limits)).run(Budget(RequestLimits(**limits)))
+    return Job(body, route, RequestLimits(**limits)).run(Budget(RequestLimits(**limits)))
 
 
 def scene(means, covariances, measurements, **rest):
@@ -108,7 +109,7 @@ def test_infinities(spelling):
 )
 def test_one_reading_is_accepted(odd, clean):
     assert reply(odd) == reply(clean)
-    assert reply({"problems": odd}, batch=True) == b'{"results":[{"result":%b}]}' % reply(clean)
+    assert reply({"problems": odd}, BATCH) == b'{"results":[{"result":%b}]}' % reply(clean)
 
 
 @pytest.mark.parametrize(
@@ -184,11 +185,11 @@ def test_the_size_limit_applies_after_gzip():
 
 
 def test_clean_requests_never_reach_the_lenient_path(monkeypatch):
-    for name in ("parse", "expand", "mend_problem", "as_list"):
+    for name in ("parse", "expand", "without_row_names", "as_list"):
         monkeypatch.delattr(leniency, name)
     problems = [ONE | {"tolerance": None}, edges([0], [1], [math.e]), scene([[0]], [[[1]]], [[1]], periods=None)]
     expected = [{"result": json.loads(reply(problem))} for problem in problems]
-    assert json.loads(reply({"problems": problems}, batch=True))["results"] == expected
+    assert json.loads(reply({"problems": problems}, BATCH))["results"] == expected
 
 
 def test_too_many_rows_are_refused_before_they_are_checked():

@@ -3,7 +3,7 @@ import json
 import cbor2
 import pytest
 
-from assocd.wire.peeking import peek_time_limit
+from assocd.pipeline.routes import BATCH, SOLVE
 
 SMALL, TIMED = {"weights": [[1, 2]]}, {"weights": [[1, 2]], "time_limit_ms": 7}
 ENCODERS = [
@@ -12,6 +12,10 @@ ENCODERS = [
     cbor2.dumps,
     lambda document: cbor2.dumps(document, canonical=True),
 ]
+
+
+def peek(chunks, document):
+    return (BATCH if "problems" in document else SOLVE).decoder.peek_limit(chunks)
 
 
 @pytest.mark.parametrize("encode", ENCODERS)
@@ -23,7 +27,7 @@ def test_a_limit_is_found_at_either_end(encode, limit, columns):
         for body in (encode(given | rest), encode(rest | given)):
             for size in (len(body), 50_001, 7 * columns):
                 chunks = [body[start : start + size] for start in range(0, len(body), size)]
-                assert peek_time_limit(chunks, "problems" in rest) == limit
+                assert peek(chunks, rest) == limit
 
 
 @pytest.mark.parametrize("encode", ENCODERS)
@@ -40,4 +44,4 @@ def test_a_limit_is_found_at_either_end(encode, limit, columns):
     ],
 )
 def test_nothing_else_is_taken_for_one(encode, document):
-    assert peek_time_limit([encode(document)], "problems" in document) is None
+    assert peek([encode(document)], document) is None

@@ -18,9 +18,10 @@ from assocd.api.responses import document_response, error_response
 from assocd.api.service import Service
 from assocd.core.errors import AssocdError
 from assocd.core.methods import METHODS
+from assocd.core.schema import schema_of
+from assocd.pipeline.routes import ROUTES, Route
 from assocd.settings import Settings, load_settings
-from assocd.wire import models
-from assocd.wire.documents import status_document
+from assocd.wire.documents import INFO_PATH, Health, Info, status_document
 
 
 def create_app(settings: Settings | None = None) -> FastAPI:
@@ -37,28 +38,28 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         exception_handlers={AssocdError: _refuse, HTTPException: _no_such_route},
     )
 
-    @app.post("/v1/marginals", **schema.operation("solve", models.Answer, body=models.Problem))
-    async def solve_one_problem() -> Response:
-        """The marginal association probabilities of one scan."""
-        return Exchange(service, batch=False)
+    def add_route(route: Route) -> None:
+        about = {"summary": route.summary, "description": route.description}
 
-    @app.post("/v1/marginals/batch", **schema.operation("solveBatch", models.BatchAnswer, body=models.Batch))
-    async def solve_a_batch() -> Response:
-        """Several problems in one round trip. A problem that fails has an error in its place; the rest are solved."""
-        return Exchange(service, batch=True)
+        @app.post(route.path, **about | schema.operation(route.name, route.answer, body=route.request))
+        async def exchange() -> Response:
+            return Exchange(service, route)
 
-    @app.get("/v1/info", **schema.operation("info", models.Info, errors=[401]))
+    for route in ROUTES.values():
+        add_route(route)
+
+    @app.get(INFO_PATH, **schema.operation("info", schema_of(Info), errors=[401]))
     async def describe_the_server() -> Any:
         """The version, the methods, the encodings and the limits in force."""
         limits = asdict(service.settings.limits)
         return {"version": __version__, "methods": list(METHODS), "encodings": ["json", "cbor"], "limits": limits}
 
-    @app.get("/health/live", **schema.operation("live", models.Health))
+    @app.get("/health/live", **schema.operation("live", schema_of(Health)))
     async def check_liveness() -> Any:
         """Answers for as long as the process can."""
         return {"status": "live"}
 
-    @app.get("/health/ready", **schema.operation("ready", models.Health, errors=[503]))
+    @app.get("/health/ready", **schema.operation("ready", schema_of(Health), errors=[503]))
     async def check_readiness() -> Any:
         """503 until the kernels are warm, and again while the server drains."""
         service.require_ready(probe=True)

@@ -1,4 +1,4 @@
-"""The two solving routes: read the body within its limits, run the job, and send the answer."""
+"""A route that solves: read the body within its limits, run the job, and send the answer."""
 
 import asyncio
 import re
@@ -20,19 +20,20 @@ from assocd.core.errors import (
     brief,
 )
 from assocd.pipeline.jobs import Job
+from assocd.pipeline.routes import ROUTES, Route
 from assocd.wire import cbor
-from assocd.wire.models import Problem
 
 _CHUNK = 1 << 20
 _JSON = "application/json"
+_FIELDS = {name for route in ROUTES.values() for name in route.request.fields}
 _QUALITY = re.compile(r";\s*q\s*=\s*([01](?:\.\d*)?)")
 
 
 class Exchange(Response):
     """A response that reads the request itself, since it must watch the connection while the job runs."""
 
-    def __init__(self, service: Service, batch: bool) -> None:
-        self._service, self._batch = service, batch
+    def __init__(self, service: Service, route: Route) -> None:
+        self._service, self._route = service, route
         self._held = 0
         self.background = None
 
@@ -61,7 +62,7 @@ class Exchange(Response):
         service = self._service
         if scope["query_string"]:
             _refuse_options(scope["query_string"])
-        job = Job(await self._read_body(scope, receive), self._batch, service.settings.limits, _wants_cbor(scope))
+        job = Job(await self._read_body(scope, receive), self._route, service.settings.limits, _wants_cbor(scope))
         began = perf_counter()
         try:
             reply = service.admission.run_inline(job) or await service.admission.run_pooled(job, receive)
@@ -153,5 +154,5 @@ def _refuse_coding(scope: Scope) -> None:
 
 def _refuse_options(query: bytes) -> None:
     """Proxies may add parameters of their own, but a request's field in the URL would be silently passed over."""
-    for name in parse_qs(query.decode("latin-1")).keys() & Problem.__annotations__.keys():
+    for name in parse_qs(query.decode("latin-1")).keys() & _FIELDS:
         raise InvalidProblemError.at(f"/{name}", "goes in the JSON body, not in the URL")

@@ -11,10 +11,12 @@ from assocd.api.logs import describe_exit, logger
 from assocd.core.budget import Budget, Interrupted
 from assocd.core.deadline import NO_LIMIT
 from assocd.core.errors import OverloadedError
+from assocd.wire.decoding import Decoder
 from assocd.wire.limits import RequestLimits
 from assocd.wire.reader import READY, PackedProblem
 
-_COMMAND = "from assocd.wire.reader import serve; serve()"
+# The decoders are imported first, so that no request waits for that.
+_COMMAND = "import assocd.wire.problems; from assocd.wire.reader import serve; serve()"
 _KILLED = -9  # as the system does when memory runs out
 _MODEST = 2 << 20  # bytes of a body that is far sooner parsed than a reader is started
 
@@ -99,7 +101,7 @@ class Readers:
             with suppress(OSError):
                 self._release(_Reader(), is_sound=True)
 
-    def read(self, body: bytes, batch: bool, budget: Budget) -> list[PackedProblem] | None:
+    def read(self, body: bytes, decoder: Decoder, budget: Budget) -> list[PackedProblem] | None:
         """The body's problems; None if no reader can be made to run, or if a time limit cannot wait for one."""
         if (reader := self._ready_reader(budget, budget.deadline is NO_LIMIT or len(body) > _MODEST)) is None:
             return None
@@ -108,7 +110,7 @@ class Readers:
         outcome = None
         try:
             budget.check()  # since `stop` may have come just before
-            outcome, status = reader.ask(body, batch, self._limits), reader.process.returncode
+            outcome, status = reader.ask(body, decoder, self._limits), reader.process.returncode
         finally:
             with self._lock:
                 spared = self._busy.pop(budget, None)

@@ -9,7 +9,10 @@ from fastapi.responses import PlainTextResponse
 from pydantic import TypeAdapter
 
 from assocd.api.responses import PROBLEM_JSON
-from assocd.wire import models
+from assocd.core.schema import Schema, schema_of
+from assocd.pipeline.routes import ROUTES
+from assocd.wire.documents import ErrorDocument, Health, Info
+from assocd.wire.models import model_of
 
 DESCRIPTION = (
     "Marginal association probabilities for multi-target trackers: exact where that is cheap, and with an "
@@ -68,10 +71,12 @@ _PROBLEMS: dict[str, dict[str, Any]] = {
 _EXAMPLES = {"Problem": _PROBLEMS, "Batch": {"every form": {"problems": list(_PROBLEMS.values())}}}
 
 
-def operation(name: str, answer: Any, body: Any = None, errors: Sequence[int] = ()) -> dict[str, Any]:
+def operation(
+    name: str, answer: Schema | None, body: Schema | None = None, errors: Sequence[int] = ()
+) -> dict[str, Any]:
     """The arguments of a route's decorator. Without an `answer` model the route answers in plain text."""
     statuses = list(_ERRORS) if body else errors
-    error_content = {PROBLEM_JSON: {"schema": _reference(models.ErrorDocument)}}
+    error_content = {PROBLEM_JSON: {"schema": _reference(schema_of(ErrorDocument))}}
     extra: dict[str, Any] = {
         "responses": {str(status): {"description": _ERRORS[status], "content": error_content} for status in statuses}
     }
@@ -80,7 +85,7 @@ def operation(name: str, answer: Any, body: Any = None, errors: Sequence[int] = 
     if 401 in statuses:
         extra["security"] = [{"bearer": []}, {}]
     if body:
-        examples = {title: {"value": value} for title, value in _EXAMPLES[body.__name__].items()}
+        examples = {title: {"value": value} for title, value in _EXAMPLES[body.name].items()}
         # CBOR is left to the description: given two media types, generators rename methods or pick the wrong one.
         content = {"application/json": {"schema": _reference(body), "examples": examples}}
         extra["requestBody"] = {"required": True, "content": content}
@@ -99,7 +104,9 @@ def install(app: FastAPI) -> None:
 
     @cache
     def openapi() -> dict[str, Any]:
-        roots = (models.Batch, models.BatchAnswer, models.Info, models.Health)
+        answers = [*(route.answer for route in ROUTES.values()), *map(schema_of, (ErrorDocument, Info, Health))]
+        roots = [model_of(route.request, True) for route in ROUTES.values()]
+        roots += [model_of(answer, False) for answer in answers]
         adapters: Any = [(root, "validation", TypeAdapter(root)) for root in roots]
         definitions = TypeAdapter.json_schemas(adapters, ref_template=_REFERENCE)[1]["$defs"]
         for model in definitions.values():
@@ -111,8 +118,8 @@ def install(app: FastAPI) -> None:
     app.openapi = openapi  # type: ignore[method-assign]
 
 
-def _reference(model: Any) -> dict[str, str]:
-    return {"$ref": _REFERENCE.format(model=model.__name__)}
+def _reference(schema: Schema) -> dict[str, str]:
+    return {"$ref": _REFERENCE.format(model=schema.name)}
 
 
 def _sharpen(field: dict[str, Any]) -> None:

@@ -1,11 +1,21 @@
 """The flags of `assocd solve`."""
 
 import argparse
+from typing import Any
 
-from assocd.core.methods import METHODS
-from assocd.inputs.arguments import FUSIONS, LAYOUTS, POSTERIORS, SCALES
+from assocd.core.scalars import Choice
+from assocd.core.schema import Field
+from assocd.inputs.arguments import MULTISENSOR, PROBLEM
 
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
+# Every field that can be one number, word or flag.
+_FIELDS = {
+    name: field
+    for schema in (PROBLEM, MULTISENSOR)
+    for name, field in schema.fields.items()
+    if field.may_be_bare or not (field.depth or name in schema.parts)
+}
+_DESCRIBING = ("layout", "scale", "track_count", "measurement_count")  # say what the numbers are
 
 
 def add_solve_flags(parser: argparse.ArgumentParser) -> None:
@@ -18,40 +28,17 @@ def add_solve_flags(parser: argparse.ArgumentParser) -> None:
     add("--url", help="solve on this server (http, https or unix:///PATH), with the key in ASSOCD_API_KEY")
     add("--json", dest="as_json", action="store_true", help="print the service's JSON rather than a table")
 
-    add = parser.add_argument_group("what the numbers are (may not contradict a JSON request)").add_argument
-    add("--layout", choices=LAYOUTS, metavar="NAME", help=f"{', '.join(LAYOUTS)} (default pairs)")
-    add("--scale", choices=SCALES, help="of the weights (default linear)")
-    add("--track-count", type=int, metavar="N", help="where a list of pairs does not reach the last track")
-    add("--measurement-count", type=int, metavar="M", help="likewise, for measurements")
-    add(
+    describing = parser.add_argument_group("what the numbers are (may not contradict a JSON request)")
+    solving = parser.add_argument_group("how to solve (overrides a JSON request)")
+    for name, field in _FIELDS.items():
+        (describing if name in _DESCRIBING else solving).add_argument(flag_of(name), **_settings(name, field))
+    describing.add_argument(
         "--variable",
         dest="variables",
         action="append",
         default=[],
         metavar="[FIELD=]NAME",
         help="the variable of a .mat, .npz or Octave file that holds the weights, or another field; may be repeated",
-    )
-
-    add = parser.add_argument_group("how to solve (overrides a JSON request)").add_argument
-    add("--miss-weights", type=float, metavar="X", help="of every track's being missed, on the weights' scale")
-    add("--clutter-weights", type=float, metavar="X", help="of every measurement's being clutter, likewise")
-    add("--method", choices=METHODS, metavar="NAME", help=f"{', '.join(METHODS)} (default auto)")
-    add("--target-error", type=float, metavar="X", help="work until the estimated error is at most this")
-    add("--time-limit-ms", type=float, metavar="MS", help="give the best answer that there is by then")
-    add("--tolerance", type=float, metavar="X", help="the deviation that BP must certify")
-    add("--max-iterations", type=int, metavar="N", help="of BP, for each cluster")
-    add("--effort", type=float, metavar="X", help="multiplies the work that auto, exact and sample may spend")
-    add("--prune-below", type=float, metavar="X", help="drop pairs whose normalised weight is below this")
-    add("--best-assignments", type=int, metavar="K", help="also give the K best joint events")
-    add("--include-clusters", action="store_true", default=None, help="also list the clusters")
-    add("--fusion", choices=FUSIONS, help="for multisensor: all sensors in one problem, or each in turn")
-    add("--posterior", choices=POSTERIORS, help="for multisensor: each track's own, or all fitted together")
-    add("--mcmc-steps", type=int, metavar="N", help="for mcmc")
-    add("--seed", type=int, metavar="N", help="of all sampling")
-    add("--decay-depth", type=int, metavar="N", help="for correlation_decay")
-    add("--bethe-fraction", type=float, metavar="X", help="for fractional_bp")
-    add(
-        "--lmipda-detection-probability", type=float, metavar="PD", help="needed by lmipda, except for a Gaussian scene"
     )
 
     add = parser.add_argument_group("CSV (needed only where a file is ambiguous)").add_argument
@@ -66,6 +53,21 @@ def add_solve_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--edges", action=argparse.BooleanOptionalAction, help="each row is a track, a measurement and a weight")
     add("--empty-as-zero", action="store_true", help="an empty cell is weight 0, on any scale")
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _settings(name: str, field: Field) -> dict[str, Any]:
+    """argparse's arguments for a field's flag. It is None unless given."""
+    about = "For multisensor. " * (name in MULTISENSOR.fields) + field.describe(with_shape=False).replace("%", "%%")
+    if field.kind is bool:
+        return {"action": "store_true", "default": None, "help": about}
+    if isinstance(field.values, Choice):
+        names = field.values.names
+        return {"choices": names, "metavar": "NAME" if len(names) > 3 else None, "help": about}
+    return {"type": field.kind, "metavar": "N" if field.kind is int else "X", "help": about}
 
 
 def _separator(given: str) -> str:

@@ -16,30 +16,30 @@ import orjson
 from tqdm import tqdm
 
 from assocd.cli.engines import Engine, encode_request, load_limits, open_engine
+from assocd.cli.flags import flag_of
 from assocd.cli.tables import accuracy_warning, render
 from assocd.cli.terminal import print_json, print_text, printable, tell
 from assocd.core.budget import Budget
 from assocd.core.errors import AssocdError, InvalidProblemError, TransportError, UnauthorizedError
 from assocd.core.limits import Limits
-from assocd.core.options import READERS, Interval, read_options
+from assocd.core.options import READERS, read_options
+from assocd.core.scalars import COUNT
 from assocd.files.content import FileError, open_content
 from assocd.files.sources import check_flags, read_source
 from assocd.files.spreadsheets import Dialect, Source
-from assocd.inputs.arguments import as_fields
-from assocd.inputs.reading import BARE
+from assocd.inputs.arguments import MULTISENSOR, PROBLEM, as_fields
 from assocd.inputs.sparse import is_sparse, sparse_as_edges
-from assocd.kernels.processor import check_processor
 from assocd.settings import SettingsError
 from assocd.wire import cbor
 from assocd.wire.arrays import as_lists
-from assocd.wire.decoding import parse, read_batch, read_problem
-from assocd.wire.documents import decode_error, decode_result, error_document
+from assocd.wire.decoding import parse
+from assocd.wire.documents import BATCH_PATH, SOLVE_PATH, decode_error, decode_result, error_document
 from assocd.wire.limits import RequestLimits
+from assocd.wire.problems import read_batch, read_problem
 
 _FAILED, _MISUSED, _PIPE_CLOSED = 1, 2, 141
 _COLUMNS_OFF_SCREEN = 120
 _COUNTS = {"track_count", "measurement_count"}
-_OF_MULTISENSOR = {"fusion", "posterior"}
 
 
 def solve_file(file: str, url: str | None, as_json: bool, variables: list[str], **flags: Any) -> int:
@@ -49,10 +49,12 @@ def solve_file(file: str, url: str | None, as_json: bool, variables: list[str], 
     try:
         limits = load_limits()
         if url is None:
+            from assocd.kernels.processor import check_processor  # only now, since it loads the compiler
+
             check_processor()
         read_options(options, limits)
         for count in _COUNTS & options.keys():
-            Interval(0, whole=True)(options[count], _flag(count))
+            COUNT(options[count], flag_of(count))
     except (SettingsError, AssocdError) as error:
         tell(_with_flags(str(error)))
         return _MISUSED
@@ -112,8 +114,8 @@ class _Run:
             pointer, detail = error.errors[0].pointer, _with_flags(error.detail)
             if place := source.place(pointer):
                 detail = detail.replace(pointer, place, 1)
-            for name in {*_COUNTS, *BARE} & self.options.keys():
-                detail = detail.replace(f"/{name}:", f"{_flag(name)}:")
+            for name in {*_COUNTS, *PROBLEM.bare} & self.options.keys():
+                detail = detail.replace(f"/{name}:", f"{flag_of(name)}:")
             raise FileError(re.sub("^/weights: ", "the matrix: ", detail)) from None
         if self.as_json:
             print_json(reply)
@@ -151,7 +153,7 @@ class _Run:
             for index, problem in enumerate(problems):
                 self._apply_options(problem, f"/problems/{index}" if batch else "")
             body = cbor.dumps(document) if cbor.is_cbor(body) else encode_request(document)
-        reply = self.engine.solve_body(body, batch)
+        reply = self.engine.solve_body(BATCH_PATH if batch else SOLVE_PATH, body)
         if self.as_json:
             print_json(reply)
         if not batch:
@@ -169,19 +171,20 @@ class _Run:
         if type(problem) is not dict:
             return
         for name, value in self.options.items():
-            if name in _OF_MULTISENSOR:
+            if name in MULTISENSOR.fields:
                 if type(problem.get("multisensor")) is not dict:
-                    raise InvalidProblemError.at(pointer, f"has no multisensor, which {_flag(name)} is for")
+                    raise InvalidProblemError.at(pointer, f"has no multisensor, which {flag_of(name)} is for")
                 problem["multisensor"] = problem["multisensor"] | {name: value}
                 continue
-            if name not in (*READERS, *BARE):
+            if name not in (*READERS, *PROBLEM.bare):
                 try:
                     stated = _stated(problem, name)
                 except AssocdError:
                     continue  # left for the engine to refuse
                 if stated not in (None, value):
                     raise InvalidProblemError.at(
-                        f"{pointer}/{name}", f"is {stated}, which {_flag(name)} {value} contradicts; leave out the flag"
+                        f"{pointer}/{name}",
+                        f"is {stated}, which {flag_of(name)} {value} contradicts; leave out the flag",
                     )
             problem[name] = value
 
@@ -218,10 +221,6 @@ def _stated(problem: dict[str, Any], name: str) -> Any:
     return read_problem({name: problem.get(name)}, Limits(), partial(as_lists, budget=Budget(Limits()))).get(name)
 
 
-def _flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
 def _has_screen() -> bool:
     return sys.stderr is not None and sys.stderr.isatty()
 
@@ -237,7 +236,7 @@ def _count_lines(file: str, limits: RequestLimits) -> int | None:
 def _with_flags(message: str) -> str:
     """A message about a request's fields, for a user who has only flags."""
     for name in READERS:
-        message = message.replace(f"/{name}:", f"{_flag(name)}:")
+        message = message.replace(f"/{name}:", f"{flag_of(name)}:")
     return re.sub(r'scale: "(\w+)"', r"--scale \1", message.replace('set scale: "', 'give scale: "'))
 
 

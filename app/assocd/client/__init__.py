@@ -4,10 +4,10 @@ import asyncio
 import os
 import time
 from asyncio import AbstractEventLoop, get_running_loop
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
 from functools import partial
 from time import monotonic
-from typing import Any, Generic, Self, TypeVar, Unpack
+from typing import Any, Generic, Self, TypeVar, Unpack, cast
 
 import httpx
 import orjson
@@ -29,19 +29,20 @@ from assocd.core.options import READERS
 from assocd.core.result import Result
 from assocd.inputs.arguments import Arguments
 from assocd.wire import cbor
-from assocd.wire.documents import decode_error
+from assocd.wire.documents import BATCH_PATH, INFO_PATH, SOLVE_PATH, decode_error
 from assocd.wire.encoding import Request, count_numbers, to_cbor, to_json
 from assocd.wire.limits import RequestLimits
 
 __all__ = ["AsyncClient", "Client"]
 
-_SOLVE, _BATCH, _INFO = "/v1/marginals", "/v1/marginals/batch", "/v1/info"
 _FEW_NUMBERS = 512  # in a problem, up to which JSON is as quick
 _JSON_SECONDS = 60.0  # after a server has refused CBOR; by then it may have been upgraded
 _ANY_ANSWER = RequestLimits(max_body_values=1 << 62)
 _Http = TypeVar("_Http", httpx.Client, httpx.AsyncClient)
 _Value = TypeVar("_Value")
 _Owner = tuple[int, AbstractEventLoop | None]  # connections work only in the process and loop that made them
+# A call, written once for both clients. It yields each try, is sent the response or the fault, and returns its value.
+_Call = Generator[Attempts, httpx.Response | Exception, _Value]
 
 
 class _Base(Generic[_Http]):
@@ -105,13 +106,42 @@ class _Base(Generic[_Http]):
                     self._pools.pop((process, loop), None)
         return self._pools[owner]
 
-    def _prefers_cbor(self, document: dict[str, Any]) -> bool:
-        problems = len(document.get("problems", [document]))
-        return count_numbers(document) > _FEW_NUMBERS * problems and monotonic() >= self._json_until
+    def _solve(self, weights: Any, arguments: Mapping[str, Any]) -> _Call[Result]:
+        request = Request(weights, arguments)
+        try:
+            return self._read((yield from self._post(SOLVE_PATH, request.document)), request.result)
+        except AssocdError as error:
+            request.reword(error)
+            raise
 
-    def _note(self, refusal: CborRefusedError) -> None:
-        if not refusal.for_size:
-            self._json_until = monotonic() + _JSON_SECONDS
+    def _solve_batch(self, problems: Iterable[Any], time_limit_ms: float | None) -> _Call[list[Result | AssocdError]]:
+        requests, document = _batch(problems, time_limit_ms)
+        return self._read((yield from self._post(BATCH_PATH, document)), partial(_outcomes, requests))
+
+    def _info(self) -> _Call[dict[str, Any]]:
+        return self._read((yield from self._send(INFO_PATH)), _info)
+
+    def _post(self, path: str, document: dict[str, Any]) -> _Call[bytes]:
+        """As CBOR if it has many numbers, unless the server has lately refused that."""
+        problems = len(document.get("problems", [document]))
+        if count_numbers(document) > _FEW_NUMBERS * problems and monotonic() >= self._json_until:
+            try:
+                return (yield from self._send(path, to_cbor(document), _has_few_arrays(document)))
+            except CborRefusedError as refusal:
+                if not refusal.for_size:
+                    self._json_until = monotonic() + _JSON_SECONDS
+        return (yield from self._send(path, to_json(document)))
+
+    def _send(self, path: str, body: bytes | None = None, accept_cbor: bool = False) -> _Call[bytes]:
+        attempts = Attempts(self._server, self._retries, path, body, accept_cbor)
+        while True:
+            reply = yield attempts
+            if isinstance(reply, Exception):
+                attempts.after_fault(reply)
+            elif is_answer(reply):
+                return reply.content
+            else:
+                attempts.after_refusal(reply)
 
     def _read(self, reply: bytes, decode: Callable[[Any], _Value]) -> _Value:
         try:
@@ -130,12 +160,7 @@ class Client(_Base[httpx.Client]):
 
     def solve(self, weights: Any = None, **arguments: Unpack[Arguments]) -> Result:
         """As `assocd.solve`, within the server's limits. If no assocd server answers, raises `TransportError`."""
-        request = Request(weights, arguments)
-        try:
-            return self._read(self._call(_SOLVE, request.document), request.result)
-        except AssocdError as error:
-            request.reword(error)
-            raise
+        return self._run(self._solve(weights, arguments))
 
     def solve_batch(self, problems: Iterable[Any], *, time_limit_ms: float | None = None) -> list[Result | AssocdError]:
         """Several problems in one round trip.
@@ -143,12 +168,11 @@ class Client(_Base[httpx.Client]):
         Each is a mapping of the arguments of `solve`, or just its first argument. A problem that fails has its error
         in its place. What fails the whole batch, such as its size, is raised. All share `time_limit_ms`.
         """
-        requests, document = _batch(problems, time_limit_ms)
-        return self._read(self._call(_BATCH, document), partial(_outcomes, requests))
+        return self._run(self._solve_batch(problems, time_limit_ms))
 
     def info(self) -> dict[str, Any]:
         """The server's `version`, `methods` and `limits`, and its `encodings` unless JSON is the only one."""
-        return self._read(self._send("GET", _INFO), _info)
+        return self._run(self._info())
 
     def close(self) -> None:
         self._http.close()
@@ -159,28 +183,21 @@ class Client(_Base[httpx.Client]):
     def __exit__(self, *_exception: object) -> None:
         self.close()
 
-    def _call(self, path: str, document: dict[str, Any]) -> bytes:
-        if self._prefers_cbor(document):
-            try:
-                return self._send("POST", path, to_cbor(document), _has_few_arrays(document))
-            except CborRefusedError as refusal:
-                self._note(refusal)
-        return self._send("POST", path, to_json(document))
-
-    def _send(self, verb: str, path: str, body: bytes | None = None, accept_cbor: bool = False) -> bytes:
-        attempts = Attempts(self._server, self._retries, path, body, accept_cbor)
+    def _run(self, call: _Call[_Value]) -> _Value:
+        attempts = next(call)
         while True:
+            reply: httpx.Response | Exception
             try:
-                with self._http.stream(verb, path, content=body, headers=attempts.headers) as response:
-                    attempts.check_owner(response)
-                    response.read()
+                with self._http.stream(**attempts.request) as reply:
+                    attempts.check_owner(reply)
+                    reply.read()
             except FAULTS as fault:
-                pause = attempts.after_fault(fault)
-            else:
-                if is_answer(response):
-                    return response.content
-                pause = attempts.after_refusal(response)
-            time.sleep(pause)
+                reply = fault
+            try:
+                attempts = call.send(reply)
+            except StopIteration as end:
+                return cast(_Value, end.value)
+            time.sleep(attempts.pause)
 
 
 class AsyncClient(_Base[httpx.AsyncClient]):
@@ -196,23 +213,17 @@ class AsyncClient(_Base[httpx.AsyncClient]):
 
     async def solve(self, weights: Any = None, **arguments: Unpack[Arguments]) -> Result:
         """As `Client.solve`."""
-        request = Request(weights, arguments)
-        try:
-            return self._read(await self._call(_SOLVE, request.document), request.result)
-        except AssocdError as error:
-            request.reword(error)
-            raise
+        return await self._run(self._solve(weights, arguments))
 
     async def solve_batch(
         self, problems: Iterable[Any], *, time_limit_ms: float | None = None
     ) -> list[Result | AssocdError]:
         """As `Client.solve_batch`."""
-        requests, document = _batch(problems, time_limit_ms)
-        return self._read(await self._call(_BATCH, document), partial(_outcomes, requests))
+        return await self._run(self._solve_batch(problems, time_limit_ms))
 
     async def info(self) -> dict[str, Any]:
         """As `Client.info`."""
-        return self._read(await self._send("GET", _INFO), _info)
+        return await self._run(self._info())
 
     async def aclose(self) -> None:
         await self._http.aclose()
@@ -223,28 +234,21 @@ class AsyncClient(_Base[httpx.AsyncClient]):
     async def __aexit__(self, *_exception: object) -> None:
         await self.aclose()
 
-    async def _call(self, path: str, document: dict[str, Any]) -> bytes:
-        if self._prefers_cbor(document):
-            try:
-                return await self._send("POST", path, to_cbor(document), _has_few_arrays(document))
-            except CborRefusedError as refusal:
-                self._note(refusal)
-        return await self._send("POST", path, to_json(document))
-
-    async def _send(self, verb: str, path: str, body: bytes | None = None, accept_cbor: bool = False) -> bytes:
-        attempts = Attempts(self._server, self._retries, path, body, accept_cbor)
+    async def _run(self, call: _Call[_Value]) -> _Value:
+        attempts = next(call)
         while True:
+            reply: httpx.Response | Exception
             try:
-                async with self._http.stream(verb, path, content=body, headers=attempts.headers) as response:
-                    attempts.check_owner(response)
-                    await response.aread()
+                async with self._http.stream(**attempts.request) as reply:
+                    attempts.check_owner(reply)
+                    await reply.aread()
             except FAULTS as fault:
-                pause = attempts.after_fault(fault)
-            else:
-                if is_answer(response):
-                    return response.content
-                pause = attempts.after_refusal(response)
-            await asyncio.sleep(pause)
+                reply = fault
+            try:
+                attempts = call.send(reply)
+            except StopIteration as end:
+                return cast(_Value, end.value)
+            await asyncio.sleep(attempts.pause)
 
 
 def _has_few_arrays(document: dict[str, Any]) -> bool:

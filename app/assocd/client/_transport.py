@@ -102,17 +102,19 @@ class CborRefusedError(Exception):
 
 
 class Attempts:
-    """The tries at one request. After each failure, it gives the seconds to wait or raises the error."""
+    """The tries at one request. After each failure it raises the error, or sets the `pause`, in seconds."""
 
     def __init__(self, server: str, retries: int, path: str, body: bytes | None, accept_cbor: bool) -> None:
-        self._server, self._retries, self._failed = server, retries, 0
+        self._server, self._retries, self._failed, self.pause = server, retries, 0, 0.0
         self._checksum = f"{zlib.crc32(body or b'', zlib.crc32(path.encode())):08x}"
-        self.headers = {"X-Request-ID": f"assocd-{self._checksum}-{os.urandom(8).hex()}"}
+        headers = {"X-Request-ID": f"assocd-{self._checksum}-{os.urandom(8).hex()}"}
         self._in_cbor = cbor.is_cbor(body or b"")
         if self._in_cbor:
-            self.headers["Content-Type"] = cbor.MEDIA_TYPE
+            headers["Content-Type"] = cbor.MEDIA_TYPE
         if accept_cbor:
-            self.headers["Accept"] = f"{cbor.MEDIA_TYPE}, application/json"
+            headers["Accept"] = f"{cbor.MEDIA_TYPE}, application/json"
+        verb = "GET" if body is None else "POST"
+        self.request: dict[str, Any] = {"method": verb, "url": path, "content": body, "headers": headers}  # for httpx
 
     def check_owner(self, response: httpx.Response) -> None:
         """Refuse a reply that bears the id of a different request. Left unread, it takes its connection with it.
@@ -124,11 +126,11 @@ class Attempts:
         if checksums and self._checksum not in checksums:
             raise _StrayReplyError("the reply belongs to another request")
 
-    def after_fault(self, fault: Exception) -> float:
+    def after_fault(self, fault: Exception) -> None:
         cause = f"{type(fault).__name__.lstrip('_')}: {fault}".removesuffix(": ")
         tls = "SSL" in cause
         if isinstance(fault, _PASSING) and not tls and self._failed < self._retries:
-            return self._pause(0)
+            return self._back_off(0)
         if isinstance(fault, _StrayReplyError):
             mend = "check any proxy or cache on the way"
         elif "CERTIFICATE_VERIFY_FAILED" in cause:
@@ -144,9 +146,9 @@ class Attempts:
         tries = f" in {self._failed + 1} tries" if self._failed else ""
         raise TransportError(f"no answer from {self._server}{tries} ({cause}); {mend}") from fault
 
-    def after_refusal(self, response: httpx.Response) -> float:
+    def after_refusal(self, response: httpx.Response) -> None:
         if response.status_code in (502, 503) and self._failed < self._retries:
-            return self._pause(_retry_after(response.headers.get("Retry-After", "")))
+            return self._back_off(_retry_after(response.headers.get("Retry-After", "")))
         error = self._error(response)
         # Small numbers are shorter as text, so a body that is too large as a whole may fit as JSON.
         for_size = response.status_code == 413 and not any(fault.pointer for fault in error.errors)
@@ -154,10 +156,10 @@ class Attempts:
             raise CborRefusedError(for_size)
         raise error
 
-    def _pause(self, asked: float) -> float:
+    def _back_off(self, asked: float) -> None:
         backoff = _FIRST_PAUSE * 2.0 ** min(self._failed, 10)
         self._failed += 1
-        return min(max(asked, backoff) * _jitter.uniform(1, 1.25), _LONGEST_PAUSE)
+        self.pause = min(max(asked, backoff) * _jitter.uniform(1, 1.25), _LONGEST_PAUSE)
 
     def _error(self, response: httpx.Response) -> AssocdError:
         try:

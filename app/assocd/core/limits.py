@@ -1,19 +1,25 @@
 """What one request may ask for."""
 
 from dataclasses import dataclass
+from typing import Annotated
+
+from assocd.core.schema import declared
 
 
+@declared()
 @dataclass(frozen=True, kw_only=True)
 class Limits:
     """Size and work limits. A server reads each from `ASSOCD_<NAME>`, and applies it to a batch as a whole."""
 
-    max_tracks: int = 1_000_000
-    max_measurements: int = 1_000_000
-    max_pairs: int = 5_000_000
-    max_hypotheses: int = 2_000_000
-    max_best_assignments: int = 1_000
-    max_assignment_entries: int = 10_000_000  # best_assignments times tracks
-    max_iterations: int = 10_000_000
-    max_effort: int = 10_000
-    max_operations: int = 20_000_000_000
-    max_table_bytes: int = 1 << 30
+    max_tracks: Annotated[int, "Tracks."] = 1_000_000
+    max_measurements: Annotated[int, "Measurements."] = 1_000_000
+    max_pairs: Annotated[int, "Listed edges, weights above 0, or gated pairs."] = 5_000_000
+    max_hypotheses: Annotated[int, "Hypotheses, given or worked out."] = 2_000_000
+    max_best_assignments: Annotated[int, "The largest best_assignments of one problem."] = 1_000
+    max_assignment_entries: Annotated[int, "best_assignments, or sensors, times tracks. Sets count for more."] = (
+        10_000_000
+    )
+    max_iterations: Annotated[int, "The largest max_iterations of one problem."] = 10_000_000
+    max_effort: Annotated[int, "The largest effort of one problem."] = 10_000
+    max_operations: Annotated[int, "Predicted work, in operations of about a nanosecond."] = 20_000_000_000
+    max_table_bytes: Annotated[int, "Memory for the tables of one exact solve."] = 1 << 30

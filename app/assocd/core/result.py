@@ -1,81 +1,119 @@
 """What a solve returns. The names are those of the service's answer; None means that a field does not apply."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 from assocd.core.arrays import Floats, Integers
+from assocd.core.schema import declared
 
 
+@declared()
 @dataclass(eq=False)
 class EdgeProbabilities:
-    """The marginal probability of each listed pair."""
+    """The marginal of each pair: in the request's order for edges, and otherwise by track and then measurement."""
 
-    tracks: Integers
-    measurements: Integers
-    probabilities: Floats
+    tracks: Annotated[Integers, "pairs", int, "Each pair's track."]
+    measurements: Annotated[Integers, "pairs", int, "Each pair's measurement."]
+    probabilities: Annotated[Floats, "pairs", "That the measurement came from the track."]
 
 
+@declared()
 @dataclass(eq=False)
 class Cluster:
     """A connected group of tracks and measurements, and how it was solved."""
 
-    tracks: Integers
-    measurements: Integers
-    method: str
-    iterations: int
-    deviation_bound: float | None = None
-    max_track_weight: float | None = None
-    max_measurement_weight: float | None = None
-    closed_form_iteration_bound: int | None = None
-    computable_iteration_bound: int | None = None
-    error_estimate: float | None = None
+    tracks: Annotated[Integers, "its tracks", int, "The indices of its tracks."]
+    measurements: Annotated[Integers, "its measurements", int, "The indices of its measurements."]
+    method: Annotated[str, "What solved it: a method's name, refined_bp or sampled."]
+    iterations: Annotated[int, "BP message updates."]
+    deviation_bound: Annotated[float | None, "As in the answer, for this cluster."] = None
+    max_track_weight: Annotated[
+        float | None, "The largest sum of one track's normalised weights; absent if infinite."
+    ] = None
+    max_measurement_weight: Annotated[float | None, "As max_track_weight, for measurements."] = None
+    closed_form_iteration_bound: Annotated[
+        int | None, "Plain BP is within the tolerance after this many iterations; absent past 2^63."
+    ] = None
+    computable_iteration_bound: Annotated[int | None, "A tighter iteration bound; absent past 10^6."] = None
+    error_estimate: Annotated[float | None, "As in the answer, for this cluster."] = None
 
 
+@declared()
 @dataclass(eq=False)
 class Assignment:
-    """A joint event: the measurement of each track, or -1 where the track is missed.
+    """A joint event."""
 
-    Where a track may hold several, that is the highest of its `measurement_sets`.
-    """
+    measurements: Annotated[
+        Integers, "n", int, "The measurement of each track, or the highest of several; -1 where it is missed."
+    ]
+    log_weight: Annotated[float, "The natural logarithm of its weight."]
+    probability: Annotated[float | None, "Its probability, where the answer is exact."] = None
+    measurement_sets: Annotated[
+        list[list[int]] | None, "n, any", int, "For hypotheses and multisensor: each track's measurements, ascending."
+    ] = None
+    hypotheses: Annotated[
+        Integers | None,
+        "n",
+        int,
+        "For hypotheses: each track's, by its index in the request; -1 for the one from miss_weights.",
+    ] = None
 
-    measurements: Integers
-    log_weight: float
-    probability: float | None = None
-    measurement_sets: list[list[int]] | None = None
-    hypotheses: Integers | None = None
 
-
+@declared("Answer")
 @dataclass(eq=False, kw_only=True)
 class Result:
-    """Marginal probabilities, and what is known about their accuracy.
+    """Marginal probabilities for n tracks and m measurements, and what is known about their accuracy.
 
-    `marginals` has the layout of the `weights` given: a NumPy array, or a SciPy sparse array for sparse weights.
-    `error_estimate` is how far any probability is likely to be from the exact answer at most, and `error_bound` is a
-    proof of that. `deviation_bound` bounds only the distance from BP's fixed point.
+    A field that does not apply is absent, or in Python None.
     """
 
-    marginals: Any = None
-    edges: EdgeProbabilities | None = None
-    hypothesis_probabilities: Floats | None = None
-    miss_probabilities: Floats
-    sensor_miss_probabilities: Floats | None = None
-    clutter_probabilities: Floats
-    existence_probabilities: Floats | None = None
-    birth_probabilities: Floats | None = None
-    posterior_means: Floats | None = None
-    posterior_covariances: Floats | None = None
-    exact: bool
-    error_estimate: float | None = None
-    target_met: bool | None = None
-    time_limit_reached: bool | None = None
-    iterations: int
-    converged: bool
-    deviation_bound: float | None = None
-    error_bound: float | None = None
-    log_partition: float | None = None
-    cluster_counts: dict[str, int]
-    clusters: list[Cluster] | None = None
-    best_assignments: list[Assignment] | None = None
-    best_assignments_proven: bool | None = None
-    track_ids: list[str] | None = None
-    measurement_ids: list[str] | None = None
+    marginals: Annotated[
+        Any,
+        "n, m",
+        "For weights: each pair's probability, in their layout (miss_last for miss_diagonal). In Python it is a "
+        "NumPy array, or a SciPy sparse array for sparse weights.",
+    ] = None
+    edges: Annotated[EdgeProbabilities | None, "For any form but weights: each pair's probability."] = None
+    hypothesis_probabilities: Annotated[Floats | None, "hypotheses", "For hypotheses, in the request's order."] = None
+    miss_probabilities: Annotated[Floats, "n", "That each track has no measurement."]
+    sensor_miss_probabilities: Annotated[
+        Floats | None, "n, sensors", "Where sensors are known: that a track has none of a sensor's measurements."
+    ] = None
+    clutter_probabilities: Annotated[Floats, "m", "That each measurement has no track: clutter, or a new target."]
+    existence_probabilities: Annotated[Floats | None, "n", "That each track exists, after this scan."] = None
+    birth_probabilities: Annotated[Floats | None, "m", "That each measurement is a new target."] = None
+    posterior_means: Annotated[
+        Floats | None, "n, s", "For multisensor: each state at the last sensor's time, given that the track exists."
+    ] = None
+    posterior_covariances: Annotated[Floats | None, "n, s, s", "With posterior_means."] = None
+    exact: Annotated[bool, "Every cluster was solved exactly, and no pair that matters was dropped."]
+    error_estimate: Annotated[
+        float | None,
+        "From auto, exact and sample: how far any probability may be from the exact answer. An estimate, meant "
+        "to hold for 95% of problems or more; 0 if exact.",
+    ] = None
+    target_met: Annotated[bool | None, "error_estimate is at most target_error."] = None
+    time_limit_reached: Annotated[
+        bool | None, "With a time limit: it cut the work short. Only such an answer may differ between runs."
+    ] = None
+    iterations: Annotated[int, "BP message updates in the slowest cluster; 0 if BP did not run."]
+    converged: Annotated[bool, "deviation_bound is within the tolerance; for fractional_bp, it settled."]
+    deviation_bound: Annotated[
+        float | None, "Proven distance of BP's beliefs from its fixed point, not from the exact answer."
+    ] = None
+    error_bound: Annotated[float | None, "Proven distance from the exact answer, where there is one."] = None
+    log_partition: Annotated[
+        float | None,
+        "Log of the total weight of all joint events. Unless exact, it is BP's Bethe estimate, which runs too low "
+        "to weigh hypotheses by.",
+    ] = None
+    cluster_counts: Annotated[dict[str, int], "Clusters by what solved them."]
+    clusters: Annotated[
+        list[Cluster] | None, "clusters", Cluster, "With include_clusters, in order of their first tracks."
+    ] = None
+    best_assignments: Annotated[list[Assignment] | None, "events", Assignment, "Best first."] = None
+    best_assignments_proven: Annotated[
+        bool | None, "For hypotheses and multisensor: false if better events may exist than those given."
+    ] = None
+    track_ids: Annotated[list[str] | None, "n", str, "As in the request."] = None
+    measurement_ids: Annotated[list[str] | None, "m", str, "As in the request."] = None

@@ -12,7 +12,7 @@ from itertools import chain
 from typing import Literal, NamedTuple, cast
 
 from assocd.core.errors import AssocdError
-from assocd.inputs.arguments import Arguments
+from assocd.inputs.arguments import PROBLEM
 
 _CHUNK = 1 << 20
 _BOM = b"\xef\xbb\xbf"
@@ -43,7 +43,7 @@ _MAT_4 = re.compile(
 # CBOR's own mark, a record, a matrix, or a map that starts with a field's name. Latin-1 can have the same first byte.
 _NAMES = b"|".join(
     re.escape(bytes([0x60 + len(name)] if len(name) < 24 else [0x78, len(name)]) + name.encode())
-    for name in ("weights", "problems", *Arguments.__annotations__)
+    for name in ("problems", *PROBLEM.fields)
 )
 _CBOR = re.compile(
     rb"(?s)\xd9\xd9\xf7|\xd9\xdf[\xfe\xff][\x80-\x9f]|(?:\xd8\x28|\xd9\x04\x10)\x82|(?:[\xa1-\xb7\xbf]|\xb8.|\xb9..)(?:%b)"

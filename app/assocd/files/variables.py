@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 
 from assocd.core.errors import brief
-from assocd.core.options import Interval
+from assocd.core.scalars import COUNT
+from assocd.core.schema import Field
 from assocd.core.spelling import suggest
 from assocd.files.content import FileError
 from assocd.files.values import Variables
-from assocd.inputs.arguments import FORMS, Arguments, Gaussian, Multisensor
-from assocd.inputs.reading import BARE, Fields
+from assocd.inputs.arguments import EDGES, FORMS, GAUSSIAN, HYPOTHESES, MULTISENSOR, PROBLEM, SENSOR
+from assocd.inputs.reading import Fields
 from assocd.inputs.sparse import is_sparse
 
-_REQUEST = ("weights", *Arguments.__annotations__)
-_EDGES = ("tracks", "measurements", "weights")
-_SCENE = tuple(Gaussian.__annotations__)
-_FUSED = tuple(Multisensor.__annotations__)
+_REQUEST, _EDGES, _SCENE, _FUSED = (tuple(each.fields) for each in (PROBLEM, EDGES, GAUSSIAN, MULTISENSOR))
+# Fields of one name differ between these only in ways that do not matter to `_tidy`.
+_DECLARED = SENSOR.fields | HYPOTHESES.fields | GAUSSIAN.fields | MULTISENSOR.fields | PROBLEM.fields
+_UNKNOWN = Field(float, "It is refused later.")
 _FIELDS = tuple(dict.fromkeys(_REQUEST + _EDGES + _SCENE + _FUSED))
 _FORMS = {*FORMS, "means"}
 _SCALE_NAMES = {
@@ -115,7 +116,7 @@ def _nest(flat: Fields) -> Fields:
         if not isinstance(fields.get(name, ""), str):
             raise FileError(f"{name} is the name of a field that holds a word; rename that variable")
     for name in fields.keys() & {"track_count", "measurement_count"}:
-        fields[name] = Interval(0, whole=True)(fields[name], "/" + name)
+        fields[name] = COUNT(fields[name], "/" + name)
     if stray := [name for name in fields if name not in _REQUEST]:
         raise FileError(
             f"{stray[0]} is part of edges, gaussian or multisensor, which also needs tracks or means; pick that too"
@@ -127,23 +128,25 @@ def _tidy(given: Mapping[str, Any]) -> Fields:
     """MATLAB has only matrices: 1 x n for a list, 1 x 1 for a flag, and 0 x 0 for a field that is not set."""
     fields: Fields = {}
     for name, value in given.items():
+        field = _DECLARED.get(name, _UNKNOWN)
+        are_names = field.depth and field.kind is str
         if type(value) is dict:
             value = _tidy(value)
         elif type(value) is list and any(type(entry) is dict for entry in value):
             if name != "sensors":
                 raise FileError(f"{name} is an array of structs; save one struct, with arrays in its fields")
             value = [_tidy(entry) if type(entry) is dict else entry for entry in value]
-        elif name in BARE and isinstance(value, np.ndarray) and value.shape == (1, 1):
+        elif field.may_be_bare and isinstance(value, np.ndarray) and value.shape == (1, 1):
             value = value.reshape(())
         elif name != "weights" and is_sparse(value):
             raise FileError(f"{name} is sparse, which only weights may be; save full({name})")
-        elif name.endswith("_ids") and isinstance(value, str):
+        elif are_names and isinstance(value, str):
             value = [value]
-        elif name.endswith("_ids") and isinstance(value, np.ndarray) and value.size in (0, 1, *value.shape):
+        elif are_names and isinstance(value, np.ndarray) and value.size in (0, 1, *value.shape):
             value = value.ravel().tolist()
-        elif isinstance(value, np.ndarray) and not value.size and not name.endswith("s"):
+        elif isinstance(value, np.ndarray) and not value.size and not field.depth:
             continue
-        elif name == "include_clusters" and isinstance(value, np.ndarray) and value.size == 1:
+        elif field.kind is bool and isinstance(value, np.ndarray) and value.size == 1:
             value = bool(value.item())
         fields[name] = value
     return fields

@@ -2,20 +2,45 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypedDict
+from typing import Annotated, Any, TypedDict
 
 from numpy.typing import ArrayLike
 
 from assocd.core.errors import InvalidProblemError
+from assocd.core.options import Options
+from assocd.core.scalars import COUNT, NOT_NEGATIVE, PROBABILITY, Choice, Interval
+from assocd.core.schema import MAY_BE_BARE, Default, declared, schema_of
 from assocd.core.spelling import suggest
 
 FORMS = ("weights", "edges", "gaussian", "hypotheses", "multisensor")
-SCALES = ("linear", "log", "cost")
 LAYOUTS = ("pairs", "miss_first", "miss_last", "miss_diagonal", "jpda_events")
-FUSIONS = ("joint", "sequential")
-POSTERIORS = ("track", "set")
+# The released order of the schema, which is not that of the arguments.
+_GAUSSIAN_FIRST = """measurement_covariances detection_probability detection_probabilities clutter_density
+    clutter_densities birth_density birth_densities gate_probability periods measurement_classes class_weights"""
 
 
+@declared()
+class Edges(TypedDict):
+    """Pairs as three lists in step, in any order. No pair may be repeated."""
+
+    tracks: Annotated[ArrayLike, "pairs", int, "Each pair's track, from 0."]
+    measurements: Annotated[ArrayLike, "pairs", int, "Each pair's measurement, from 0."]
+    weights: Annotated[ArrayLike, "pairs", "Each pair's weight."]
+
+
+@declared()
+class Hypotheses(TypedDict):
+    """Three lists in step. Each track picks one of its hypotheses, and no measurement is used twice."""
+
+    tracks: Annotated[ArrayLike, "hypotheses", int, "Each hypothesis's track, from 0."]
+    measurements: Annotated[
+        ArrayLike, "hypotheses, any", int, "Each hypothesis's measurements, from 0; empty for a miss."
+    ]
+    weights: Annotated[ArrayLike, "hypotheses", "Each hypothesis's weight."]
+    measurement_sensors: Annotated[ArrayLike | None, "m", int, "Each measurement's sensor or scan, from 0."]
+
+
+@declared(first=_GAUSSIAN_FIRST.split())
 @dataclass(frozen=True, eq=False)
 class Gaussian:
     """A scene of n Gaussian tracks and m measurements in d dimensions, from which assocd works out the weights.
@@ -23,83 +48,153 @@ class Gaussian:
     Give exactly one of each singular and plural field for detection and clutter, and at most one for birth.
     """
 
-    means: ArrayLike  # (n, d) predicted measurements
-    covariances: ArrayLike  # (n, d, d) innovation covariances
-    measurements: ArrayLike  # (m, d)
-    detection_probability: float | None = None
-    clutter_density: float | None = None
-    detection_probabilities: ArrayLike | None = None  # (n,)
-    clutter_densities: ArrayLike | None = None  # (m,)
-    birth_density: float | None = None
-    birth_densities: ArrayLike | None = None  # (m,)
-    existence_probabilities: ArrayLike | None = None  # (n,)
-    measurement_covariances: ArrayLike | None = None  # (m, d, d), added to the track's
-    gate_probability: float | None = None  # 0.9999 if not given; 1 is no gate
-    periods: ArrayLike | None = None  # (d,); differences wrap on an axis whose period is not 0
-    track_classes: ArrayLike | None = None  # (n,) integers; two different classes never pair, and -1 pairs with any
-    measurement_classes: ArrayLike | None = None  # (m,)
-    class_weights: ArrayLike | None = None  # [a, b] multiplies a pair of those classes, in place of that rule
+    means: Annotated[ArrayLike, "n, d", "Predicted measurements."]
+    covariances: Annotated[ArrayLike, "n, d, d", "Innovation covariances."]
+    measurements: Annotated[ArrayLike, "m, d", "One row for each measurement."]
+    detection_probability: Annotated[float | None, PROBABILITY, "Pd of every track."] = None
+    clutter_density: Annotated[float | None, NOT_NEGATIVE, "False alarms per unit volume of measurement space."] = None
+    detection_probabilities: Annotated[
+        ArrayLike | None, "n", PROBABILITY, "One for each track, in place of detection_probability."
+    ] = None
+    clutter_densities: Annotated[
+        ArrayLike | None, "m", NOT_NEGATIVE, "One for each measurement, in place of clutter_density."
+    ] = None
+    birth_density: Annotated[float | None, NOT_NEGATIVE, Default(0), "New targets per unit volume."] = None
+    birth_densities: Annotated[
+        ArrayLike | None, "m", NOT_NEGATIVE, "One for each measurement, in place of birth_density."
+    ] = None
+    existence_probabilities: Annotated[
+        ArrayLike | None, "n", PROBABILITY, "That each track exists; all 1 if absent."
+    ] = None
+    measurement_covariances: Annotated[ArrayLike | None, "m, d, d", "Added to each pair's innovation covariance."] = (
+        None
+    )
+    gate_probability: Annotated[
+        float | None, Interval(0, 1, low_open=True), Default(0.9999), "Pg of a chi-square gate; 1 is no gate."
+    ] = None
+    periods: Annotated[ArrayLike | None, "d", NOT_NEGATIVE, "Differences wrap on an axis whose period is not 0."] = None
+    track_classes: Annotated[
+        ArrayLike | None,
+        "n",
+        int,
+        "Integers. Without class_weights two different classes never pair. -1 pairs with any.",
+    ] = None
+    measurement_classes: Annotated[ArrayLike | None, "m", int, "Integers, given together with track_classes."] = None
+    class_weights: Annotated[
+        ArrayLike | None,
+        "track classes, measurement classes",
+        "Entry (a, b) multiplies the weight of a track of class a with a measurement of class b. 0 forbids the "
+        "pair, and class -1 weighs 1.",
+    ] = None
 
 
+@declared(like=Gaussian)
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sensor:
-    """One scan of one sensor: m measurements in d dimensions, of states in s dimensions.
+    """One scan of one sensor: m measurements in d dimensions, of n states in s dimensions.
 
-    Give `measurement_matrix`, or for a non-linear sensor `predicted_measurements` and `jacobians`, both taken at each
-    track's prior mean at this sensor's time. Give `noise_covariance`, `measurement_covariances` or both, which are
-    added. The fields from `detection_probability` on are as in `Gaussian`.
+    Give `measurement_matrix`, or for a non-linear sensor `predicted_measurements` and `jacobians`. Give
+    `noise_covariance`, `measurement_covariances` or both, which are added.
     """
 
-    measurements: ArrayLike  # (m, d)
-    noise_covariance: ArrayLike | None = None  # (d, d)
-    measurement_covariances: ArrayLike | None = None  # (m, d, d)
-    measurement_matrix: ArrayLike | None = None  # (d, s)
-    predicted_measurements: ArrayLike | None = None  # (n, d)
-    jacobians: ArrayLike | None = None  # (n, d, s)
-    transition_matrix: ArrayLike | None = None  # (s, s), applied before this sensor
-    process_noise: ArrayLike | None = None  # (s, s), added likewise
-    transition_matrices: ArrayLike | None = None  # (n, s, s), in place of transition_matrix
-    process_noises: ArrayLike | None = None  # (n, s, s)
+    measurements: Annotated[ArrayLike, "m, d", "They are numbered on from those of the sensors before."]
+    noise_covariance: Annotated[ArrayLike | None, "d, d", "Of every measurement."] = None
+    measurement_matrix: Annotated[ArrayLike | None, "d, s", "From a state to its measurement, for a linear sensor."] = (
+        None
+    )
+    predicted_measurements: Annotated[
+        ArrayLike | None,
+        "n, d",
+        "For a non-linear sensor: at each track's prior mean at this sensor's time. Here and in jacobians, a track "
+        "whose Pd is 0 may have NaN.",
+    ] = None
+    jacobians: Annotated[ArrayLike | None, "n, d, s", "Taken where predicted_measurements are."] = None
+    transition_matrix: Annotated[ArrayLike | None, "s, s", "Applied before this sensor; no motion if absent."] = None
+    process_noise: Annotated[ArrayLike | None, "s, s", "A covariance, added before this sensor."] = None
+    measurement_covariances: ArrayLike | None = None
     detection_probability: float | None = None
+    detection_probabilities: ArrayLike | None = None
     clutter_density: float | None = None
-    detection_probabilities: ArrayLike | None = None  # (n,)
-    clutter_densities: ArrayLike | None = None  # (m,)
+    clutter_densities: ArrayLike | None = None
     birth_density: float | None = None
-    birth_densities: ArrayLike | None = None  # (m,)
+    birth_densities: ArrayLike | None = None
     gate_probability: float | None = None
-    periods: ArrayLike | None = None  # (d,)
-    measurement_classes: ArrayLike | None = None  # (m,)
+    periods: ArrayLike | None = None
+    measurement_classes: ArrayLike | None = None
     class_weights: ArrayLike | None = None
+    transition_matrices: Annotated[ArrayLike | None, "n, s, s", "In place of transition_matrix."] = None
+    process_noises: Annotated[ArrayLike | None, "n, s, s", "In place of process_noise."] = None
 
 
+@declared(like=Gaussian)
 @dataclass(frozen=True, eq=False)
 class Multisensor:
-    """n Gaussian tracks, and several sensors or scans in time order, from which assocd works out the hypotheses."""
+    """n Gaussian tracks in s dimensions, and several sensors or scans, from which assocd works out the hypotheses."""
 
-    means: ArrayLike  # (n, s) states
-    covariances: ArrayLike  # (n, s, s)
-    sensors: Sequence[Sensor | Mapping[str, Any]]
-    existence_probabilities: ArrayLike | None = None  # (n,)
-    track_classes: ArrayLike | None = None  # (n,)
-    fusion: str | None = None  # "joint" if not given, or "sequential": one sensor after the other
-    posterior: str | None = None  # "track" if not given, or "set": fitted together, which keeps close tracks apart
+    means: Annotated[ArrayLike, "n, s", "Each track's state."]
+    covariances: Annotated[ArrayLike, "n, s, s", "Each state's covariance."]
+    sensors: Annotated[Sequence[Sensor | Mapping[str, Any]], "sensors", Sensor, "A list, in time order."]
+    existence_probabilities: ArrayLike | None = None
+    track_classes: ArrayLike | None = None
+    fusion: Annotated[
+        str | None,
+        Choice(("joint", "sequential")),
+        Default("joint"),
+        "joint: all sensors in one problem. sequential: each in turn, against the posteriors left by those before, "
+        "with any method.",
+    ] = None
+    posterior: Annotated[
+        str | None,
+        Choice(("track", "set")),
+        Default("track"),
+        "track: each track's own mixture. set: the tracks are fitted together, which keeps close ones apart and "
+        "may swap them.",
+    ] = None
 
 
 class Arguments(TypedDict, total=False):
-    """Every field of a request but `weights`. None counts as absent."""
+    """Every field of a request but `weights`. None counts as absent. Those from `method` on are `Options`."""
 
-    layout: str | None
-    edges: Mapping[str, ArrayLike] | None
-    gaussian: Gaussian | Mapping[str, Any] | None
-    hypotheses: Mapping[str, Any] | None
-    multisensor: Multisensor | Mapping[str, Any] | None
-    miss_weights: ArrayLike | None  # or one number, for all
-    clutter_weights: ArrayLike | None
-    scale: str | None
-    track_count: int | None
-    measurement_count: int | None
-    track_ids: Sequence[str | int] | None
-    measurement_ids: Sequence[str | int] | None
+    layout: Annotated[
+        str | None,
+        Choice(LAYOUTS),
+        Default("pairs"),
+        "Of weights. pairs: n x m. miss_first, miss_last: n x (m+1). miss_diagonal: n x (m+n). "
+        "jpda_events: (m+1) x (n+1), with misses in row 0 and clutter in column 0.",
+    ]
+    edges: Annotated[
+        Mapping[str, ArrayLike] | None, Edges, "Pairs as three lists in step: tracks, measurements and weights."
+    ]
+    gaussian: Annotated[Gaussian | Mapping[str, Any] | None, "Predicted and actual measurements: see Gaussian."]
+    hypotheses: Annotated[
+        Mapping[str, Any] | None,
+        Hypotheses,
+        "As edges, but each entry of measurements is a set. It may also have measurement_sensors.",
+    ]
+    multisensor: Annotated[Multisensor | Mapping[str, Any] | None, "States and sensors: see Multisensor."]
+    miss_weights: Annotated[
+        ArrayLike | None,
+        "n",
+        MAY_BE_BARE,
+        "The weight of each track's being missed, or one bare number for all. All 1 if absent, but none for "
+        "hypotheses. 0 forbids it.",
+    ]
+    clutter_weights: Annotated[
+        ArrayLike | None,
+        "m",
+        MAY_BE_BARE,
+        "The weight of each measurement's being clutter, or one bare number for all. All 1 if absent.",
+    ]
+    scale: Annotated[
+        str | None,
+        Choice(("linear", "log", "cost")),
+        Default("linear"),
+        "Of all weights. cost is minus log. Write weight 0 as -1e300 on log, and as 1e300 on cost.",
+    ]
+    track_count: Annotated[int | None, COUNT, "n, the number of tracks, where nothing else fixes it."]
+    measurement_count: Annotated[int | None, COUNT, "m, that of measurements, where nothing else fixes it."]
+    track_ids: Annotated[Sequence[str | int] | None, "n", str, "Unique names, echoed."]
+    measurement_ids: Annotated[Sequence[str | int] | None, "m", str, "Unique names, echoed."]
     method: str | None
     target_error: float | None
     time_limit_ms: float | None
@@ -116,20 +211,28 @@ class Arguments(TypedDict, total=False):
     lmipda_detection_probability: float | None
 
 
-_KNOWN = dict.fromkeys(["weights", *Arguments.__annotations__])
+@declared("Problem", like=Options, first=["weights"])
+class ProblemRequest(Arguments, total=False):
+    """n tracks and m measurements. Give exactly one of weights, edges, gaussian, hypotheses and multisensor."""
+
+    weights: Annotated[ArrayLike | None, "n, m", "The pair weights, as a list of rows. 0 means outside the gate."]
+
+
+PROBLEM, EDGES, HYPOTHESES = schema_of(ProblemRequest), schema_of(Edges), schema_of(Hypotheses)
+GAUSSIAN, MULTISENSOR, SENSOR = schema_of(Gaussian), schema_of(Multisensor), schema_of(Sensor)
 _PLACES = {
-    "at the top of the request": _KNOWN,
+    "at the top of the request": PROBLEM.fields,
     "in edges": ("tracks", "measurements"),
-    "in gaussian": Gaussian.__annotations__,
-    "in multisensor": Multisensor.__annotations__,
-    "in a sensor of multisensor": Sensor.__annotations__,
+    "in gaussian": GAUSSIAN.fields,
+    "in multisensor": MULTISENSOR.fields,
+    "in a sensor of multisensor": SENSOR.fields,
 }
 _SCENES = {Gaussian: "gaussian", Multisensor: "multisensor"}
 
 
 def as_fields(weights: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
     """A call's arguments as a request's fields: no None, and a `Gaussian` or a `Multisensor` as a mapping."""
-    fields = present(arguments, _KNOWN, "")
+    fields = present(arguments, PROBLEM.fields, "")
     if weights is not None:
         fields["weights"] = weights
     for kind, name in _SCENES.items():

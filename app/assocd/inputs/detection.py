@@ -1,19 +1,17 @@
 """How a sensor detects, in the fields that `gaussian` and a sensor of `multisensor` share."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from assocd.core.arrays import Floats, Integers
 from assocd.core.errors import InvalidProblemError
-from assocd.core.options import Interval
+from assocd.inputs.arguments import GAUSSIAN
 from assocd.inputs.gating import ANY, UNWEIGHTED, Classes
 from assocd.inputs.numbers import read_array, refuse_where
 from assocd.inputs.quantities import finite, one_or_each, shaped
 from assocd.inputs.reading import Fields
 
-_read_gate = Interval(0, 1, low_open=True)
 _LINES = ("row", "column")
 
 
@@ -36,13 +34,13 @@ class Detection(NamedTuple):
 
 
 def read_detection(part: Fields, within: str, n: int, m: int) -> Detection:
-    gate_probability = _read_gate(part.get("gate_probability", 0.9999), f"{within}/gate_probability")
-    detection = one_or_each(part, within, "detection_probability", "detection_probabilities", n, 1, required=True)
-    clutter = one_or_each(part, within, "clutter_density", "clutter_densities", m, math.inf, required=True)
+    gate_probability = GAUSSIAN.read(part, within, "gate_probability")
+    detection = one_or_each(GAUSSIAN, part, within, "detection_probability", "detection_probabilities", n)
+    clutter = one_or_each(GAUSSIAN, part, within, "clutter_density", "clutter_densities", m)
     with np.errstate(divide="ignore"):
         log_clutter, shares = np.log(clutter), None
         if "birth_density" in part or "birth_densities" in part:
-            birth = one_or_each(part, within, "birth_density", "birth_densities", m, math.inf, required=False)
+            birth = one_or_each(GAUSSIAN, part, within, "birth_density", "birth_densities", m)
             log_clutter = np.logaddexp(log_clutter, log_birth := np.log(birth))
             shares = np.exp(log_birth - np.where(birth > 0, log_clutter, 0))
     return Detection(detection, gate_probability, log_clutter, shares)

@@ -9,17 +9,15 @@ from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError
 from assocd.core.problem import Problem
 from assocd.core.result import EdgeProbabilities, Result
-from assocd.inputs.arguments import present
+from assocd.inputs.arguments import EDGES, present
 from assocd.inputs.numbers import read_array, refuse_where
 from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, Reading, Side, claim_count
 from assocd.inputs.weights import read_own_weights, read_scale, read_weights
 from assocd.kernels.jit import kernel
 
-_LISTS = dict.fromkeys(["tracks", "measurements", "weights"])
-
 
 def read_edges(fields: Fields, budget: Budget) -> Reading:
-    edges = present(fields["edges"], _LISTS, "/edges")
+    edges = present(fields["edges"], EDGES.fields, "/edges")
     scale = read_scale(fields)
     n = claim_count(fields, TRACK, None, "edges", budget)
     m = claim_count(fields, MEASUREMENT, None, "edges", budget)

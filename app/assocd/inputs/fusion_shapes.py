@@ -10,12 +10,18 @@ import numpy as np
 from assocd.core.arrays import Floats, Integers
 from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError, brief
-from assocd.inputs.arguments import Multisensor, Sensor, present
+from assocd.core.schema import Schema
+from assocd.inputs.arguments import MULTISENSOR, SENSOR, Sensor, present
 from assocd.inputs.numbers import as_doubles, read_array, with_dimensions
 from assocd.inputs.reading import Fields
 from assocd.inputs.shapes import Shape, read_matrices, read_points, shape_class_weights, unflatten
 
-HYPOTHESES = dict.fromkeys(["tracks", "measurements", "weights", "measurement_sensors"])
+# A sensor's matrices, but for its points and those that go with each measurement.
+_MATRICES = {
+    name: field
+    for name, field in SENSOR.fields.items()
+    if field.depth > 1 and {*field.axes} <= {"n", "d", "s"} and field.axes != ["n", "d"]
+}
 _UNSET = ("track_classes", "fusion", "posterior")  # where MATLAB leaves them empty
 _SETS = "/hypotheses/measurements"
 _SYMMETRIC = "process_noise", "process_noises"
@@ -78,8 +84,8 @@ def _flatten_slowly(part: Any, first: int) -> tuple[list[int], Floats]:
 
 def shape_multisensor(given: Any, budget: Budget | None = None) -> Fields:
     """With its points as rows, its matrices whole, and `sensors` as a list of mappings. The caller checks the sizes."""
-    scene = present(given, Multisensor.__annotations__, "/multisensor")
-    _require(scene, ("means", "covariances", "sensors"), "/multisensor")
+    scene = present(given, MULTISENSOR.fields, "/multisensor")
+    _require(scene, MULTISENSOR, "/multisensor")
     scene = {name: value for name, value in scene.items() if name not in _UNSET or not _is_empty(value)}
     scene["covariances"] = spreads = _covariances(scene, "covariances", "means", "/multisensor")
     size = spreads.shape[1] if spreads.size else None
@@ -100,8 +106,8 @@ def afford_sensors(count: int, budget: Budget) -> None:
 
 def _shape_sensor(given: Any, scene: Fields, within: str) -> Fields:
     """It always has a `noise_covariance`, which says how many dimensions it measures."""
-    sensor = present(vars(given) if isinstance(given, Sensor) else given, Sensor.__annotations__, within)
-    _require(sensor, ("measurements",), within)
+    sensor = present(vars(given) if isinstance(given, Sensor) else given, SENSOR.fields, within)
+    _require(sensor, SENSOR, within)
     # In MATLAB's array of structs every sensor has every field, and those that are not set are empty.
     has_births = "birth_densities" in sensor and _is_empty(sensor["measurements"])
     sensor = {name: value for name, value in sensor.items() if name == "measurements" or not _is_empty(value)}
@@ -123,17 +129,9 @@ def _shape_sensor(given: Any, scene: Fields, within: str) -> Fields:
         raise InvalidProblemError.at(f"{within}/noise_covariance", f"must be one square matrix; {mend}")
     for name in sensor.keys() & {"measurements", "predicted_measurements"}:
         sensor[name] = read_points(sensor[name], d, f"{within}/{name}")
-    shapes = {
-        "noise_covariance": (d, d),
-        "measurement_matrix": (d, size),
-        "jacobians": (n, d, size),
-        "transition_matrix": (size, size),
-        "process_noise": (size, size),
-        "transition_matrices": (n, size, size),
-        "process_noises": (n, size, size),
-    }
-    for name, shape in shapes.items():
+    for name, field in _MATRICES.items():
         if name in sensor:
+            shape = field.shape_for({"n": n, "d": d, "s": size})
             array = as_doubles(sensor[name], len(shape), f"{within}/{name}")
             if name in _SYMMETRIC and array.shape == (*shape[:-2], size**2):  # as rows, whose order does not matter
                 array = array.reshape(shape)
@@ -198,9 +196,7 @@ def _unsqueeze(array: Floats, shape: Shape, pointer: str) -> Floats:
     return with_dimensions(array, len(shape), pointer)
 
 
-def _require(part: Fields, names: tuple[str, ...], within: str) -> None:
-    for name in names:
+def _require(part: Fields, schema: Schema, within: str) -> None:
+    for name in schema.required:
         if name not in part:
-            raise InvalidProblemError.at(
-                f"{within}/{name}", "is missing" + "; if there are none, give an empty list" * name.endswith("s")
-            )
+            raise InvalidProblemError.at(f"{within}/{name}", "is missing; if there are none, give an empty list")

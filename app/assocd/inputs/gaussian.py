@@ -9,7 +9,7 @@ from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError
 from assocd.core.problem import Problem
 from assocd.core.result import Result
-from assocd.inputs.arguments import Gaussian, present
+from assocd.inputs.arguments import GAUSSIAN, present
 from assocd.inputs.covariances import read_covariances, read_summands, sum_fault
 from assocd.inputs.detection import read_classes, read_detection
 from assocd.inputs.edges import finish_edges
@@ -22,7 +22,7 @@ from assocd.kernels.wide import MAX_LOG
 
 
 def read_gaussian(fields: Fields, budget: Budget) -> Reading:
-    scene = present(fields["gaussian"], Gaussian.__annotations__, "/gaussian")
+    scene = present(fields["gaussian"], GAUSSIAN.fields, "/gaussian")
     refuse_fields(fields, (TRACK.weights, MEASUREMENT.weights), "gaussian already gives these")
     if read_scale(fields).log:
         raise InvalidProblemError.at("/scale", "gaussian takes plain probabilities and densities; leave scale out")
@@ -31,7 +31,7 @@ def read_gaussian(fields: Fields, budget: Budget) -> Reading:
     n = claim_count(fields, TRACK, len(means), "gaussian/means", budget)
     m = claim_count(fields, MEASUREMENT, len(points), "gaussian/measurements", budget)
     detection, has_existence = read_detection(scene, "/gaussian", n, m), "existence_probabilities" in scene
-    existence = read_each(scene, "/gaussian", "existence_probabilities", n, 1) if has_existence else np.ones(n)
+    existence = read_each(GAUSSIAN, scene, "/gaussian", "existence_probabilities", n) if has_existence else np.ones(n)
 
     geometry = _geometry(scene, means, points, detection.gate_probability, budget)
     classes = read_classes(scene, "/gaussian", scene, "/gaussian", n, m)
@@ -75,7 +75,7 @@ def _geometry(scene: Fields, means: Floats, points: Floats, gate_probability: fl
 
     periods = np.zeros(size)
     if "periods" in scene and size:
-        periods = read_each(scene, "/gaussian", "periods", size, math.inf)
+        periods = read_each(GAUSSIAN, scene, "/gaussian", "periods", size)
         means, points = wrap(means, periods), wrap(points, periods)
     return Geometry(means, spreads, points, noises, periods, gate_of(gate_probability, size), semidefinite)
 

@@ -8,9 +8,9 @@ from assocd.core.errors import InvalidProblemError
 from assocd.core.problem import HypothesisProblem
 from assocd.core.result import Result
 from assocd.graph.groups import owners_of
-from assocd.inputs.arguments import present
+from assocd.inputs.arguments import HYPOTHESES, present
 from assocd.inputs.edges import as_indices, check_in_step, find_repeat, read_in_step
-from assocd.inputs.fusion_shapes import HYPOTHESES, flatten_sets
+from assocd.inputs.fusion_shapes import flatten_sets
 from assocd.inputs.numbers import read_array, refuse_where
 from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, Reading, claim_count
 from assocd.inputs.weights import drop_vanishing, read_own_weights, read_scale, read_weights
@@ -21,7 +21,7 @@ MEMBERS_A_HYPOTHESIS = 10
 
 
 def read_hypotheses(fields: Fields, budget: Budget) -> Reading:
-    part, scale = present(fields["hypotheses"], HYPOTHESES, "/hypotheses"), read_scale(fields)
+    part, scale = present(fields["hypotheses"], HYPOTHESES.fields, "/hypotheses"), read_scale(fields)
     sensors = _read_sensors(part)
     n = claim_count(fields, TRACK, None, "hypotheses", budget)
     m = claim_count(fields, MEASUREMENT, None if sensors is None else sensors.size, _SENSORS[1:], budget)

@@ -9,13 +9,11 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from assocd.core.arrays import Floats, Integers, signed, unsigned
 from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError
-from assocd.core.options import choice
 from assocd.core.problem import Problem
 from assocd.core.result import Result
-from assocd.inputs.arguments import LAYOUTS
+from assocd.inputs.arguments import PROBLEM
 from assocd.inputs.numbers import refuse_where
 from assocd.inputs.reading import (
-    BARE,
     MEASUREMENT,
     TRACK,
     Fields,
@@ -32,7 +30,7 @@ from assocd.kernels.jit import kernel
 from assocd.kernels.wide import MAX_LOG
 
 _RUN = 64
-_read_layout = choice(LAYOUTS)
+_read_layout = PROBLEM.fields["layout"].read
 _SHAPES = {
     "pairs": "n x m",
     "miss_first": "n x (m + 1)",
@@ -90,7 +88,7 @@ def _shape_empty(matrix: Floats, layout: str, fields: Fields, budget: Budget) ->
     """JSON cannot say how many columns a matrix of no rows has, and MATLAB writes every empty matrix as []."""
     if matrix.shape != (0, 0) or layout == "jpda_events":
         return matrix
-    if all(is_bare(fields.get(name)) for name in BARE):  # so they are not two lists of one
+    if all(is_bare(fields.get(name)) for name in PROBLEM.bare):  # so they are not two lists of one
         fields = without_bare(fields)
     n, m = stated_count(fields, TRACK) or 0, stated_count(fields, MEASUREMENT) or 0
     if n > budget.limits.max_tracks or m > budget.limits.max_measurements:

@@ -8,18 +8,17 @@ import numpy as np
 from assocd.core.arrays import Floats, Integers
 from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError
-from assocd.core.options import choice
 from assocd.core.problem import HypothesisProblem
-from assocd.inputs.arguments import FUSIONS, POSTERIORS
+from assocd.inputs.arguments import MULTISENSOR
 from assocd.inputs.branches import Branches
 from assocd.inputs.covariances import read_covariances
 from assocd.inputs.detection import read_class_list
 from assocd.inputs.fusion_shapes import shape_multisensor
 from assocd.inputs.gating import ANY
 from assocd.inputs.hypotheses import claim_sensor_cells
-from assocd.inputs.quantities import finite, read_each
+from assocd.inputs.quantities import finite, read_each, shaped
 from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, claim_count, refuse_fields
-from assocd.inputs.scans import Scan, read_scan, sized
+from assocd.inputs.scans import Scan, read_scan
 from assocd.inputs.weights import read_scale
 
 
@@ -44,17 +43,18 @@ def read_multisensor(fields: Fields, budget: Budget) -> Scene:
     claim_sensor_cells(n, len(scene["sensors"]), "multisensor/sensors", budget)
     counts = [len(sensor["measurements"]) for sensor in scene["sensors"]]
     claim_count(fields, MEASUREMENT, sum(counts), "multisensor/sensors", budget)
-    spreads = sized(scene, within, "covariances", (n, size, size))
+    pointer = f"{within}/covariances"
+    spreads = shaped(finite(scene["covariances"], pointer), pointer, (n, size, size))
     has_existence = "existence_probabilities" in scene
     return Scene(
         finite(scene["means"], f"{within}/means"),
-        read_covariances(spreads, f"{within}/covariances", budget, singular_allowed=True),
-        read_each(scene, within, "existence_probabilities", n, 1) if has_existence else np.ones(n),
+        read_covariances(spreads, pointer, budget, singular_allowed=True),
+        read_each(MULTISENSOR, scene, within, "existence_probabilities", n) if has_existence else np.ones(n),
         has_existence,
         read_class_list(scene, within, "track_classes", n) if "track_classes" in scene else np.full(n, ANY),
         [read_scan(scene, index, budget) for index in range(len(counts))],
-        choice(FUSIONS)(scene.get("fusion", "joint"), f"{within}/fusion"),
-        choice(POSTERIORS)(scene.get("posterior", "track"), f"{within}/posterior"),
+        MULTISENSOR.read(scene, within, "fusion"),
+        MULTISENSOR.read(scene, within, "posterior"),
     )
 
 

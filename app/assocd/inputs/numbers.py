@@ -9,7 +9,7 @@ import numpy as np
 
 from assocd.core.arrays import Flags, Floats, Numbers
 from assocd.core.errors import MAX_FAULTS, Fault, InvalidProblemError, brief
-from assocd.core.options import unreadable
+from assocd.core.scalars import unreadable
 
 _SHAPES = {1: "a list of numbers", 2: "a list of rows of numbers", 3: "a list of matrices"}
 _DOUBLE = np.dtype(np.float64)

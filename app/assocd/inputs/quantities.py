@@ -4,7 +4,8 @@ import numpy as np
 
 from assocd.core.arrays import Floats
 from assocd.core.errors import InvalidProblemError
-from assocd.core.options import Interval, unboxed
+from assocd.core.scalars import unboxed
+from assocd.core.schema import Schema
 from assocd.inputs.numbers import read_array, refuse_where
 from assocd.inputs.reading import Fields
 from assocd.inputs.shapes import Shape
@@ -34,12 +35,12 @@ def shaped(array: Floats, pointer: str, shape: Shape) -> Floats:
     raise InvalidProblemError.at(pointer, f"{fault}, but the scene needs {wanted}; {mend}")
 
 
-def read_each(part: Fields, within: str, name: str, count: int, maximum: float) -> Floats:
-    """`count` numbers from 0 to `maximum`. `within` is the pointer to `part`."""
-    pointer = f"{within}/{name}"
+def read_each(schema: Schema, part: Fields, within: str, name: str, count: int) -> Floats:
+    """A list of `count` numbers, in the field's declared range. `within` is the pointer to `part`."""
+    pointer, allowed = f"{within}/{name}", schema.fields[name].values
     values = shaped(finite(read_array(part[name], 1, pointer), pointer), pointer, (count,))
-    rule = "is not a probability, from 0 to 1" if maximum == 1 else "is negative"
-    refuse_where((values < 0) | (values > maximum), values, pointer, rule)
+    rule = "is not a probability, from 0 to 1" if allowed.high == 1 else "is negative"
+    refuse_where((values < allowed.low) | (values > allowed.high), values, pointer, rule)
     return values
 
 
@@ -48,15 +49,15 @@ def refuse_both(part: Fields, within: str, one: str, each: str) -> None:
         raise InvalidProblemError.at(f"{within}/{each}", f"give {one} or {each}, not both")
 
 
-def one_or_each(part: Fields, within: str, one: str, each: str, count: int, maximum: float, required: bool) -> Floats:
-    """Like `read_each`, from a singular field or its plural. All 0 if neither is given, nor required."""
+def one_or_each(schema: Schema, part: Fields, within: str, one: str, each: str, count: int) -> Floats:
+    """Like `read_each`, from a singular field or its plural. One is needed, unless the singular has a default."""
     refuse_both(part, within, one, each)
     if each in part:
-        return read_each(part, within, each, count, maximum)
-    pointer = f"{within}/{one}"
-    if one not in part and required and count:
+        return read_each(schema, part, within, each, count)
+    pointer, field = f"{within}/{one}", schema.fields[one]
+    if one not in part and field.default is None and count:
         raise InvalidProblemError.at(pointer, f"is missing; give {one} or {each}")
-    value = unboxed(part.get(one, 0), pointer)
+    value = unboxed(part.get(one, field.default or 0), pointer)
     if isinstance(value, list | tuple) or len(getattr(value, "shape", ())):
         raise InvalidProblemError.at(pointer, f"must be one number; for a list, use {each}")
-    return np.full(count, Interval(0, maximum)(value, pointer))
+    return np.full(count, field.read(value, pointer))

@@ -11,9 +11,10 @@ import numpy as np
 from assocd.core.arrays import Floats
 from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError, brief
-from assocd.core.options import Interval, unboxed, unreadable
 from assocd.core.problem import HypothesisProblem, Problem
 from assocd.core.result import Result
+from assocd.core.scalars import COUNT, unboxed, unreadable
+from assocd.inputs.arguments import PROBLEM
 from assocd.inputs.numbers import length_of
 
 Fields = dict[str, Any]
@@ -39,11 +40,9 @@ class Side(NamedTuple):
 
 TRACK = Side("track", "track_count", "miss_weights", "track_ids", "max_tracks")
 MEASUREMENT = Side("measurement", "measurement_count", "clutter_weights", "measurement_ids", "max_measurements")
-BARE = TRACK.weights, MEASUREMENT.weights  # lists that may be one number, for all
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _MANY_IDS = 50_000
-_read_count = Interval(0, whole=True)
 
 
 def is_bare(value: Any) -> bool:
@@ -53,7 +52,7 @@ def is_bare(value: Any) -> bool:
 
 def without_bare(fields: Fields) -> Fields:
     """For counting, where bare weights cannot be MATLAB's lists of one."""
-    return {name: value for name, value in fields.items() if name not in BARE or not is_bare(value)}
+    return {name: value for name, value in fields.items() if name not in PROBLEM.bare or not is_bare(value)}
 
 
 def stated_count(fields: Fields, side: Side, known: int | None = None, source: str = "") -> int | None:
@@ -64,7 +63,7 @@ def stated_count(fields: Fields, side: Side, known: int | None = None, source: s
     for name in (side.size, side.weights, side.ids):
         if name not in fields or (name == side.weights and is_bare(fields[name])):
             continue
-        count = _read_count(fields[name], "/" + name) if name == side.size else _length(fields[name], name, side)
+        count = COUNT(fields[name], "/" + name) if name == side.size else _length(fields[name], name, side)
         if known is None:
             known, source = count, name
         elif count != known:

@@ -1,6 +1,5 @@
 """One sensor of `multisensor`, checked."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +7,15 @@ import numpy as np
 from assocd.core.arrays import Flags, Floats
 from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError
+from assocd.inputs.arguments import SENSOR
 from assocd.inputs.covariances import read_covariances
 from assocd.inputs.detection import Detection, read_classes, read_detection
 from assocd.inputs.gating import Classes
 from assocd.inputs.numbers import refuse_where
 from assocd.inputs.quantities import finite, read_each, refuse_both, shaped
 from assocd.inputs.reading import Fields
-from assocd.inputs.shapes import Shape
+
+Sizes = dict[str, int]  # the length of each axis that the declarations name
 
 
 class Scan(NamedTuple):
@@ -35,30 +36,33 @@ def read_scan(scene: Fields, index: int, budget: Budget) -> Scan:
     """From a scene that has been through `shape_multisensor`."""
     sensor, within = scene["sensors"][index], f"/multisensor/sensors/{index}"
     (n, size), m, d = scene["means"].shape, len(sensor["measurements"]), len(sensor["noise_covariance"])
+    sizes = {"n": n, "m": m, "d": d, "s": size}
     budget.spend(200_000)
     detection = read_detection(sensor, within, n, m)
-    projection = _projection(sensor, within, (n, d, size), detection.probabilities)
-    transitions = _motion(sensor, within, "transition_matrix", "transition_matrices", n, size)
-    if (process_noises := _motion(sensor, within, "process_noise", "process_noises", n, size)) is not None:
+    projection = _projection(sensor, within, sizes, detection.probabilities)
+    transitions = _motion(sensor, within, "transition_matrix", "transition_matrices", sizes)
+    if (process_noises := _motion(sensor, within, "process_noise", "process_noises", sizes)) is not None:
         process_noises = _covariances(
             process_noises, f"{within}/process_noise{'s' * (process_noises.ndim - 2)}", budget
         )
 
-    points = sized(sensor, within, "measurements", (m, d))
-    noises = _covariances(sized(sensor, within, "noise_covariance", (d, d)), f"{within}/noise_covariance", budget)
+    points = _sized(sensor, within, "measurements", sizes)
+    noises = _covariances(_sized(sensor, within, "noise_covariance", sizes), f"{within}/noise_covariance", budget)
     if "measurement_covariances" in sensor:
         with np.errstate(over="ignore"):
-            summed = noises + sized(sensor, within, "measurement_covariances", (m, d, d))
+            summed = noises + _sized(sensor, within, "measurement_covariances", sizes)
         pointer = f"{within}/measurement_covariances"
         noises = _covariances(finite(summed, pointer), pointer, budget)
     classes = read_classes(scene, "/multisensor", sensor, within, n, m)
-    periods = read_each(sensor, within, "periods", d, math.inf) if "periods" in sensor else np.zeros(d)
+    periods = read_each(SENSOR, sensor, within, "periods", d) if "periods" in sensor else np.zeros(d)
     return Scan(within, points, noises, *projection, transitions, process_noises, detection, classes, periods)
 
 
-def sized(part: Fields, within: str, name: str, shape: Shape) -> Floats:
-    pointer, array = f"{within}/{name}", part[name]
-    if (name.endswith(("matrix", "noise")) and array.shape != shape) or (
+def _sized(sensor: Fields, within: str, name: str, sizes: Sizes) -> Floats:
+    """A field's array, if it is finite and has its declared shape."""
+    pointer, array, field = f"{within}/{name}", sensor[name], SENSOR.fields[name]
+    shape, is_one_matrix = field.shape_for(sizes), field.axes[0] not in ("n", "m")
+    if (is_one_matrix and array.shape != shape) or (
         array.size and array.shape[1:] != shape[1:] and name == "measurements"
     ):
         found, wanted = (" x ".join(map(str, each)) for each in (array.shape, shape))
@@ -66,9 +70,9 @@ def sized(part: Fields, within: str, name: str, shape: Shape) -> Floats:
     return shaped(finite(array, pointer), pointer, shape)
 
 
-def _projection(sensor: Fields, within: str, shape: Shape, detection: Floats) -> tuple[Floats, Floats | None, Flags]:
-    n = shape[0]
-    linearised = {"predicted_measurements": shape[:2], "jacobians": shape}
+def _projection(sensor: Fields, within: str, sizes: Sizes, detection: Floats) -> tuple[Floats, Floats | None, Flags]:
+    linearised = {name: SENSOR.fields[name].shape_for(sizes) for name in ("predicted_measurements", "jacobians")}
+    n, shape = sizes["n"], linearised["jacobians"]
     projected = np.ones(n, np.bool_)
     if not n:
         return np.empty(shape), None, projected
@@ -77,7 +81,7 @@ def _projection(sensor: Fields, within: str, shape: Shape, detection: Floats) ->
             f"{within}/measurement_matrix", "give either this, or both predicted_measurements and jacobians"
         )
     if "measurement_matrix" in sensor:
-        return np.broadcast_to(sized(sensor, within, "measurement_matrix", shape[1:]), shape), None, projected
+        return np.broadcast_to(_sized(sensor, within, "measurement_matrix", sizes), shape), None, projected
 
     for name, wanted in linearised.items():
         array = shaped(sensor[name], f"{within}/{name}", wanted)
@@ -89,11 +93,11 @@ def _projection(sensor: Fields, within: str, shape: Shape, detection: Floats) ->
     return jacobians, np.where(projected[:, None], sensor["predicted_measurements"], 0), projected
 
 
-def _motion(sensor: Fields, within: str, one: str, each: str, n: int, size: int) -> Floats | None:
+def _motion(sensor: Fields, within: str, one: str, each: str, sizes: Sizes) -> Floats | None:
     refuse_both(sensor, within, one, each)
     if each in sensor:
-        return sized(sensor, within, each, (n, size, size))
-    return sized(sensor, within, one, (size, size)) if n and one in sensor else None
+        return _sized(sensor, within, each, sizes)
+    return _sized(sensor, within, one, sizes) if sizes["n"] and one in sensor else None
 
 
 def _covariances(matrices: Floats, pointer: str, budget: Budget) -> Floats:

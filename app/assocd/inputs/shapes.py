@@ -66,7 +66,7 @@ def shape_scene(scene: Fields, fields: Fields) -> Fields:
     size = next((array.shape[1] for array in arrays.values() if array.ndim > 1 and array.size), None)
     arrays = {name: _as_rows(scene[name], size, f"/gaussian/{name}") for name in POINTS if name in scene} | arrays
     shapes = {name: array.shape for name, array in arrays.items()}
-    size = scene_dimensions(shapes, scene, fields)
+    size = _scene_dimensions(shapes, scene, fields)
     for name, array in arrays.items():
         pointer = f"/gaussian/{name}"
         arrays[name] = (
@@ -97,7 +97,7 @@ def shape_class_weights(scene: Fields, part: Fields, within: str) -> Fields:
     return part | {"class_weights": with_dimensions(matrix, 2, pointer)}
 
 
-def scene_dimensions(shapes: Mapping[str, Shape], scene: Fields, fields: Fields) -> int | None:
+def _scene_dimensions(shapes: Mapping[str, Shape], scene: Fields, fields: Fields) -> int | None:
     """d, from whatever fixes it. `shapes` are those of the points and covariances, as they were given."""
     given = {name: shape for name, shape in shapes.items() if math.prod(shape)}
     for name in ("means", "covariances"):
@@ -129,7 +129,7 @@ def read_points(value: Any, size: int | None, pointer: str, rows: Floats | None 
     """
     points = _as_rows(value, size, pointer) if rows is None else rows
     if points.ndim < 2 and points.size:
-        points = points.reshape((1, -1) if is_one_point(points.size, size, pointer) else (-1, 1))
+        points = points.reshape((1, -1) if _is_one_point(points.size, size, pointer) else (-1, 1))
     elif points.shape == (size, 1):
         points = points.T
     points = with_dimensions(points, 2, pointer)
@@ -138,7 +138,7 @@ def read_points(value: Any, size: int | None, pointer: str, rows: Floats | None 
     return points
 
 
-def is_one_point(length: int, size: int | None, pointer: str) -> bool:
+def _is_one_point(length: int, size: int | None, pointer: str) -> bool:
     """Whether a flat list is one point, and not a point for each number."""
     if size == 1 or length == 1 or size == length:
         return size == length
@@ -155,7 +155,7 @@ def read_matrices(value: Any, pointer: str) -> Floats:
     return with_dimensions(matrices, 3, pointer)
 
 
-def flattened_size(covariances: Shape, points: Shape) -> int | None:
+def _flattened_size(covariances: Shape, points: Shape) -> int | None:
     """d, if each of the points' covariances is a row of d² numbers, as ROS holds them."""
     if not 0 < len(covariances) < 3 or (size := math.isqrt(covariances[-1])) < 2 or size**2 != covariances[-1]:
         return None
@@ -165,7 +165,7 @@ def flattened_size(covariances: Shape, points: Shape) -> int | None:
 
 def unflatten(covariances: Floats, points: Any, pointer: str) -> Floats:
     """`pointer` is that of the points. Covariances in any other shape are left as they are."""
-    if covariances.ndim < 3 and (size := flattened_size(covariances.shape, _as_rows(points, None, pointer).shape)):
+    if covariances.ndim < 3 and (size := _flattened_size(covariances.shape, _as_rows(points, None, pointer).shape)):
         return covariances.reshape(-1, size, size)
     return covariances
 

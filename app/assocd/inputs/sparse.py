@@ -4,8 +4,8 @@ import sys
 from typing import Any
 
 from assocd.core.errors import InvalidProblemError
-from assocd.core.options import Interval
 from assocd.core.result import Result
+from assocd.core.scalars import COUNT
 
 
 def is_sparse(weights: Any) -> bool:
@@ -31,7 +31,7 @@ def sparse_as_edges(fields: dict[str, Any]) -> dict[str, Any]:
     if not log_scale:
         matrix.sum_duplicates()  # as SciPy means them; logarithms do not add so, and are refused as repeats
     for name, count in zip(("track_count", "measurement_count"), matrix.shape):
-        if Interval(0, whole=True)(rest.setdefault(name, count), "/" + name) != count:
+        if COUNT(rest.setdefault(name, count), "/" + name) != count:
             raise InvalidProblemError.at("/" + name, f"weights has {count}; make them agree")
     return rest | {"edges": {"tracks": matrix.row, "measurements": matrix.col, "weights": matrix.data}}
 

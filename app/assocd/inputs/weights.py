@@ -8,8 +8,7 @@ import numpy as np
 
 from assocd.core.arrays import Floats
 from assocd.core.errors import InvalidProblemError
-from assocd.core.options import choice
-from assocd.inputs.arguments import SCALES
+from assocd.inputs.arguments import PROBLEM
 from assocd.inputs.numbers import as_doubles, read_array, refuse_where
 from assocd.inputs.reading import Fields, Side, is_bare
 from assocd.kernels.jit import kernel
@@ -29,7 +28,7 @@ class Scale(NamedTuple):
 LINEAR, LOG, COST = Scale("linear", False, "0"), Scale("log", True, "-Infinity"), Scale("cost", True, "Infinity")
 
 _BY_NAME = {scale.name: scale for scale in (LINEAR, LOG, COST)}
-_read_name = choice(SCALES)
+_read_name = PROBLEM.fields["scale"].read
 _IF_COSTS = 'if these are costs, set scale: "cost"'
 # Weight 1, plain and as a logarithm. A problem is never written to, so small ones share these.
 _UNITS = np.ones(4096), np.zeros(4096)

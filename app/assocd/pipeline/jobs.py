@@ -5,49 +5,48 @@ from time import perf_counter
 
 from assocd.core import clock
 from assocd.core.budget import Budget, Interrupted
-from assocd.pipeline.batches import Batch
-from assocd.pipeline.outcomes import Outcome, Parsed, solve_parsed
+from assocd.pipeline.outcomes import Outcome, Parsed
+from assocd.pipeline.routes import Route
 from assocd.wire import cbor, leniency
 from assocd.wire.chunks import join_chunks
-from assocd.wire.decoding import OPERATIONS_PER_BYTE, read_request
+from assocd.wire.decoding import OPERATIONS_PER_BYTE, Decoder
 from assocd.wire.formats import CBOR, JSON
 from assocd.wire.limits import RequestLimits
-from assocd.wire.peeking import peek_time_limit
 from assocd.wire.reader import PackedProblem
 
 _LIGHT_PARSE = 8_000_000  # operations; a body that needs more is read in another process
 _WRITING = 0.3  # of the time that parsing took is kept back from a limit, to write the answer
 PARSING = "parsing this request", "raise it, or send less; large arrays are quickest as CBOR"
 
-# Reads a body, which may be a batch, elsewhere; None if it cannot.
-Reader = Callable[[bytes, bool, Budget], list[PackedProblem] | None]
+# Reads a body elsewhere; None if it cannot.
+Reader = Callable[[bytes, Decoder, Budget], list[PackedProblem] | None]
 
 
 class Job:
     """May be run again after an interruption, and then does not parse again. Time limits count from its making."""
 
     __slots__ = (
-        "_batch",
         "_began",
         "_chunks",
         "_format",
         "_limits",
         "_problems",
+        "_route",
         "outcomes",
         "parse_time",
         "solve_time",
         "time_limit_ms",
     )
 
-    def __init__(self, body: bytes | list[bytes], batch: bool, limits: RequestLimits, as_cbor: bool = False) -> None:
+    def __init__(self, body: bytes | list[bytes], route: Route, limits: RequestLimits, as_cbor: bool = False) -> None:
         """A body may come in chunks, since even joining a large one takes too long for the event loop."""
         self._began = clock.CLOCK.now()
         self._chunks = [body] if isinstance(body, bytes) else body
-        self._batch, self._limits, self._format = batch, limits, CBOR if as_cbor else JSON
+        self._route, self._limits, self._format = route, limits, CBOR if as_cbor else JSON
         self._problems: Sequence[Parsed] | None = None
         self.outcomes: list[Outcome] = []
         self.parse_time = self.solve_time = 0.0
-        self.time_limit_ms = peek_time_limit(self._chunks, batch)
+        self.time_limit_ms = route.decoder.peek_limit(self._chunks)
 
     @property
     def media_type(self) -> bytes:
@@ -68,11 +67,7 @@ class Job:
             self.parse_time = perf_counter() - start
             start += self.parse_time
         began = self._began - int(_WRITING * 1e9 * self.parse_time)
-        if self._batch:
-            chunks, self.outcomes = Batch(self._problems, self._format, budget, began).solve()
-        else:
-            chunks, outcome = solve_parsed(self._problems[0], self._format, budget, began)
-            self.outcomes = [outcome]
+        chunks, self.outcomes = self._route.solve(self._problems, self._format, budget, began)
         self.forget()
         reply = join_chunks(chunks)
         self.solve_time = perf_counter() - start
@@ -87,7 +82,7 @@ class Job:
         if len(self._chunks) != 1:
             budget.spend(sum(map(len, self._chunks)))
             self._chunks[:] = [b"".join(self._chunks)]
-        body = self._chunks[0]
+        body, decoder = self._chunks[0], self._route.decoder
         if leniency.is_compressed(body):
             body = leniency.expand(body, self._limits, budget)
         if len(body) > 1_000:
@@ -100,9 +95,9 @@ class Job:
                     budget.check(operations)
         if reader is not None:
             try:
-                return read_request(body, self._batch, self._limits, Budget(self._limits, _LIGHT_PARSE))
+                return decoder.read(body, self._limits, Budget(self._limits, _LIGHT_PARSE))
             except Interrupted:
                 pass
-            if (packed := reader(body, self._batch, budget)) is not None:
+            if (packed := reader(body, decoder, budget)) is not None:
                 return packed
-        return read_request(body, self._batch, self._limits, budget)
+        return decoder.read(body, self._limits, budget)

@@ -1,6 +1,6 @@
 """One problem of a request, from its fields to its answer's bytes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from assocd.core.budget import Budget
@@ -27,10 +27,18 @@ class Outcome(NamedTuple):
     cut_short: bool | None = None
 
 
+def solve_only(
+    problems: Sequence[Parsed], answer_format: AnswerFormat, budget: Budget, began: int
+) -> tuple[list[bytes], list[Outcome]]:
+    """For a request that is one problem."""
+    chunks, outcome = solve_parsed(problems[0], answer_format, budget, began)
+    return chunks, [outcome]
+
+
 def solve_parsed(
     problem: Parsed, answer_format: AnswerFormat, budget: Budget, began: int, share: float = 1.0
 ) -> tuple[list[bytes], Outcome]:
-    """The last two are as for `answer`."""
+    """A time limit counts from the clock's reading `began`. Of what is then left, this problem has a `share`."""
     fields = problem.open(budget) if isinstance(problem, PackedProblem) else problem
     if isinstance(fields, AssocdError):
         raise fields

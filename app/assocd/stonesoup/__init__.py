@@ -12,9 +12,8 @@ import numpy as np
 
 import assocd
 from assocd.client import Client
-from assocd.core.options import choice
 from assocd.core.result import Result
-from assocd.inputs.arguments import POSTERIORS
+from assocd.inputs.arguments import MULTISENSOR
 
 try:
     from ordered_set import OrderedSet  # comes with Stone Soup
@@ -30,6 +29,8 @@ except ModuleNotFoundError as error:
     ) from error
 
 __all__ = ["AssocdJPDA"]
+
+_read_posterior = MULTISENSOR.fields["posterior"].read
 
 
 class AssocdJPDA(JPDA):  # type: ignore[misc]
@@ -65,7 +66,7 @@ class AssocdJPDA(JPDA):  # type: ignore[misc]
         self, tracks: Iterable[Any], detections: Iterable[Any], timestamp: datetime, **kwargs: Any
     ) -> dict[Any, Any]:
         """Each track's `MultipleHypothesis`, with the marginal probability of each of its hypotheses."""
-        if together := self.posterior is not None and choice(POSTERIORS)(self.posterior, "/posterior") == "set":
+        if together := self.posterior is not None and _read_posterior(self.posterior, "/posterior") == "set":
             from assocd.stonesoup import _fitting  # only now, since it needs Numba
 
             _fitting.prepare(self.hypothesiser)

@@ -1,71 +1,49 @@
 """NumPy arrays among a request's fields: those that came as typed arrays, and those that long lists are turned into."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, get_args, get_origin, get_type_hints
+from typing import Any
 
 import cbor2
 import numpy as np
 
 from assocd.core.budget import Budget
-from assocd.inputs.fusion_shapes import afford_sensors, flatten_sets
+from assocd.core.schema import Field, Schema
+from assocd.inputs.fusion_shapes import flatten_sets
 from assocd.inputs.numbers import as_doubles
-from assocd.inputs.reading import MEASUREMENT, TRACK, Fields
+from assocd.inputs.reading import Fields
 from assocd.wire.cbor import count_lists
-from assocd.wire.models import PARTS, Problem, Sensor
 
-_KINDS = {float: "fiu", int: "iu"}
+_DTYPE_KINDS = {float: "fiu", int: "iu"}
 _NESTED = {list, dict, np.ndarray}
 _CHANGED = {*_NESTED, type(cbor2.undefined)}
 _OPERATIONS_PER_VALUE = 300  # on the lenient path
 
 
-class _Place(NamedTuple):
-    """A field that holds numbers in lists."""
-
-    part: Fields
-    name: str
-    pointer: str
-    depth: int
-    kinds: str  # of the dtypes that it may have
-
-
-def _numeric_fields(model: Any) -> dict[str, tuple[int, str]]:
-    fields = {}
-    for name, hint in get_type_hints(model).items():
-        depth = 0
-        while get_origin(hint) is list:
-            depth, hint = depth + 1, get_args(hint)[0]
-        if depth and hint in _KINDS:
-            fields[name] = depth, _KINDS[hint]
-    return fields
-
-
-_NUMERIC = {model: _numeric_fields(model) for model in (Problem, Sensor, *PARTS.values())}
-
-
-def _places(part: Any, model: Any = Problem, within: str = "") -> Iterator[_Place]:
+def _places(part: Any, schema: Schema, within: str = "") -> Iterator[tuple[Fields, str, str, Field]]:
+    """Each field that holds numbers in lists: the object that has it, its name, its pointer and its declaration."""
     for name, value in part.items() if type(part) is dict else ():
-        if name in _NUMERIC[model]:
-            yield _Place(part, name, f"{within}/{name}", *_NUMERIC[model][name])
-        elif model is Problem and name in PARTS:
-            yield from _places(value, PARTS[name], f"/{name}")
-        elif name == "sensors" and type(value) is list:
-            for index, sensor in enumerate(value):
-                yield from _places(sensor, Sensor, f"{within}/sensors/{index}")
+        if (field := schema.fields[name]).is_array:
+            yield part, name, f"{within}/{name}", field
+        elif name in schema.parts and not field.depth:
+            yield from _places(value, field.kind, f"{within}/{name}")
+        elif name in schema.parts and type(value) is list:
+            for index, each in enumerate(value):
+                yield from _places(each, field.kind, f"{within}/{name}/{index}")
 
 
-def take_arrays(fields: Fields) -> dict[str, Any]:
+def take_arrays(fields: Fields, schema: Schema) -> dict[str, Any]:
     """Leave an empty list in place of each array that has its field's type, and so needs no check of its entries."""
     arrays = {}
-    for part, name, pointer, depth, kinds in _places(fields):
-        if type(array := part[name]) is np.ndarray and array.ndim == depth and array.dtype.kind in kinds:
+    for part, name, pointer, field in _places(fields, schema):
+        array = part[name]
+        if type(array) is np.ndarray and array.ndim == field.depth and array.dtype.kind in _DTYPE_KINDS[field.kind]:
             arrays[pointer], part[name] = array, []
     return arrays
 
 
-def put_arrays(fields: Fields, arrays: dict[str, Any]) -> Fields:
-    for place in _places(fields):
-        place.part[place.name] = arrays.get(place.pointer, place.part[place.name])
+def put_arrays(fields: Fields, schema: Schema, arrays: dict[str, Any]) -> Fields:
+    for part, name, pointer, _ in _places(fields, schema):
+        part[name] = arrays.get(pointer, part[name])
     return fields
 
 
@@ -83,16 +61,9 @@ def as_lists(value: Any, budget: Budget, depth: int = 32) -> Any:
     return value if _CHANGED.isdisjoint(map(type, value)) else [as_lists(part, budget, depth - 1) for part in value]
 
 
-def compact(fields: Fields, budget: Budget) -> Fields:
-    """Turn checked fields into arrays, as the pipeline would, and refuse the lists that no limit allows."""
-    for side in (TRACK, MEASUREMENT):
-        budget.claim(side.limit, len(fields.get(side.ids, ())), side.ids)
-    if count := len(fields.get("multisensor", {}).get("sensors", ())):
-        afford_sensors(count, budget)
-    for part, name, pointer, depth, _ in _places(fields):
-        if type(part[name]) is list and part[name]:
-            if pointer == "/hypotheses/measurements":
-                part[name] = flatten_sets(part[name], len(part["weights"]))
-            else:
-                part[name] = as_doubles(part[name], depth, pointer)
+def as_arrays(fields: Fields, schema: Schema) -> Fields:
+    """Turn the lists of numbers among checked fields into arrays, as the pipeline would."""
+    for part, name, pointer, field in _places(fields, schema):
+        if type(rows := part[name]) is list and rows:
+            part[name] = flatten_sets(rows, len(rows)) if field.is_ragged else as_doubles(rows, field.depth, pointer)
     return fields

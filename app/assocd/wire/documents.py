@@ -1,15 +1,21 @@
-"""Results and errors as documents, and back again."""
+"""The documents of the API that have no class of their own; and results and errors as documents, and back again."""
 
 from collections.abc import Mapping
 from http import HTTPStatus
-from typing import Any
+from typing import Annotated, Any, TypedDict
 
 import numpy as np
 import orjson
 
 from assocd.core import errors
 from assocd.core.errors import AssocdError, Fault
-from assocd.core.result import Assignment, Cluster, EdgeProbabilities, Result
+from assocd.core.result import Result
+from assocd.core.scalars import POSITIVE
+from assocd.core.schema import Schema, declared, schema_of
+from assocd.inputs.arguments import ProblemRequest
+from assocd.wire.limits import RequestLimits
+
+SOLVE_PATH, BATCH_PATH, INFO_PATH = "/v1/marginals", "/v1/marginals/batch", "/v1/info"
 
 _KINDS: dict[type[AssocdError], tuple[HTTPStatus, str]] = {
     errors.InvalidJsonError: (HTTPStatus(400), "Invalid JSON"),
@@ -27,6 +33,65 @@ _CLASSES = {kind.code: kind for kind in _KINDS}
 _OPTIONS = orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_PASSTHROUGH_DATACLASS
 
 
+@declared()
+class Batch(TypedDict):
+    """Several problems in one request. The limits apply to their sum."""
+
+    problems: Annotated[list[ProblemRequest], "problems", ProblemRequest, "Solved one after another."]
+    time_limit_ms: Annotated[float | None, POSITIVE, "For all problems together, which share it."]
+
+
+@declared("Fault")
+class FaultDocument(TypedDict):
+    """One place at fault."""
+
+    pointer: Annotated[str, "A JSON Pointer into the request, such as /weights/0/1."]
+    message: Annotated[str, "What is wrong there."]
+
+
+@declared()
+class ErrorDocument(TypedDict):
+    """An error, as RFC 9457 has it."""
+
+    title: Annotated[str, "The kind of error, in words."]
+    status: Annotated[int, "The HTTP status."]
+    code: Annotated[str, "The kind of error, for programs: invalid_problem, infeasible, too_large and so on."]
+    detail: Annotated[str, "The cause and the mend."]
+    errors: Annotated[list[FaultDocument], "faults", FaultDocument, "At most 20 places at fault."]
+
+
+@declared()
+class BatchEntry(TypedDict):
+    """Either result or error."""
+
+    result: Annotated[Result | None, "Where the problem was solved."]
+    error: Annotated[ErrorDocument | None, "Where it was not."]
+
+
+@declared()
+class BatchAnswer(TypedDict):
+    """The outcomes of a batch."""
+
+    results: Annotated[list[BatchEntry], "problems", BatchEntry, "One for each problem, in order."]
+
+
+@declared()
+class Info(TypedDict):
+    """What this server offers."""
+
+    version: Annotated[str, "Of assocd."]
+    methods: Annotated[list[str], "methods", str, "The values of method."]
+    encodings: Annotated[list[str] | None, "encodings", str, "Of bodies and answers: json and cbor. If absent, json."]
+    limits: Annotated[RequestLimits, "Those in force."]
+
+
+@declared()
+class Health(TypedDict):
+    """A passed health check."""
+
+    status: Annotated[str, "live or ready."]
+
+
 def encode_result(result: Any) -> bytes:
     """The answer's bytes. Numbers keep full precision, and a field that does not apply is absent."""
     return orjson.dumps(result, _given_fields, _OPTIONS)
@@ -38,24 +103,22 @@ def _given_fields(record: object) -> dict[str, Any]:
 
 def decode_result(answer: Mapping[str, Any]) -> Result:
     """The `Result` for a parsed answer. Fields that a later release added are passed over."""
-    result: Result = _record(Result, answer)
-    if result.edges is not None:
-        result.edges = _record(EdgeProbabilities, answer["edges"])
-    if result.clusters is not None:
-        result.clusters = [_record(Cluster, cluster) for cluster in answer["clusters"]]
-    if result.best_assignments is not None:
-        result.best_assignments = [_record(Assignment, event) for event in answer["best_assignments"]]
+    result: Result = _decode(Result, answer)
     return result
 
 
-def _record(kind: Any, document: Mapping[str, Any]) -> Any:
-    fields = {name: value for name, value in document.items() if name in kind.__annotations__}
-    for name, value in fields.items():
-        if name in ("tracks", "measurements", "hypotheses"):
-            fields[name] = np.asarray(value, np.int64)
-        elif name == "marginals" or name.endswith("probabilities") or name.startswith("posterior_"):
-            fields[name] = np.asarray(value, np.float64)
-    return kind(**fields)
+def _decode(cls: type, document: Mapping[str, Any]) -> Any:
+    """An instance of a declared class, with its rectangular lists of numbers as arrays."""
+    fields, declarations = {}, schema_of(cls).fields
+    for name, value in document.items():
+        if (field := declarations.get(name)) is None:
+            continue
+        if isinstance(field.kind, Schema):
+            value = [_decode(field.values, each) for each in value] if field.depth else _decode(field.values, value)
+        elif field.is_array and not field.is_ragged:
+            value = np.asarray(value, np.int64 if field.kind is int else np.float64)
+        fields[name] = value
+    return cls(**fields)
 
 
 def error_document(error: AssocdError, within: str = "") -> dict[str, Any]:

@@ -1,27 +1,27 @@
 """The arguments of `assocd.solve` as a request's body, and the answer as the `Result` that it would have given.
 
-Only types are checked here, so that each value goes out in the schema's own form and the server has nothing to be
-lenient about. The values are left for the server to judge.
+Each value goes out in its declared form, so that the server has nothing to be lenient about. What arrays hold is left
+for the server to judge.
 """
 
 import json
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import partial
-from numbers import Real
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import orjson
 
 from assocd.core.arrays import Floats, Numbers
-from assocd.core.errors import AssocdError, InvalidProblemError, brief
-from assocd.core.options import READERS, Interval, choice, unboxed
+from assocd.core.errors import AssocdError, InvalidProblemError
 from assocd.core.result import Result
-from assocd.inputs.arguments import FUSIONS, LAYOUTS, POSTERIORS, SCALES, Multisensor, Sensor, as_fields, present
+from assocd.core.scalars import COUNT
+from assocd.core.schema import Field, Schema
+from assocd.inputs.arguments import EDGES, GAUSSIAN, HYPOTHESES, PROBLEM, as_fields, present
 from assocd.inputs.fusion_shapes import Sets, flatten_sets, shape_multisensor
 from assocd.inputs.numbers import as_doubles, read_array, refuse_where
-from assocd.inputs.reading import as_names, is_bare
+from assocd.inputs.reading import Fields, as_names, is_bare
 from assocd.inputs.shapes import read_weight_matrix, shape_scene
 from assocd.inputs.sparse import add_sparse_marginals, is_sparse, sparse_as_edges
 from assocd.wire import cbor
@@ -39,10 +39,16 @@ class Request:
         self._sparse = is_sparse(fields.get("weights"))
         if self._sparse:
             fields = sparse_as_edges(fields)
-        layout = _read_layout(fields.get("layout", "pairs"), "/layout")
+        layout = PROBLEM.read(fields, "", "layout")
         self._miss_columns = int(layout != "pairs")
         if "gaussian" in fields:
-            fields["gaussian"] = shape_scene(present(fields["gaussian"], _GAUSSIAN, "/gaussian"), fields)
+            fields["gaussian"] = shape_scene(present(fields["gaussian"], GAUSSIAN.fields, "/gaussian"), fields)
+        if "edges" in fields:
+            fields["edges"] = _with_empty_lists(fields["edges"], EDGES, "/edges")
+        if "hypotheses" in fields:
+            part = fields["hypotheses"] = _with_empty_lists(fields["hypotheses"], HYPOTHESES, "/hypotheses")
+            part["weights"] = read_array(part["weights"], 1, "/hypotheses/weights")
+            part["measurements"] = flatten_sets(part["measurements"], part["weights"].size)
         if "multisensor" in fields:
             fields["multisensor"] = shape_multisensor(fields["multisensor"])
         if "weights" in fields:
@@ -51,7 +57,7 @@ class Request:
         scene = fields.get("multisensor")
         self._sensors = len(scene["sensors"]) if scene else 0
         self._size: int = scene["means"].shape[1] if scene else 0
-        self.document = _object(_PROBLEM, fields, "")
+        self.document = write_object(PROBLEM, fields, "")
         self._as_edges = as_edges(self.document) if allow_edges and "weights" in fields else None
         if self._as_edges:
             self.document = self._as_edges.fields
@@ -126,23 +132,34 @@ def _keep_width(fields: dict[str, Any]) -> None:
         return
     count = columns - (layout in ("miss_first", "miss_last"))
     for name, wanted in (("track_count", 0), ("measurement_count", count)):
-        if _read_count(fields.setdefault(name, wanted), "/" + name) != wanted:
+        if COUNT(fields.setdefault(name, wanted), "/" + name) != wanted:
             raise InvalidProblemError.at("/" + name, f"weights has {wanted}; make them agree")
 
 
-def _object(writers: Mapping[str, _Writer], value: Any, pointer: str) -> dict[str, Any]:
+def _with_empty_lists(given: Any, schema: Schema, pointer: str) -> Fields:
+    """In place of any that are required and absent."""
+    return dict.fromkeys(schema.required, ()) | present(given, schema.fields, pointer)
+
+
+def write_object(schema: Schema, value: Any, pointer: str) -> dict[str, Any]:
+    """A mapping's fields as plain values and arrays, each of its declared type."""
+    writers = _writers(schema)
     return {name: writers[name](item, f"{pointer}/{name}") for name, item in present(value, writers, pointer).items()}
 
 
-def _edges(value: Any, pointer: str) -> dict[str, Any]:
-    return _object(_EDGES, dict.fromkeys(_EDGES, ()) | present(value, _EDGES, pointer), pointer)
+@cache
+def _writers(schema: Schema) -> dict[str, _Writer]:
+    return {name: _writer(field) for name, field in schema.fields.items()}
 
 
-def _hypotheses(value: Any, pointer: str) -> dict[str, Any]:
-    part = dict.fromkeys(_EDGES, ()) | present(value, _HYPOTHESES, pointer)
-    part["weights"] = read_array(part["weights"], 1, f"{pointer}/weights")
-    part["measurements"] = flatten_sets(part["measurements"], part["weights"].size)
-    return _object(_HYPOTHESES, part, pointer)
+def _writer(field: Field) -> _Writer:
+    if isinstance(field.kind, Schema):
+        return partial(_objects if field.depth else write_object, field.kind)
+    if not field.depth:
+        return field.read
+    if field.kind is float:
+        return _number_or_list if field.may_be_bare else partial(_array, field.depth)
+    return as_names if field.kind is str else _sets if field.is_ragged else _indices
 
 
 def _sets(flattened: Sets, _pointer: str) -> list[list[Any]]:
@@ -152,8 +169,8 @@ def _sets(flattened: Sets, _pointer: str) -> list[list[Any]]:
     return [members[start:end] for start, end in zip([0, *ends], ends)]
 
 
-def _sensors(sensors: list[Any], pointer: str) -> list[dict[str, Any]]:
-    return [_object(_SENSOR, each, f"{pointer}/{index}") for index, each in enumerate(sensors)]
+def _objects(schema: Schema, values: list[Any], pointer: str) -> list[dict[str, Any]]:
+    return [write_object(schema, each, f"{pointer}/{index}") for index, each in enumerate(values)]
 
 
 def _array(dimensions: int, value: Any, pointer: str) -> Floats | list[Any]:
@@ -169,60 +186,5 @@ def _indices(value: Any, pointer: str) -> Numbers:
     return numbers if np.abs(numbers).max(initial=0) >= 2**53 else numbers.astype(np.int64)
 
 
-def _number(value: Any, pointer: str) -> float:
-    value = unboxed(value, pointer)
-    if not isinstance(value, Real) or isinstance(value, bool):
-        raise InvalidProblemError.at(pointer, f"must be one number, not {brief(value)}")
-    try:
-        return float(value)
-    except OverflowError:
-        raise InvalidProblemError.at(pointer, f"must be a finite number, not {brief(value)}") from None
-
-
-def _own_weights(value: Any, pointer: str) -> Any:
+def _number_or_list(value: Any, pointer: str) -> Any:
     return float(as_doubles(value, 0, pointer)) if is_bare(value) else _array(1, value, pointer)
-
-
-_read_layout, _read_count = choice(LAYOUTS), Interval(0, whole=True)
-_vector, _matrix, _matrices = (partial(_array, dimensions) for dimensions in (1, 2, 3))
-
-_EDGES: dict[str, _Writer] = {"tracks": _indices, "measurements": _indices, "weights": _vector}
-_GAUSSIAN: dict[str, _Writer] = {
-    "means": _matrix,
-    "covariances": _matrices,
-    "measurements": _matrix,
-    "detection_probability": _number,
-    "clutter_density": _number,
-    "detection_probabilities": _vector,
-    "clutter_densities": _vector,
-    "birth_density": _number,
-    "birth_densities": _vector,
-    "existence_probabilities": _vector,
-    "measurement_covariances": _matrices,
-    "gate_probability": _number,
-    "periods": _vector,
-    "track_classes": _indices,
-    "measurement_classes": _indices,
-    "class_weights": _matrix,
-}
-_HYPOTHESES: dict[str, _Writer] = _EDGES | {"measurements": _sets, "measurement_sensors": _indices}
-_SENSOR: dict[str, _Writer] = {name: _GAUSSIAN.get(name, _matrix) for name in Sensor.__annotations__}
-_SENSOR |= dict.fromkeys(["jacobians", "transition_matrices", "process_noises"], _matrices)
-_MULTISENSOR: dict[str, _Writer] = {name: _GAUSSIAN.get(name, _sensors) for name in Multisensor.__annotations__}
-_MULTISENSOR |= {"fusion": choice(FUSIONS), "posterior": choice(POSTERIORS)}
-_PROBLEM: dict[str, _Writer] = {
-    "weights": _matrix,
-    "layout": _read_layout,
-    "edges": _edges,
-    "gaussian": partial(_object, _GAUSSIAN),
-    "hypotheses": _hypotheses,
-    "multisensor": partial(_object, _MULTISENSOR),
-    "miss_weights": _own_weights,
-    "clutter_weights": _own_weights,
-    "scale": choice(SCALES),
-    "track_count": _read_count,
-    "measurement_count": _read_count,
-    "track_ids": as_names,
-    "measurement_ids": as_names,
-    **READERS,
-}

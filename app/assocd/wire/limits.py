@@ -1,19 +1,22 @@
 """What one request may cost as bytes."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 from assocd.core.errors import TooLargeError
 from assocd.core.limits import Limits
+from assocd.core.schema import declared
 
 
+@declared("Limits", first=("max_body_bytes", "max_body_values", "max_batch_problems"))
 @dataclass(frozen=True, kw_only=True)
 class RequestLimits(Limits):
-    """The solver's limits, and those on a request's bytes and time."""
+    """Each is a setting, ASSOCD_<NAME>, and applies to a batch as a whole unless it says otherwise."""
 
-    max_body_bytes: int = 64 << 20
-    max_body_values: int = 20_000_000
-    max_batch_problems: int = 10_000
-    deadline_seconds: float = 30.0
+    max_body_bytes: Annotated[int, "Of a body, after any gzip is undone."] = 64 << 20
+    max_body_values: Annotated[int, "Values in a body. A list or an object counts as three."] = 20_000_000
+    max_batch_problems: Annotated[int, "Problems in a batch."] = 10_000
+    deadline_seconds: Annotated[float, "From the end of the upload to the answer."] = 30.0
 
     def check_body_size(self, size: int, verb: str = "has") -> None:
         if size > self.max_body_bytes:

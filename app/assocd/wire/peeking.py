@@ -12,17 +12,20 @@ _IN_CBOR = re.compile(rb"\x6dtime_limit_ms([\x00-\x17]|[\x18-\x1b\xf9-\xfb].{1,8
 _CBOR_NUMBERS = {0x18: ">B", 0x19: ">H", 0x1A: ">I", 0x1B: ">Q", 0xF9: ">e", 0xFA: ">f", 0xFB: ">d"}
 
 
-def peek_time_limit(chunks: list[bytes], batch: bool) -> float | None:
-    """The limit of the whole request. None if it has none, or if that is not plain to see, as in a compressed body."""
+def peek_time_limit(chunks: list[bytes], beside: bytes = b"") -> float | None:
+    """The limit of the whole request. None if it has none, or if that is not plain to see, as in a compressed body.
+
+    `beside` names a list whose entries may have limits of their own.
+    """
     text = chunks[0] if len(chunks) == 1 and len(chunks[0]) <= 2 * _ENDS else _ends(chunks)
     if _NAME not in text:
         return None
     is_cbor = cbor.is_cbor(text)
     found = list((_IN_CBOR if is_cbor else _IN_JSON).finditer(text))
-    if batch and found:  # each problem may have one too, so it must come before them all, or after
+    if beside and found:  # then it must come before them all, or after
         first, last = found[0], found[-1]
         is_last = text[0] == 0xA2 and len(text) <= last.end() if is_cbor else text.count(b"}", last.end()) == 1
-        found = [first] if b"problems" not in text[: first.start()] else [last] if is_last else []
+        found = [first] if beside not in text[: first.start()] else [last] if is_last else []
     if len(found) != 1:
         return None
     value = found[0][1]

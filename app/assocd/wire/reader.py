@@ -17,8 +17,7 @@ from assocd.core.budget import Budget
 from assocd.core.errors import AssocdError
 from assocd.inputs.priority import priority_of
 from assocd.inputs.reading import Fields
-from assocd.wire.arrays import compact
-from assocd.wire.decoding import read_request
+from assocd.wire.decoding import Decoder
 from assocd.wire.limits import RequestLimits
 
 READY = b"\0assocd reader ready\n"
@@ -55,13 +54,13 @@ class _Pausing(io.BytesIO):
         return super().read(size)
 
 
-def read_packed(body: bytes, batch: bool, limits: RequestLimits) -> list[PackedProblem]:
-    problems = []
-    for problem in read_request(body, batch, limits, Budget(limits)):
+def read_packed(body: bytes, decoder: Decoder, limits: RequestLimits) -> list[PackedProblem]:
+    problems, found = [], decoder.read(body, limits, Budget(limits))
+    for problem in found:
         priority = priority_of(problem)
-        if not (batch and (packed := _pack(problem, priority)).is_small):
+        if not (len(found) > 1 and (packed := _pack(problem, priority)).is_small):
             try:
-                fields = problem if isinstance(problem, AssocdError) else compact(problem, Budget(limits))
+                fields = problem if isinstance(problem, AssocdError) else decoder.compact(problem, Budget(limits))
                 packed = _pack(fields, priority)
             except AssocdError as error:
                 packed = _pack(error, priority_of(error))
@@ -96,9 +95,9 @@ def serve() -> None:
             gc.collect()
 
 
-def _outcome(body: bytes, batch: bool, limits: RequestLimits) -> list[PackedProblem] | Exception:
+def _outcome(body: bytes, decoder: Decoder, limits: RequestLimits) -> list[PackedProblem] | Exception:
     try:
-        return read_packed(body, batch, limits)
+        return read_packed(body, decoder, limits)
     except (AssocdError, MemoryError) as error:
         return error
     except Exception as error:

@@ -1,0 +1,51 @@
+"""The routes that solve something. The server, its schema and the command all work from these records."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from assocd.core.budget import Budget
+from assocd.core.result import Result
+from assocd.core.schema import Schema, schema_of
+from assocd.inputs.arguments import PROBLEM
+from assocd.pipeline import batches
+from assocd.pipeline.outcomes import Outcome, Parsed, solve_only
+from assocd.wire.decoding import Decoder
+from assocd.wire.documents import BATCH_PATH, SOLVE_PATH, Batch, BatchAnswer
+from assocd.wire.formats import AnswerFormat
+from assocd.wire.problems import MANY_PROBLEMS, ONE_PROBLEM
+
+
+class Route(NamedTuple):
+    path: str
+    name: str  # of the method in generated clients
+    summary: str
+    description: str
+    request: Schema
+    answer: Schema
+    decoder: Decoder
+    # From what the decoder has read, to the answer's bytes and what the metrics count. The last argument is the
+    # clock's reading from which time limits count.
+    solve: Callable[[Sequence[Parsed], AnswerFormat, Budget, int], tuple[list[bytes], list[Outcome]]]
+
+
+SOLVE = Route(
+    path=SOLVE_PATH,
+    name="solve",
+    summary="Solve One Problem",
+    description="The marginal association probabilities of one scan.",
+    request=PROBLEM,
+    answer=schema_of(Result),
+    decoder=ONE_PROBLEM,
+    solve=solve_only,
+)
+BATCH = Route(
+    path=BATCH_PATH,
+    name="solveBatch",
+    summary="Solve A Batch",
+    description="Several problems in one round trip. One that fails has an error in its place; the rest are solved.",
+    request=schema_of(Batch),
+    answer=schema_of(BatchAnswer),
+    decoder=MANY_PROBLEMS,
+    solve=lambda *given: batches.Batch(*given).solve(),
+)
+ROUTES = {route.path: route for route in (SOLVE, BATCH)}
