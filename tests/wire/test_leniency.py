@@ -90,6 +90,11 @@ def test_infinities(spelling):
         (scene([0, 0], EYE, [1, 0]), scene([[0, 0]], [EYE], [[1, 0]])),
         (scene([0, 0], [EYE], [[1, 0], [0, 2]]), scene([[0, 0]], [EYE], [[1, 0], [0, 2]])),
         (scene([0, 3], [1, 2], [1, 0]), scene([[0], [3]], [[[1]], [[2]]], [[1], [0]])),
+        (scene([0, 3], [1, [[2]]], [1, 0]), scene([[0], [3]], [[[1]], [[2]]], [[1], [0]])),
+        (
+            scene(0, 1, [0, 1], track_classes=0, measurement_classes=[0, 1], class_weights=[True, False]),
+            scene([[0]], [[[1]]], [[0], [1]], track_classes=[0], measurement_classes=[0, 1], class_weights=[[1, 0]]),
+        ),
         (
             scene(0, 1, 3, periods=4, measurement_covariances=1),
             scene([[0]], [[[1]]], [[3]], periods=[4], measurement_covariances=[[[1]]]),
@@ -139,6 +144,8 @@ def test_one_reading_is_accepted(odd, clean):
         (edges([0.5], [0], [1]), "whole number"),
         (edges([0], [0], [None]), "NaN and for either infinity"),
         (scene([], [], [1, 2]), "give measurement_count"),
+        (scene([0, True], EYE, [1, 2]), "/gaussian/means/1: must be a number"),
+        (scene([0, 0], EYE, [1, None]), "/gaussian/measurements/1: is null"),
         (scene([[0, 0]], [EYE], [1, 2, 3, 4]), "list of rows"),
         (scene(0, 1, 1, detection_probability=[0.5, 0.5]), "belongs in detection_probabilities"),
         (b'{"weights": [[1]], "weights": [[2]]}', "given twice"),

@@ -111,7 +111,8 @@ def refuse_non_numbers(value: Any, depth: int, place: Place) -> None:
             if type(entry) not in (float, int):
                 refuse_non_numbers(entry, depth - 1, (*place, index))
     else:
-        raise InvalidProblemError.at(_pointer(place), _wrong_type(value, "list_type" if depth else "float_type", place))
+        kind = "list_type" if depth and type(value) is dict else "float_type"
+        raise InvalidProblemError.at(_pointer(place), _wrong_type(value, kind, place))
 
 
 @cache

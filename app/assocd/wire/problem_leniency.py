@@ -10,7 +10,7 @@ from assocd.core.errors import InvalidProblemError
 from assocd.inputs.arguments import EDGES, FORMS, GAUSSIAN, LAYOUTS, PROBLEM
 from assocd.inputs.fusion_shapes import shape_multisensor
 from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, stated_count
-from assocd.inputs.shapes import counts_of, is_one_row, shape_scene
+from assocd.inputs.shapes import COVARIANCES, POINTS, counts_of, is_one_row, shape_scene
 from assocd.wire.decoding import refuse_non_numbers
 from assocd.wire.leniency import as_list, mend_entries, mend_fields
 
@@ -24,9 +24,8 @@ def mend_problem(document: dict[str, Any]) -> Fields:
         if collapsed and fields.get("scale") in ("log", "cost"):
             _refuse_lone_null(document, fields)
     if type(scene := fields.get("gaussian")) is dict:
-        for name, value in scene.items():
-            if (depth := GAUSSIAN.fields[name].depth) > 1:
-                refuse_non_numbers(value, depth, ("gaussian", name))
+        for name in POINTS + COVARIANCES:
+            refuse_non_numbers(scene.get(name, []), GAUSSIAN.fields[name].depth, ("gaussian", name))
         fields["gaussian"] = _with_lists(shape_scene(scene, fields))
     if type(part := fields.get("hypotheses")) is dict and "measurements" in part:
         _mend_sets(part)
