@@ -66,9 +66,9 @@ class Gaussian:
     existence_probabilities: Annotated[
         ArrayLike | None, "n", PROBABILITY, "That each track exists; all 1 if absent."
     ] = None
-    measurement_covariances: Annotated[ArrayLike | None, "m, d, d", "Added to each pair's innovation covariance."] = (
-        None
-    )
+    measurement_covariances: Annotated[
+        ArrayLike | None, "m, d, d", "Each measurement's own noise, added to that of its pairs."
+    ] = None
     gate_probability: Annotated[
         float | None, Interval(0, 1, low_open=True), Default(0.9999), "Pg of a chi-square gate; 1 is no gate."
     ] = None
@@ -97,11 +97,9 @@ class Sensor:
     `noise_covariance`, `measurement_covariances` or both, which are added.
     """
 
-    measurements: Annotated[ArrayLike, "m, d", "They are numbered on from those of the sensors before."]
-    noise_covariance: Annotated[ArrayLike | None, "d, d", "Of every measurement."] = None
-    measurement_matrix: Annotated[ArrayLike | None, "d, s", "From a state to its measurement, for a linear sensor."] = (
-        None
-    )
+    measurements: Annotated[ArrayLike, "m, d", "One row each, numbered on from those of the sensors before."]
+    noise_covariance: Annotated[ArrayLike | None, "d, d", "The covariance of every measurement's noise."] = None
+    measurement_matrix: Annotated[ArrayLike | None, "d, s", "For a linear sensor: from state to measurement."] = None
     predicted_measurements: Annotated[
         ArrayLike | None,
         "n, d",
@@ -192,9 +190,9 @@ class Arguments(TypedDict, total=False):
         "Of all weights. cost is minus log. Write weight 0 as -1e300 on log, and as 1e300 on cost.",
     ]
     track_count: Annotated[int | None, COUNT, "n, the number of tracks, where nothing else fixes it."]
-    measurement_count: Annotated[int | None, COUNT, "m, that of measurements, where nothing else fixes it."]
-    track_ids: Annotated[Sequence[str | int] | None, "n", str, "Unique names, echoed."]
-    measurement_ids: Annotated[Sequence[str | int] | None, "m", str, "Unique names, echoed."]
+    measurement_count: Annotated[int | None, COUNT, "m, the number of measurements, where nothing else fixes it."]
+    track_ids: Annotated[Sequence[str | int] | None, "n", str, "A unique name for each track, echoed."]
+    measurement_ids: Annotated[Sequence[str | int] | None, "m", str, "A unique name for each measurement, echoed."]
     method: str | None
     target_error: float | None
     time_limit_ms: float | None
