@@ -128,6 +128,19 @@ def test_an_answer_is_on_time_and_better_for_more_time(monkeypatch, name, pace):
     assert estimates[2] <= min(estimates[0] / 2, estimates[1], 0.03)
 
 
+def test_a_first_guess_that_is_certain_and_wrong_is_made_consistent_when_the_time_is_up(monkeypatch):
+    logs = 1e4 * np.array([[1, -9, -2, 0], [2, 1, 0, 2], [-9, 1, -1, -2], [1, -9, -9, 1]])
+    leaping, fields, late = LeapingClock(monkeypatch), {"scale": "log", "max_iterations": 1, "effort": 0}, 0
+    assocd.solve(logs, **fields, time_limit_ms=2_000)
+    for at in range(1, leaping.reads):
+        leaping.forget()
+        leaping.leap(at, 4_000)
+        with contextlib.suppress(assocd.DeadlineExceededError):
+            assert_whole(result := assocd.solve(logs, **fields, time_limit_ms=2_000), 1e-9)
+            late += result.time_limit_reached
+    assert late >= 10
+
+
 def test_the_work_stops_at_the_target(monkeypatch):
     result, taken = WorkClock(monkeypatch).time(lambda: assocd.solve(**CLOSE, time_limit_ms=1_000))
     assert (result.target_met, result.time_limit_reached) == (True, False)

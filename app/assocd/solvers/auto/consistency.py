@@ -48,84 +48,106 @@ def reconcile(layout: Layout, chosen: Flags, residual: float, time: float, budge
     """
     clusters, beliefs, left_over = layout.clusters, layout.beliefs, np.zeros(layout.clusters.size)
     with budget.deadline.attempt(time) as attempt:
-        _fit(clusters[:], beliefs[:], chosen, residual, False, left_over, budget.meter)
+        _fit(clusters[:], beliefs[:], chosen, residual, left_over, budget.meter)
     # Patches can contradict one another with certainty, and leave nothing to scale. A little of the best event, which
-    # is consistent, gives the fitting somewhere to go. Where even that fails, the best event is the answer.
+    # is consistent, gives the fitting somewhere to go. Misses take up what is left, and failing that the event is all.
     for kept, added in _RESCUES:
-        if attempt.was_cut or not (is_stuck := left_over > _STUCK).any():
+        if not (is_stuck := left_over > _STUCK).any():
             return
-        with budget.deadline.attempt(time) as attempt:
-            if not layout.best.find(np.flatnonzero(is_stuck), small_work(clusters), budget):
-                return
-            nodes, mates = clusters.by_node(is_stuck), layout.best.matching.mates
-            beliefs.pairs[is_stuck.repeat(clusters.pair_counts())] *= kept
-            beliefs.left_out[nodes] *= kept
-            pairs = np.where(nodes, mates, FREE)[: clusters.bounds[TRACKS, -1]]
-            beliefs.pairs[pairs[pairs != FREE]] += added
-            beliefs.left_out[nodes & (mates == FREE)] += added
-            _fit(clusters[:], beliefs[:], chosen, residual, True, left_over, budget.meter)
+        is_found = False
+        if not attempt.was_cut:
+            with budget.deadline.attempt(time) as attempt:
+                is_found = layout.best.find(np.flatnonzero(is_stuck), small_work(clusters), budget)
+        if is_found:
+            _mix_in_best_event(layout, is_stuck, kept, added)
+        with budget.deadline.attempt(time):
+            _fit(clusters[:], beliefs[:], chosen & is_found, residual, left_over, budget.meter)
+
+
+def _mix_in_best_event(layout: Layout, chosen: Flags, kept: float, added: float) -> None:
+    clusters, beliefs, mates = layout.clusters, layout.beliefs, layout.best.matching.mates
+    nodes = clusters.by_node(chosen)
+    beliefs.pairs[chosen.repeat(clusters.pair_counts())] *= kept
+    beliefs.left_out[nodes] *= kept
+    pairs = np.where(nodes, mates, FREE)[: clusters.bounds[TRACKS, -1]]
+    beliefs.pairs[pairs[pairs != FREE]] += added
+    beliefs.left_out[nodes & (mates == FREE)] += added
 
 
 @kernel
-def _fit(
-    graph: Any, blank: Any, chosen: Flags, residual: float, may_shed: bool, left_over: Floats, meter: Integers
-) -> None:
+def _fit(graph: Any, blank: Any, chosen: Flags, residual: float, left_over: Floats, meter: Integers) -> None:
     """Fit the `chosen` clusters in place. `left_over` (C,) gets how far any measurement's sum then is from 1.
 
-    With `may_shed`, misses take up what the fitting leaves, however unlikely they were.
+    A cluster that comes with too much left over, chosen or not, sheds whatever is left over at the end.
     """
     clusters, beliefs = Clusters(*graph), Beliefs(*blank)
     pairs, left_out, _ = beliefs
     size = left_out.size + 1
-    totals, ceilings = np.empty(size), np.empty(size)
+    ceilings = np.empty(size)
     forest = _Forest(
         np.empty(_OCTAVES, np.int32),
         np.empty(pairs.size + size, np.int32),
         np.empty(size, np.int32),
         np.empty(size, np.int32),
         np.empty(size, np.int32),
-        totals,
+        np.empty(size),
     )
     for cluster in range(chosen.size):
-        if not chosen[cluster]:
-            continue
-        first, last = pair_range(clusters, cluster)
-        low, high = clusters.bounds[MEASUREMENTS, cluster], clusters.bounds[MEASUREMENTS, cluster + 1]
-        _guess_clutter(clusters, cluster, beliefs)
-        for side in range(2):
-            for node in range(clusters.bounds[side, cluster], clusters.bounds[side, cluster + 1]):
-                ceilings[node] = 2 * left_out[node] if left_out[node] < _TINY else 1.0
-        for sweep in range(_SWEEPS):
-            if spend(meter, _FITTING * (last - first)) and sweep:
-                break
-            if sweep % _RESCALE == 0:
-                _normalise_tracks(clusters, cluster, beliefs, totals)
-            # What is left after the early sweeps lies in slow directions, which more overshoot speeds up.
-            unsettled, overshoot = 0.0, 1.5 if sweep < _EARLY else 2 - 20 / sweep**1.1
-            for node in range(low, high):
-                excess = _fit_measurement(clusters, signed(node), overshoot, beliefs, totals)
-                # Those that are small beside the clutter probability are not carried far, so do not add up.
-                unsettled += excess if excess > residual * left_out[node] else 0.0
-            if unsettled < residual:
-                break
-        _normalise_tracks(clusters, cluster, beliefs, totals)
-        for side in range(2):
-            for node in range(clusters.bounds[side, cluster], clusters.bounds[side, cluster + 1]):
-                left_out[node] = min(left_out[node], ceilings[node])
-        for rounds in range(_ROUNDS):
-            # Weights so heavy that a miss is all but impossible are worth some rounds even when the time is up.
-            is_late = spend(meter, _CARRYING * (last - first))
-            if is_late and (rounds >= _LEAST or clusters.max_weights[0, cluster] < 1 / _TINY):
-                _normalise_tracks(clusters, cluster, beliefs, totals)
-                _shed(clusters, cluster, beliefs)
-                break
-            _span(clusters, cluster, beliefs, forest)
-            if _carry(clusters, cluster, beliefs, forest):
-                break
-        _normalise_tracks(clusters, cluster, beliefs, totals)
-        if may_shed and _left_over(clusters, cluster, beliefs) > _STUCK:
+        was_stuck = left_over[cluster] > _STUCK
+        if chosen[cluster]:
+            _fit_cluster(clusters, cluster, beliefs, residual, ceilings, forest, meter)
+        if was_stuck and _left_over(clusters, cluster, beliefs) > _STUCK:
             _shed(clusters, cluster, beliefs)
-        left_over[cluster] = _left_over(clusters, cluster, beliefs)
+        if was_stuck or chosen[cluster]:
+            left_over[cluster] = _left_over(clusters, cluster, beliefs)
+
+
+@leaf
+def _fit_cluster(
+    clusters: Clusters,
+    cluster: int,
+    beliefs: Beliefs,
+    residual: float,
+    ceilings: Floats,
+    forest: _Forest,
+    meter: Integers,
+) -> None:
+    """`ceilings` (N,) and the `forest` are working space."""
+    left_out, totals = beliefs.left_out, forest.excess
+    first, last = pair_range(clusters, cluster)
+    low, high = clusters.bounds[MEASUREMENTS, cluster], clusters.bounds[MEASUREMENTS, cluster + 1]
+    _guess_clutter(clusters, cluster, beliefs)
+    for side in range(2):
+        for node in range(clusters.bounds[side, cluster], clusters.bounds[side, cluster + 1]):
+            ceilings[node] = 2 * left_out[node] if left_out[node] < _TINY else 1.0
+    for sweep in range(_SWEEPS):
+        if spend(meter, _FITTING * (last - first)) and sweep:
+            break
+        if sweep % _RESCALE == 0:
+            _normalise_tracks(clusters, cluster, beliefs, totals)
+        # What is left after the early sweeps lies in slow directions, which more overshoot speeds up.
+        unsettled, overshoot = 0.0, 1.5 if sweep < _EARLY else 2 - 20 / sweep**1.1
+        for node in range(low, high):
+            excess = _fit_measurement(clusters, signed(node), overshoot, beliefs, totals)
+            # Those that are small beside the clutter probability are not carried far, so do not add up.
+            unsettled += excess if excess > residual * left_out[node] else 0.0
+        if unsettled < residual:
+            break
+    _normalise_tracks(clusters, cluster, beliefs, totals)
+    for side in range(2):
+        for node in range(clusters.bounds[side, cluster], clusters.bounds[side, cluster + 1]):
+            left_out[node] = min(left_out[node], ceilings[node])
+    for rounds in range(_ROUNDS):
+        # Weights so heavy that a miss is all but impossible are worth some rounds even when the time is up.
+        is_late = spend(meter, _CARRYING * (last - first))
+        if is_late and (rounds >= _LEAST or clusters.max_weights[0, cluster] < 1 / _TINY):
+            _normalise_tracks(clusters, cluster, beliefs, totals)
+            _shed(clusters, cluster, beliefs)
+            break
+        _span(clusters, cluster, beliefs, forest)
+        if _carry(clusters, cluster, beliefs, forest):
+            break
+    _normalise_tracks(clusters, cluster, beliefs, totals)
 
 
 @leaf
