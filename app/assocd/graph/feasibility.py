@@ -16,6 +16,7 @@ from assocd.core.arrays import Flags, Integers
 from assocd.core.budget import Budget, Cost
 from assocd.core.errors import MAX_FAULTS, Fault, InfeasibleError
 from assocd.core.problem import Problem
+from assocd.graph.groups import members_of
 from assocd.kernels.jit import kernel
 from assocd.kernels.meter import spend
 
@@ -139,18 +140,10 @@ def _hopcroft_karp(starts: Integers, columns: Integers, width: int, meter: Integ
     return owners, levels
 
 
-@kernel
 def _by_row(rows: Integers, columns: Integers, height: int) -> tuple[Integers, Integers]:
     """Where each row's entries start, and their columns."""
-    starts, ordered = np.full(height + 1, 0), np.full(rows.size, 0)
-    for entry in range(rows.size):
-        starts[rows[entry]] += 1
-    for row in range(height):
-        starts[row + 1] += starts[row]
-    for entry in range(rows.size - 1, -1, -1):
-        starts[rows[entry]] -= 1
-        ordered[starts[rows[entry]]] = columns[entry]
-    return starts, ordered
+    order, starts = members_of(rows, height)
+    return starts, columns[order]
 
 
 @kernel
