@@ -131,10 +131,12 @@ def slots_of(clusters: Clusters, node: int) -> range:
 
 
 @leaf
-def largest_degree(clusters: Clusters, cluster: int, side: int) -> int:
+def largest_degree(clusters: Clusters, cluster: int) -> int:
+    """Among the cluster's tracks and measurements."""
     largest = 0
-    for node in range(clusters.bounds[side, cluster], clusters.bounds[side, cluster + 1]):
-        largest = max(largest, degree(clusters, signed(node)))
+    for side in range(2):
+        for node in range(clusters.bounds[side, cluster], clusters.bounds[side, cluster + 1]):
+            largest = max(largest, degree(clusters, signed(node)))
     return largest
 
 

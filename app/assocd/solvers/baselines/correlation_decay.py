@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from assocd.core.arrays import Flags, Integers, Wides, signed
+from assocd.core.arrays import Flags, Integers, Wides
 from assocd.core.budget import Budget
 from assocd.core.options import Options
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Beliefs, Clusters, degree, largest_degree, pair_of
@@ -81,17 +81,7 @@ def _recurse(clusters: Clusters, depth: int, beliefs: Beliefs, meter: Integers) 
                 error = max(error, _error(clusters, root, walk, beliefs))
                 nodes += 1
         # A level adds its own roundings, and its weights', to the relative error, and never enlarges what it is given.
-        rounding = (
-            (min(depth, nodes) + 2)
-            * (
-                max(
-                    largest_degree(clusters, cluster, signed(TRACKS)),
-                    largest_degree(clusters, cluster, signed(MEASUREMENTS)),
-                )
-                + 32
-            )
-            * ROUNDOFF
-        )
+        rounding = (min(depth, nodes) + 2) * (largest_degree(clusters, cluster) + 32) * ROUNDOFF
         beliefs.figures[cluster]["error"] = min(error + 4 * rounding, 1.0)
 
 

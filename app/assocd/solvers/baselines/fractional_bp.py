@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from assocd.core.arrays import Integers, Wides, signed
+from assocd.core.arrays import Integers, Wides
 from assocd.core.budget import Budget
 from assocd.core.options import Options
 from assocd.graph.clusters import (
@@ -57,14 +57,7 @@ def _iterate(
             largest_log = max(largest_log, abs(log_of(odds[pair])))
 
         # Settled means a step that would certify BP's tolerance, or one that is lost in rounding.
-        rounding = ROUNDOFF * (
-            64
-            + max(
-                largest_degree(clusters, cluster, signed(TRACKS)),
-                largest_degree(clusters, cluster, signed(MEASUREMENTS)),
-            )
-            + 8 * min(largest_log, 1e5)
-        )
+        rounding = ROUNDOFF * (64 + largest_degree(clusters, cluster) + 8 * min(largest_log, 1e5))
         max_weights = clusters.max_weights[TRACKS, cluster], clusters.max_weights[MEASUREMENTS, cluster]
         goal = max(rounding, step_for(tolerance, rounding, *max_weights))
         count, step = 0, math.inf
