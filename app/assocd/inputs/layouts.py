@@ -61,7 +61,7 @@ def read_matrix(fields: Fields, budget: Budget) -> Reading:
         matrix = matrix.copy()
         matrix[0, 0] = 0  # unused, so anything may stand there
     numbers, matrix = matrix, scale.convert(matrix)
-    positive = _count_matrix(matrix, log_scale)
+    positive = count_positive(matrix.ravel(), log_scale)
     if positive < 0:
         refuse_weights(numbers, scale, "/weights")
 
@@ -123,17 +123,6 @@ def _finish(layout: str, problem: Problem, probabilities: Floats, result: Result
         if layout != "pairs":
             marginals[:, 0 if layout == "miss_first" else m] = result.miss_probabilities
     result.marginals = marginals
-
-
-@kernel
-def _count_matrix(matrix: Floats, log_scale: bool) -> int:
-    total = 0
-    for row in range(matrix.shape[0]):
-        positive = count_positive(matrix[row], log_scale)
-        if positive < 0:
-            return -1
-        total += positive
-    return total
 
 
 @kernel
