@@ -83,7 +83,7 @@ print(signatures() - before)
 # The helper takes the last step, which this process then finds in the cache.
 SHARED = """
 import time
-from assocd.kernels.jit import cache_folder
+from assocd.kernels.cache import cache_folder
 from assocd.core.budget import Budget
 from assocd.inputs.arguments import as_fields
 from assocd.inputs.gaussian import read_gaussian

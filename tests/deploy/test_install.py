@@ -7,7 +7,7 @@ import sys
 import httpx
 import pytest
 
-from assocd.kernels.jit import cache_folder
+from assocd.kernels.cache import cache_folder
 from tests.manual import ROOT, assert_answers_the_readme
 from tests.servers import running_server
 

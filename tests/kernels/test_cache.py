@@ -211,7 +211,7 @@ def test_the_fingerprint_follows_each_form_of_import(tmp_path, monkeypatch, line
 @pytest.mark.slow
 def test_a_compile_warns_once_unless_it_is_expected(start):
     logged = "import logging; logging.basicConfig(level='INFO', format='%(levelname)s %(message)s')\n"
-    expected = "from assocd.kernels.jit import expected_compiles\nwith expected_compiles(): scaled(1), scaled(1j)\n"
+    expected = "from assocd.kernels.cache import expected_compiles\nwith expected_compiles(): scaled(1), scaled(1j)\n"
     first, warning, *rest = start(f"{logged}{expected}adding(1)(1), adding(2)(1)").stderr.splitlines()
     assert first == "INFO compiling the kernel mine.scaled"
     assert warning.startswith("WARNING")

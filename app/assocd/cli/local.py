@@ -9,7 +9,7 @@ from numba.core import event
 from assocd.cli.terminal import tell
 from assocd.core.budget import Budget
 from assocd.inputs.reading import Fields
-from assocd.kernels.jit import expected_compiles
+from assocd.kernels.cache import expected_compiles
 from assocd.pipeline import answer
 from assocd.pipeline.jobs import Job
 from assocd.pipeline.routes import ROUTES

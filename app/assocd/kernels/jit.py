@@ -6,19 +6,8 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.extending import register_jitable
 
-from assocd.kernels.cache import KernelCache, cache_folder, expected_compiles
+from assocd.kernels.cache import KernelCache
 from assocd.kernels.linking import KernelCompiler, PartCompiler
-
-__all__ = [
-    "PART_OPTIONS",
-    "allocating_leaf",
-    "cache_folder",
-    "expected_compiles",
-    "inner_leaf",
-    "kernel",
-    "leaf",
-    "summing_leaf",
-]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}

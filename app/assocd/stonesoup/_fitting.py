@@ -19,7 +19,7 @@ from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError
 from assocd.core.limits import Limits
 from assocd.core.result import EdgeProbabilities
-from assocd.kernels.jit import expected_compiles
+from assocd.kernels.cache import expected_compiles
 from assocd.solvers.posteriors.mixtures import Mixtures, match_moments
 from assocd.solvers.posteriors.set_fit import Tracks, fit_set
 from assocd.stonesoup._understood import replaced_methods

@@ -10,8 +10,7 @@ from numba.core import event
 
 from assocd.core.limits import Limits
 from assocd.core.options import READERS, read_options
-from assocd.kernels.cache import loading_notice
-from assocd.kernels.jit import cache_folder, expected_compiles
+from assocd.kernels.cache import cache_folder, expected_compiles, loading_notice
 from assocd.warmup.steps import all_steps
 
 _warm: set[str | None] = set()

@@ -12,7 +12,7 @@ import threading
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from assocd.kernels.jit import cache_folder, expected_compiles
+from assocd.kernels.cache import cache_folder, expected_compiles
 from assocd.warmup.steps import all_steps
 
 _MOST = 3  # each takes about 450 MB
