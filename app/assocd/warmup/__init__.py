@@ -3,6 +3,7 @@
 import logging
 import sys
 import threading
+from contextlib import ExitStack
 from time import perf_counter
 from typing import Any
 
@@ -57,22 +58,15 @@ def warm_up_aloud() -> None:
     print(f"kernels warm after {perf_counter() - began:.1f} s")
 
 
-class _Cold(event.Listener):  # type: ignore[misc]
+class _Cold(event.Listener, ExitStack):  # type: ignore[misc]
     """Does nothing until a kernel turns out not to be cached. Then it calls for help, and shows progress."""
 
     def __init__(self, method: str | None, total: int) -> None:
+        super().__init__()
         self._method, self._total, self._done = method, total, 0
         self._thread = threading.get_ident()
         self._helpers: Any = None
         self._bar: Any = None
-
-    def __enter__(self) -> "_Cold":
-        return self
-
-    def __exit__(self, *_exception: object) -> None:
-        for part in (self._helpers, self._bar):
-            if part is not None:
-                part.close()
 
     def on_start(self, _event: object) -> None:
         if self._helpers is not None or threading.get_ident() != self._thread:
@@ -82,11 +76,11 @@ class _Cold(event.Listener):  # type: ignore[misc]
         from assocd.warmup.helpers import Helpers
 
         logging.getLogger("assocd").info("compiling kernels into %s", cache_folder())
-        self._helpers = Helpers(self._method)
+        self._helpers = self.enter_context(Helpers(self._method))
         self._helpers.start(self._done + 1)
         if sys.stderr is not None and sys.stderr.isatty():
             shape = "assocd: compiling kernels {bar} {elapsed}"
-            self._bar = tqdm(total=self._total, initial=self._done, leave=False, bar_format=shape)
+            self._bar = self.enter_context(tqdm(total=self._total, initial=self._done, leave=False, bar_format=shape))
 
     def on_end(self, _event: object) -> None:
         if self._bar is not None:
