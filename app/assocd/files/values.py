@@ -1,5 +1,6 @@
 """What the readers of files with variables share: the limit on their size, and sparse matrices."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -37,10 +38,7 @@ class Allowance:
         """An empty array has no values, yet a long side of it would become so many tracks."""
         if min(shape, default=0) < 0:
             raise FileError(f"has the negative shape {shape}; save it again")
-        count = 1
-        for length in shape:
-            count *= length or 1
-        self.take(count)
+        self.take(math.prod(length or 1 for length in shape))
 
     def take_pairs(self, count: int) -> None:
         """The entries of a sparse matrix, before its text is read."""
