@@ -7,7 +7,7 @@ import json
 import pydoc
 import subprocess
 import sys
-from typing import Annotated
+from typing import Annotated, get_type_hints
 
 import numpy as np
 import pytest
@@ -110,6 +110,11 @@ def test_help_explains_every_field_of_a_class(name):
     text = pydoc.render_doc(kind, renderer=pydoc.plaintext)
     assert [field.name for field in dataclasses.fields(kind) if f"    {field.name}: " not in text] == []
     assert len(str(inspect.signature(kind))) < 800
+
+
+def test_tools_that_read_a_dataclass_see_plain_types():
+    assert {field.type for field in dataclasses.fields(assocd.Limits)} == {int}
+    assert get_type_hints(assocd.Sensor.__init__)["birth_density"] == float | None
 
 
 def test_help_of_the_package_has_solve_and_its_arguments():

@@ -44,14 +44,16 @@ def as_hypotheses(scene: assocd.Multisensor, keep: int | None = None) -> dict[st
     """The scene's lists, as keywords; with `keep`, only so many of each track's likeliest, and its miss."""
     budget = Budget(assocd.Limits())
     _, problem = joint_problem(read_multisensor(as_fields(scene, {}), budget), budget)
-    sets = [each.tolist() for each in np.split(problem.members, problem.starts[1:-1])]
-    scores = problem.weights - [problem.clutter_weights[each].sum() for each in sets]
+    starts, sizes = problem.starts, np.diff(problem.starts)
+    owners = np.arange(sizes.size).repeat(sizes)
+    scores = problem.weights - np.bincount(owners, problem.clutter_weights[problem.members], sizes.size)
     kept = []
     for track in range(problem.track_count):
         own = np.flatnonzero(problem.tracks == track)
         own = own[np.argsort(-scores[own], kind="stable")]
-        kept += [h for rank, h in enumerate(own) if keep is None or rank < keep or not sets[h]]
-    lists = {"tracks": problem.tracks[kept], "measurements": [sets[h] for h in kept], "weights": problem.weights[kept]}
+        kept += own[(np.arange(own.size) < (own.size if keep is None else keep)) | (sizes[own] == 0)].tolist()
+    sets = [problem.members[starts[h] : starts[h + 1]].tolist() for h in kept]
+    lists = {"tracks": problem.tracks[kept], "measurements": sets, "weights": problem.weights[kept]}
     return {
         "hypotheses": lists | {"measurement_sensors": problem.sensors},
         "clutter_weights": problem.clutter_weights,

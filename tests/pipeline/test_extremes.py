@@ -45,6 +45,7 @@ def answers(monkeypatch):
     def solve(rng, fields, methods, refusals=()):
         for method in methods:
             options = {name: rng.choice(values).item() for name, values in OPTIONS.items() if rng.random() < 0.65}
+            options.setdefault("max_iterations", 300 if method == "bp_plain" else None)  # which is slow to give up
             limits = assocd.Limits(**{name: rng.choice(values).item() for name, values in LIMITS.items()})
             if rng.random() < 0.3:
                 options["time_limit_ms"] = 2_000

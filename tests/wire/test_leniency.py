@@ -144,6 +144,7 @@ def test_one_reading_is_accepted(odd, clean):
         (edges([0.5], [0], [1]), "whole number"),
         (edges([0], [0], [None]), "NaN and for either infinity"),
         (scene([], [], [1, 2]), "give measurement_count"),
+        (scene([0, 0], [1, [0.5], 0.5, 1], [0, 1]), "/gaussian/covariances"),
         (scene([0, True], EYE, [1, 2]), "/gaussian/means/1: must be a number"),
         (scene([0, 0], EYE, [1, None]), "/gaussian/measurements/1: is null"),
         (scene([[0, 0]], [EYE], [1, 2, 3, 4]), "list of rows"),

@@ -62,6 +62,7 @@ def flag_of(name: str) -> str:
 def _settings(name: str, field: Field) -> dict[str, Any]:
     """argparse's arguments for a field's flag. It is None unless given."""
     about = "For multisensor. " * (name in MULTISENSOR.fields) + field.describe(with_shape=False).replace("%", "%%")
+    about += " As a flag it is one number." * field.may_be_bare
     if field.kind is bool:
         return {"action": "store_true", "default": None, "help": about}
     if isinstance(field.values, Choice):

@@ -16,7 +16,7 @@ METHODS = {
     "sample": Method("sample", "a sampler that mixes at any weight, to target_error"),
     "bp": Method("bp", "belief propagation, compiled and accelerated"),
     "bp_plain": Method("baselines.bp_plain", "belief propagation as published, in NumPy"),
-    "mcmc": Method("baselines.mcmc", "MCMCDA: a Metropolis chain on joint events; mixes slowly on high weights"),
+    "mcmc": Method("baselines.mcmc", "MCMCDA, a Metropolis chain on joint events; mixes slowly on high weights"),
     "correlation_decay": Method(
         "baselines.correlation_decay", "a recursion to a fixed depth, with a proven error bound"
     ),
@@ -25,7 +25,7 @@ METHODS = {
     "fractional_bp": Method("baselines.fractional_bp", "belief propagation on the fractional free energy"),
     "cheap_jpda": Method("baselines.cheap_jpda", "Fitzgerald's formula from row and column sums"),
     "jpda_star": Method(
-        "baselines.jpda_star", "JPDA*: only the heaviest of the events that use the same tracks and measurements"
+        "baselines.jpda_star", "JPDA*, with only the heaviest of the events that use the same tracks and measurements"
     ),
 }
 

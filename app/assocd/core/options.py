@@ -26,8 +26,8 @@ class Options:
     time_limit_ms: Annotated[
         float | None,
         POSITIVE,
-        "Give the best answer that there is by then, counted from the end of the upload. It takes the place of "
-        "the small allowance; the work still stops once the target is met.",
+        "Give the best answer that there is by then, counted from the call or, on a server, from the end of the "
+        "upload. It takes the place of the small allowance; the work still stops once the target is met.",
     ] = None
     tolerance: Annotated[float, POSITIVE, "The deviation from its fixed point that BP must certify."] = 1e-3
     max_iterations: Annotated[int, POSITIVE_COUNT, "Of BP, for each cluster. Reaching it is not an error."] = 10_000

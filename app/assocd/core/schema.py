@@ -13,10 +13,10 @@ The checks of types and ranges, the lenient readings, the client's writers, the 
 the docstrings are all made from these declarations.
 """
 
+import dataclasses
 import inspect
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import is_dataclass
 from types import NoneType
 from typing import Annotated, Any, NamedTuple, TypeVar, get_args, get_origin, get_type_hints
 
@@ -58,15 +58,16 @@ class Field:
         return tuple(map(sizes.__getitem__, self.axes))
 
     def describe(self, with_shape: bool = True) -> str:
-        shape = f" Shape: ({', '.join(self.axes)})." * (with_shape and self.is_array)
+        shape = f" Shape: ({', '.join(self.axes)}{',' * (self.depth == 1)})." * (with_shape and self.is_array)
         return self.about + shape + f" Default: {str(self.default).lower()}." * (self.default is not None)
 
 
 class Schema:
-    """The fields of one kind of object. `name` is that in the OpenAPI schema."""
+    """The fields of one kind of object. `name` and `order` are those of the OpenAPI schema."""
 
-    def __init__(self, name: str, about: str, fields: dict[str, Field]) -> None:
+    def __init__(self, name: str, about: str, fields: dict[str, Field], first: Sequence[str]) -> None:
         self.name, self.about, self.fields = name, about, fields
+        self.order = list(dict.fromkeys([*first, *fields]))
         self.required = tuple(name for name, field in fields.items() if field.required)
         self.bare = tuple(name for name, field in fields.items() if field.may_be_bare)
         # The fields that hold an object, or a list of objects.
@@ -111,13 +112,22 @@ def declared(name: str = "", like: Any = None, first: Sequence[str] = ()) -> Cal
             notes = get_args(hint) if get_origin(hint) is Annotated else (hint, *_SCHEMAS[like].fields[each].notes)
             fields[each] = Field(*notes, Default(getattr(cls, each, None)))
         about = inspect.cleandoc(cls.__doc__ or "")
-        _SCHEMAS[cls] = Schema(name or cls.__name__, about, {each: fields[each] for each in (*first, *fields)})
+        _SCHEMAS[cls] = Schema(name or cls.__name__, about, fields, first)
         cls.__doc__ = f"{about}\n\nAttributes:\n{list_fields(fields)}"
-        if is_dataclass(cls):
-            cls.__init__.__annotations__ = {}  # `help` would spell out each ArrayLike and each description
+        if dataclasses.is_dataclass(cls):
+            _hide_notes(cls)
         return cls
 
     return declare
+
+
+def _hide_notes(cls: Any) -> None:
+    """Tools that read a dataclass see plain types. `help` sees none, since it would spell out each ArrayLike."""
+    types = get_type_hints(cls)
+    for field in dataclasses.fields(cls):
+        field.type = types[field.name]
+    cls.__init__.__annotations__ = {}
+    cls.__init__.__signature__, cls.__init__.__annotations__ = inspect.signature(cls.__init__), types
 
 
 def list_fields(fields: dict[str, Field]) -> str:

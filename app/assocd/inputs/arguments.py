@@ -209,11 +209,13 @@ class Arguments(TypedDict, total=False):
     lmipda_detection_probability: float | None
 
 
-@declared("Problem", like=Options, first=["weights"])
-class ProblemRequest(Arguments, total=False):
-    """n tracks and m measurements. Give exactly one of weights, edges, gaussian, hypotheses and multisensor."""
-
+class _Weights(TypedDict, total=False):
     weights: Annotated[ArrayLike | None, "n, m", "The pair weights, as a list of rows. 0 means outside the gate."]
+
+
+@declared("Problem", like=Options)
+class ProblemRequest(_Weights, Arguments):
+    """n tracks and m measurements. Give exactly one of weights, edges, gaussian, hypotheses and multisensor."""
 
 
 PROBLEM, EDGES, HYPOTHESES = schema_of(ProblemRequest), schema_of(Edges), schema_of(Hypotheses)

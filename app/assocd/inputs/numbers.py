@@ -121,8 +121,8 @@ def _stack(parts: Iterable[Any], dimensions: int, pointer: str) -> Floats:
         array = as_doubles(part, max(dimensions - 1, 0), f"{pointer}/{index}")
         while array.ndim >= max(dimensions, 1) and array.shape[-1] == 1:
             array = array[..., 0]
-        if arrays and dimensions == 3 and array.size == arrays[0].size == 1:  # variances, however each is boxed
-            array = array.reshape(arrays[0].shape)
+        if arrays and array.shape != arrays[0].shape and dimensions == 3 and array.size == arrays[0].size == 1:
+            *arrays, array = (each.reshape(1, 1) for each in (*arrays, array))  # variances that are boxed unalike
         if arrays and array.shape != arrays[0].shape:
             found, first = (_describe(each.shape) for each in (array, arrays[0]))
             raise InvalidProblemError.at(f"{pointer}/{index}", f"{found}, but {pointer}/0 {first}")

@@ -111,7 +111,7 @@ def _decode(cls: type, document: Mapping[str, Any]) -> Any:
     """An instance of a declared class, with its rectangular lists of numbers as arrays."""
     fields, declarations = {}, schema_of(cls).fields
     for name, value in document.items():
-        if (field := declarations.get(name)) is None:
+        if (field := declarations.get(name)) is None or value is None:
             continue
         if isinstance(field.kind, Schema):
             value = [_decode(field.values, each) for each in value] if field.depth else _decode(field.values, value)

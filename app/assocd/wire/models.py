@@ -15,7 +15,7 @@ _CLOSED = pydantic.with_config(pydantic.ConfigDict(strict=True, extra="forbid"))
 @cache
 def model_of(schema: Schema, is_request: bool) -> Any:
     """A request takes no unknown field. An answer may gain some in a later release."""
-    hints = {name: _hint(field, is_request) for name, field in schema.fields.items()}
+    hints = {name: _hint(schema.fields[name], is_request) for name in schema.order}
     model = TypedDict(schema.name, hints)  # type: ignore[misc]
     model.__doc__ = schema.about
     return _CLOSED(model) if is_request else model
