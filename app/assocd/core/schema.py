@@ -80,6 +80,8 @@ class Schema:
 
     def change_parts(self, fields: dict[str, Any], within: str, change: _Change) -> dict[str, Any]:
         """Replace each object that `fields` holds, alone or in a list, by `change(object, its schema, its pointer)`."""
+        if self.parts.keys().isdisjoint(fields):  # as most are, thousands of times in a batch
+            return fields
         for name in filter(fields.__contains__, self.parts):
             value, schema = fields[name], self.parts[name].kind
             if type(value) is dict:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from assocd.core.arrays import Flags, Floats, Indices, Number, Numbers, Records, Wides, signed, unsigned
+from assocd.kernels.finite import all_finite
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.wide import from_double, log_of
 
@@ -79,7 +80,7 @@ class Beliefs(NamedTuple):
     def not_finite(self, clusters: Clusters) -> Flags:
         """(C,): the clusters that have a NaN or an infinity among their probabilities."""
         found = np.zeros(clusters.size, np.bool_)
-        if not (np.isfinite(self.pairs).all() and np.isfinite(self.left_out).all()):
+        if not (all_finite(self.pairs) and all_finite(self.left_out)):
             numbers = np.arange(clusters.size)
             found[numbers.repeat(clusters.pair_counts())[~np.isfinite(self.pairs)]] = True
             found[clusters.by_node(numbers)[~np.isfinite(self.left_out)]] = True

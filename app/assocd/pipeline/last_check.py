@@ -2,12 +2,15 @@
 
 import math
 
-import numpy as np
-
 from assocd.core.arrays import Floats
 from assocd.core.errors import InvalidProblemError
 from assocd.core.result import Result
-from assocd.kernels.jit import kernel, summing_leaf
+from assocd.core.schema import schema_of
+from assocd.kernels.finite import all_finite
+
+_FLOATS = {name: field for name, field in schema_of(Result).fields.items() if field.kind is float}
+_NUMBERS = [name for name, field in _FLOATS.items() if not field.depth]
+_ARRAYS = [name for name, field in _FLOATS.items() if field.depth and name != "marginals"]
 
 
 def check_finite(result: Result, probabilities: Floats) -> None:
@@ -15,13 +18,13 @@ def check_finite(result: Result, probabilities: Floats) -> None:
 
     `probabilities` are those of its pairs or hypotheses. They stand for `marginals`, which may be far larger.
     """
-    if not _all_finite(probabilities):
+    if not all_finite(probabilities):
         raise _refusal("probabilities")
-    for name, value in vars(result).items():
-        if type(value) is np.ndarray:
-            if name != "marginals" and not _all_finite(value.ravel()):
-                raise _refusal(name)
-        elif isinstance(value, float) and not math.isfinite(value):
+    for name in _ARRAYS:
+        if (values := getattr(result, name)) is not None and not all_finite(values.ravel()):
+            raise _refusal(name)
+    for name in _NUMBERS:
+        if not math.isfinite(getattr(result, name) or 0):
             raise _refusal(name)
 
 
@@ -31,17 +34,3 @@ def _refusal(name: str) -> InvalidProblemError:
         f"on this problem the method's arithmetic went out of range, and left {name} without a finite value; "
         'use another method, such as "exact" or "sample", or narrow the range of the weights and units',
     )
-
-
-@kernel
-def _all_finite(values: Floats) -> bool:
-    return _sum_of_zeros(values) == 0
-
-
-@summing_leaf
-def _sum_of_zeros(values: Floats) -> float:
-    """0 times a value is 0, unless that is infinite or NaN. A sum is far quicker than a test of each."""
-    total = 0.0
-    for index in range(values.size):
-        total += 0.0 * values[index]
-    return total

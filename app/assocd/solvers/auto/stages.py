@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from assocd.core.arrays import Flags, Floats, Integers
 from assocd.core.budget import Budget
 from assocd.core.options import Options
-from assocd.graph.clusters import BP, EXACT, REFINED_BP, TRACKS, Beliefs
+from assocd.graph.clusters import BP, EXACT, REFINED_BP, TRACKS
 from assocd.graph.layout import Layout
 from assocd.graph.matching import Balance, small_work
 from assocd.solvers.auto.blending import Blend
@@ -48,7 +49,7 @@ def _or_keep_the_last_answer(stage: _Stage) -> _Stage:
 
     def checked(self: "PairStages", work: Work) -> float:
         clusters, beliefs = self._clusters, self._beliefs
-        before = Beliefs(*(each.copy() for each in beliefs))
+        before = [each.copy() for each in beliefs]
         with np.errstate(invalid="ignore"):
             operations = stage(self, work)
         if (failed := beliefs.not_finite(clusters) | np.isnan(beliefs.figures["estimate"])).any():
@@ -118,7 +119,6 @@ class PairStages:
             far = 1.0 if balanced is None else distances(clusters, heavy, balanced.shares, beliefs.pairs)
             estimates[heavy] = np.maximum(estimates[heavy], far)
         self._estimate(slice(None), np.fmin(estimates, beliefs.figures["error"]))
-        self._step = step_cost(clusters)
         if not self.is_done():
             self.usual = self._step * USUAL_STEPS * float(clusters.track_counts() @ self._misses_goal())
         return _PATCH_START + patched.operations
@@ -169,6 +169,10 @@ class PairStages:
             for name in ("deviation", "error", "estimate"):
                 beliefs.figures[name] = np.minimum(beliefs.figures[name] + rough * moved, 1.0)
         return self._layout
+
+    @cached_property
+    def _step(self) -> float:
+        return step_cost(self._clusters)
 
     def _residual(self) -> float:
         return _RESIDUAL * min(self._goal, Options.target_error)
