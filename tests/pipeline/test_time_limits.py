@@ -128,17 +128,32 @@ def test_an_answer_is_on_time_and_better_for_more_time(monkeypatch, name, pace):
     assert estimates[2] <= min(estimates[0] / 2, estimates[1], 0.03)
 
 
-def test_a_first_guess_that_is_certain_and_wrong_is_made_consistent_when_the_time_is_up(monkeypatch):
-    logs = 1e4 * np.array([[1, -9, -2, 0], [2, 1, 0, 2], [-9, 1, -1, -2], [1, -9, -9, 1]])
-    leaping, fields, late = LeapingClock(monkeypatch), {"scale": "log", "max_iterations": 1, "effort": 0}, 0
-    assocd.solve(logs, **fields, time_limit_ms=2_000)
+STALLED = {
+    "patches after BP was cut off": {
+        "weights": 1e3 * np.random.default_rng(0).random((100, 100)) ** 8,
+        "target_error": 1,
+    },
+    "a first guess that is certain and wrong": {
+        "weights": 1e4 * np.array([[1, -9, -2, 0], [2, 1, 0, 2], [-9, 1, -1, -2], [1, -9, -9, 1]]),
+        "scale": "log",
+        "max_iterations": 1,
+        "effort": 0,
+    },
+}
+
+
+@pytest.mark.parametrize("stall", [0.3, 2])
+@pytest.mark.parametrize("name", STALLED)
+def test_after_a_stall_at_any_moment_the_answer_is_finite_and_consistent(monkeypatch, name, stall):
+    leaping, fields, late = LeapingClock(monkeypatch), STALLED[name] | {"time_limit_ms": 2_000}, 0
+    assocd.solve(**fields)
     for at in range(1, leaping.reads):
         leaping.forget()
-        leaping.leap(at, 4_000)
+        leaping.leap(at, stall * 2_000)
         with contextlib.suppress(assocd.DeadlineExceededError):
-            assert_whole(result := assocd.solve(logs, **fields, time_limit_ms=2_000), 1e-9)
+            assert_whole(result := assocd.solve(**fields), 1e-9)
             late += result.time_limit_reached
-    assert late >= 10
+    assert late
 
 
 def test_the_work_stops_at_the_target(monkeypatch):

@@ -68,6 +68,7 @@ class PairStages:
 
     usual = 0.0
     _worst = math.inf  # of the estimates, once patches have given some
+    _track_errors: Floats = np.empty(0)  # likewise, for each track
     _is_guessed = _is_hurried = False
 
     def __init__(self, given: SolverInput) -> None:
