@@ -7,6 +7,7 @@ import numpy as np
 import assocd
 from assocd.core.arrays import Floats
 from assocd.core.budget import Budget
+from assocd.graph.groups import owners_of, sums
 from assocd.inputs.arguments import as_fields
 from assocd.inputs.multisensor import joint_problem, read_multisensor
 
@@ -45,8 +46,7 @@ def as_hypotheses(scene: assocd.Multisensor, keep: int | None = None) -> dict[st
     budget = Budget(assocd.Limits())
     _, problem = joint_problem(read_multisensor(as_fields(scene, {}), budget), budget)
     starts, sizes = problem.starts, np.diff(problem.starts)
-    owners = np.arange(sizes.size).repeat(sizes)
-    scores = problem.weights - np.bincount(owners, problem.clutter_weights[problem.members], sizes.size)
+    scores = problem.weights - sums(owners_of(sizes), problem.clutter_weights[problem.members], sizes.size)
     kept = []
     for track in range(problem.track_count):
         own = np.flatnonzero(problem.tracks == track)

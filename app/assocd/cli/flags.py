@@ -15,7 +15,7 @@ _FIELDS = {
     for name, field in schema.fields.items()
     if field.may_be_bare or not (field.depth or name in schema.parts)
 }
-_DESCRIBING = ("layout", "scale", "track_count", "measurement_count")  # say what the numbers are
+DESCRIBING = ("layout", "scale", "track_count", "measurement_count")  # say what the numbers are
 
 
 def add_solve_flags(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +31,7 @@ def add_solve_flags(parser: argparse.ArgumentParser) -> None:
     describing = parser.add_argument_group("what the numbers are (may not contradict a JSON request)")
     solving = parser.add_argument_group("how to solve (overrides a JSON request)")
     for name, field in _FIELDS.items():
-        (describing if name in _DESCRIBING else solving).add_argument(flag_of(name), **_settings(name, field))
+        (describing if name in DESCRIBING else solving).add_argument(flag_of(name), **_settings(name, field))
     describing.add_argument(
         "--variable",
         dest="variables",

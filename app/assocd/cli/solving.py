@@ -16,7 +16,7 @@ import orjson
 from tqdm import tqdm
 
 from assocd.cli.engines import Engine, encode_request, load_limits, open_engine
-from assocd.cli.flags import flag_of
+from assocd.cli.flags import DESCRIBING, flag_of
 from assocd.cli.tables import accuracy_warning, render
 from assocd.cli.terminal import print_json, print_text, printable, tell
 from assocd.core.budget import Budget
@@ -176,7 +176,7 @@ class _Run:
                     raise InvalidProblemError.at(pointer, f"has no multisensor, which {flag_of(name)} is for")
                 problem["multisensor"] = problem["multisensor"] | {name: value}
                 continue
-            if name not in (*READERS, *PROBLEM.bare):
+            if name in DESCRIBING:
                 try:
                     stated = _stated(problem, name)
                 except AssocdError:

@@ -26,6 +26,11 @@ def unboxed(value: Any, pointer: str) -> Any:
         raise unreadable(value, error, pointer) from error
 
 
+def is_list(value: Any) -> bool:
+    """Whether it is a list, a tuple, or an array of any library that has an axis."""
+    return isinstance(value, list | tuple) or len(getattr(value, "shape", ())) > 0
+
+
 def unreadable(value: Any, error: Exception, pointer: str) -> InvalidProblemError:
     """For whatever another library's array type raises."""
     cause = f"{type(error).__name__}: {str(error)[:200]}"
@@ -60,7 +65,7 @@ class Interval:
             and not (whole and value % 1)
         ):
             return int(value) if whole else float(value)
-        wanted = "one number" if isinstance(value, list | tuple) or len(getattr(value, "shape", ())) else self
+        wanted = "one number" if is_list(value) else self
         raise InvalidProblemError.at(pointer, f"must be {wanted}, not {brief(value)}")
 
     def __str__(self) -> str:

@@ -30,7 +30,6 @@ from assocd.kernels.jit import kernel
 from assocd.kernels.wide import MAX_LOG
 
 _RUN = 64
-_read_layout = PROBLEM.fields["layout"].read
 _SHAPES = {
     "pairs": "n x m",
     "miss_first": "n x (m + 1)",
@@ -41,7 +40,7 @@ _SHAPES = {
 
 
 def read_matrix(fields: Fields, budget: Budget) -> Reading:
-    layout = _read_layout(fields["layout"], "/layout") if "layout" in fields else "pairs"
+    layout = PROBLEM.read(fields, "", "layout")
     scale = read_scale(fields)
     log_scale = scale.log
     matrix = read_weight_matrix(fields, layout)

@@ -4,7 +4,7 @@ import numpy as np
 
 from assocd.core.arrays import Floats
 from assocd.core.errors import InvalidProblemError
-from assocd.core.scalars import unboxed
+from assocd.core.scalars import is_list, unboxed
 from assocd.core.schema import Schema
 from assocd.inputs.numbers import read_array, refuse_where
 from assocd.inputs.reading import Fields
@@ -58,6 +58,6 @@ def one_or_each(schema: Schema, part: Fields, within: str, one: str, each: str, 
     if one not in part and field.default is None and count:
         raise InvalidProblemError.at(pointer, f"is missing; give {one} or {each}")
     value = unboxed(part.get(one, field.default or 0), pointer)
-    if isinstance(value, list | tuple) or len(getattr(value, "shape", ())):
+    if is_list(value):
         raise InvalidProblemError.at(pointer, f"must be one number; for a list, use {each}")
     return np.full(count, field.read(value, pointer))

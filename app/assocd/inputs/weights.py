@@ -28,14 +28,13 @@ class Scale(NamedTuple):
 LINEAR, LOG, COST = Scale("linear", False, "0"), Scale("log", True, "-Infinity"), Scale("cost", True, "Infinity")
 
 _BY_NAME = {scale.name: scale for scale in (LINEAR, LOG, COST)}
-_read_name = PROBLEM.fields["scale"].read
 _IF_COSTS = 'if these are costs, set scale: "cost"'
 # Weight 1, plain and as a logarithm. A problem is never written to, so small ones share these.
 _UNITS = np.ones(4096), np.zeros(4096)
 
 
 def read_scale(fields: Fields) -> Scale:
-    return _BY_NAME[_read_name(fields["scale"], "/scale")] if "scale" in fields else LINEAR
+    return _BY_NAME[PROBLEM.read(fields, "", "scale")]
 
 
 def read_own_weights(fields: Fields, side: Side, count: int, scale: Scale) -> Floats:

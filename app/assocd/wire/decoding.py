@@ -84,13 +84,7 @@ def _count_names(document: dict[str, Any], depth: int = _DEEPEST) -> int:
 def clean_fields(document: dict[str, Any], schema: Schema) -> Fields | None:
     """The object's fields without any null, if each has its declared type. None if it needs `leniency`."""
     try:
-        fields = _without_nulls(document, schema)
-        try:
-            return _validate(fields, schema)
-        except ValidationError:
-            if not (arrays := take_arrays(fields, schema)):
-                return None
-        return put_arrays(_validate(fields, schema), schema, arrays)
+        return _validate_with_arrays(_without_nulls(document, schema), schema)
     except (ValidationError, InvalidProblemError):
         return None
 
@@ -128,6 +122,16 @@ def _validate(fields: Fields, schema: Schema) -> Fields:
     bare = [name for name in schema.bare if type(fields.get(name)) in (float, int)]
     checked = validator_for(schema)(fields | {name: [fields[name]] for name in bare})
     return checked | {name: checked[name][0] for name in bare}
+
+
+def _validate_with_arrays(fields: Fields, schema: Schema) -> Fields:
+    """The model knows no typed array, so those are set aside if it refuses the fields with them."""
+    try:
+        return _validate(fields, schema)
+    except ValidationError:
+        if not (arrays := take_arrays(fields, schema)):
+            raise
+    return put_arrays(_validate(fields, schema), schema, arrays)
 
 
 def _without_nulls(document: dict[str, Any], schema: Schema, within: str = "") -> Fields:
