@@ -88,7 +88,7 @@ from assocd.core.budget import Budget
 from assocd.inputs.arguments import as_fields
 from assocd.inputs.gaussian import read_gaussian
 from assocd.warmup import helpers
-from assocd.inputs.gating import _search
+from assocd.graph.gating import _search
 from assocd.inputs.weights import count_positive
 import assocd.warmup, numpy as np
 
@@ -96,7 +96,7 @@ helpers._spare_cores = lambda: 1
 def first():
     count_positive(np.ones(1), False)
     end = time.monotonic() + 300
-    while not list(cache_folder().glob("inputs.gating._search*.kernel")) and time.monotonic() < end:
+    while not list(cache_folder().glob("graph.gating._search*.kernel")) and time.monotonic() < end:
         time.sleep(0.1)
     read_gaussian(as_fields(assocd.Gaussian([[0]], [[[1]]], [[0]], 0.5, 1), {}), Budget(assocd.Limits()))
     print("helper" if _search.stats.cache_hits else "nobody", "here" if count_positive.stats.cache_misses else "")

@@ -9,7 +9,8 @@ from assocd.core.arrays import Floats
 from assocd.core.budget import Budget
 from assocd.graph.groups import owners_of, sums
 from assocd.inputs.arguments import as_fields
-from assocd.inputs.multisensor import joint_problem, read_multisensor
+from assocd.inputs.multisensor import read_multisensor
+from assocd.pipeline.fusion import joint_problem
 
 
 class Quality(NamedTuple):

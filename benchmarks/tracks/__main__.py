@@ -9,7 +9,7 @@ from functools import cache, partial
 import numpy as np
 
 import assocd
-from assocd.solvers.posteriors.set_fit import Tracks
+from assocd.solvers.posteriors.set_fit import Posteriors
 from benchmarks.accuracy.tables import Rows, report, timing_rows
 from benchmarks.fusion import kinds, scenes
 from benchmarks.speed.measure import duration, in_turn, megabytes, multiple, peak_memory
@@ -69,7 +69,7 @@ def _requests(scenario: Scenario, update: loops.Update) -> list[assocd.Multisens
     """Those of a closed loop."""
     found = []
 
-    def noting(tracks: Tracks, looks: list[Look], _scenario: Scenario) -> Tracks:
+    def noting(tracks: Posteriors, looks: list[Look], _scenario: Scenario) -> Posteriors:
         found.append(loops.request(tracks, looks, scenario))
         return update(tracks, looks, scenario)
 

@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 import assocd
 from assocd.core.arrays import Floats, Integers
-from assocd.solvers.posteriors.set_fit import Tracks
+from assocd.solvers.posteriors.set_fit import Posteriors
 from benchmarks.tracks.scenarios import DRIFT, STEP, Look, Scenario
 from benchmarks.tracks.scores import Report, Score, score
 
@@ -19,7 +19,7 @@ _START, _BIRTH = np.diag([1, 1, 0.25, 0.25]), np.diag([2500.0, 2500, 100, 100])
 _BORN, _SURVIVES, _DROPPED, _REPORTED = 0.01, 0.99, 0.001, 0.5  # existence probabilities
 
 
-Update = Callable[[Tracks, list[Look], Scenario], Tracks]
+Update = Callable[[Posteriors, list[Look], Scenario], Posteriors]
 
 
 def follow(scenario: Scenario, update: Update) -> tuple[Score, float]:
@@ -40,23 +40,23 @@ def follow(scenario: Scenario, update: Update) -> tuple[Score, float]:
             tracks.means @ STEP.T,
             STEP @ tracks.covariances @ STEP.T + scenario.process_noise * DRIFT,
         )
-        tracks = Tracks(*map(np.concatenate, zip(predicted, born)))
+        tracks = Posteriors(*map(np.concatenate, zip(predicted, born)))
         names = np.append(names, index * len(born.means) + np.arange(len(born.means)))
         began = time.perf_counter()
         tracks = update(tracks, looks, scenario)
         seconds += time.perf_counter() - began
         alive = tracks.existences >= _DROPPED
-        tracks, names = Tracks(*(each[alive] for each in tracks)), names[alive]
+        tracks, names = Posteriors(*(each[alive] for each in tracks)), names[alive]
         shown = tracks.existences > _REPORTED
         reports.append(Report(names[shown], tracks.means[shown, :2]))
     return score(scenario.paths, reports, firsts), seconds / len(reports)
 
 
-def _tracks(means: Floats, covariance: Floats, existence: float) -> Tracks:
-    return Tracks(np.full(len(means), float(existence)), means, np.tile(covariance, (len(means), 1, 1)))
+def _tracks(means: Floats, covariance: Floats, existence: float) -> Posteriors:
+    return Posteriors(np.full(len(means), float(existence)), means, np.tile(covariance, (len(means), 1, 1)))
 
 
-def request(tracks: Tracks, looks: list[Look], scenario: Scenario) -> assocd.Multisensor:
+def request(tracks: Posteriors, looks: list[Look], scenario: Scenario) -> assocd.Multisensor:
     rates: dict[str, Any] = {"detection_probability": scenario.detection, "clutter_density": scenario.clutter}
     sensors = [
         assocd.Sensor(
@@ -72,15 +72,15 @@ def request(tracks: Tracks, looks: list[Look], scenario: Scenario) -> assocd.Mul
 
 
 def by_assocd(method: str = "auto", fusion: str | None = None, posterior: str | None = None) -> Update:
-    def update(tracks: Tracks, looks: list[Look], scenario: Scenario) -> Tracks:
+    def update(tracks: Posteriors, looks: list[Look], scenario: Scenario) -> Posteriors:
         scene = replace(request(tracks, looks, scenario), fusion=fusion, posterior=posterior)
         result: Any = assocd.solve(scene, method=method)
-        return Tracks(result.existence_probabilities, result.posterior_means, result.posterior_covariances)
+        return Posteriors(result.existence_probabilities, result.posterior_means, result.posterior_covariances)
 
     return update
 
 
-def nearest_neighbour(tracks: Tracks, looks: list[Look], scenario: Scenario) -> Tracks:
+def nearest_neighbour(tracks: Posteriors, looks: list[Look], scenario: Scenario) -> Posteriors:
     """Each sensor by its likeliest assignment. A doubtful track takes a point on trial, or none could start."""
     for look in looks:
         n, m, chances = len(tracks.means), len(look.points), tracks.existences * scenario.detection
@@ -98,7 +98,7 @@ def nearest_neighbour(tracks: Tracks, looks: list[Look], scenario: Scenario) -> 
     return tracks
 
 
-def true_associations(tracks: Tracks, looks: list[Look], _scenario: Scenario) -> Tracks:
+def true_associations(tracks: Posteriors, looks: list[Look], _scenario: Scenario) -> Posteriors:
     for look in looks:
         seen = np.flatnonzero(look.origins >= 0)
         tracks = _updated(tracks, look.origins[seen], seen, look)
@@ -109,10 +109,10 @@ def _noises(look: Look) -> Floats:
     return np.tile(np.eye(2), (len(look.points), 1, 1)) if look.noises is None else look.noises
 
 
-def _updated(tracks: Tracks, rows: Integers, columns: Integers, look: Look) -> Tracks:
+def _updated(tracks: Posteriors, rows: Integers, columns: Integers, look: Look) -> Posteriors:
     means, covariances = tracks.means.copy(), tracks.covariances.copy()
     spreads = covariances[rows, :2, :2] + _noises(look)[columns]
     gains = covariances[rows, :, :2] @ np.linalg.inv(spreads)
     means[rows] += (gains @ (look.points[columns] - means[rows, :2])[..., None])[..., 0]
     covariances[rows] -= gains @ spreads @ gains.mT
-    return Tracks(tracks.existences, means, covariances)
+    return Posteriors(tracks.existences, means, covariances)

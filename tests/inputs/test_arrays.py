@@ -13,7 +13,8 @@ from stonesoup.types.array import CovarianceMatrix, StateVector, StateVectors
 
 import assocd
 from assocd.client import Client
-from assocd.inputs import covariances, edges, gating, layouts, weights
+from assocd.graph import gating
+from assocd.inputs import covariances, edges, layouts, weights
 from tests.references import assert_marginals, enumerate_marginals
 
 INF = math.inf

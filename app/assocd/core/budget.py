@@ -116,10 +116,16 @@ class Budget:
         if total <= allowed:
             self._used[limit] = total
             return
-        passed = f"the limit of {allowed:,} {limit[4:].replace('_', ' ')} (ASSOCD_{limit.upper()})"
         if count > allowed:
-            raise TooLargeError.at(f"/{field}", f"more than {passed}; ask for fewer, or raise the limit")
-        raise BatchTooLargeError.at("/problems", f"together the problems pass {passed}; split the batch")
+            raise self.past_limit(limit, field)
+        raise BatchTooLargeError.at("/problems", f"together the problems pass {self.name(limit)}; split the batch")
+
+    def past_limit(self, limit: str, field: str) -> TooLargeError:
+        return TooLargeError.at(f"/{field}", f"more than {self.name(limit)}; ask for fewer, or raise the limit")
+
+    def name(self, limit: str) -> str:
+        """For a message: its size, what it counts, and its setting."""
+        return f"the limit of {getattr(self.limits, limit):,} {limit[4:].replace('_', ' ')} (ASSOCD_{limit.upper()})"
 
     def afford(self, operations: float, work: str, mend: str, pointer: str = "/method") -> None:
         """Refuse predicted work that would pass `max_operations`, before it starts."""

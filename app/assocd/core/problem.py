@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from assocd.core.arrays import Floats, Integers
 
+MEMBERS_A_HYPOTHESIS = 10  # so many measurements in sets count as one hypothesis against the limit
+
 
 class Problem(NamedTuple):
     """A checked association problem: n tracks, m measurements and a list of pairs in any order.

@@ -33,8 +33,8 @@ _FAULTS = {
 def read_covariances(matrices: Floats, pointer: str, budget: Budget, singular_allowed: bool = False) -> Floats:
     """The matrices made exactly symmetric, and semidefinite where rounding had left them just short of that."""
     symmetric, verdicts = _verdicts(matrices, np.zeros(matrices.shape[1]), pointer, budget)
-    _refuse(verdicts, _SINGULAR if singular_allowed else _DEFINITE, pointer)
-    if singular_allowed:
+    if np.count_nonzero(verdicts):
+        _refuse(verdicts, _SINGULAR if singular_allowed else _DEFINITE, pointer)
         singular = np.flatnonzero(verdicts)
         for first in range(0, singular.size, _AT_ONCE):
             part = singular[first : first + _AT_ONCE]
@@ -88,7 +88,7 @@ def _verdicts(matrices: Floats, floor: Floats, pointer: str, budget: Budget) -> 
     budget.afford(max(count, 1) * size**3, "factoring the covariances", "use fewer dimensions", pointer)
     budget.spend(count * size**3)
     symmetric, verdicts = _judge(matrices, floor)
-    if count == size and _ASYMMETRIC in verdicts and are_definite(np.moveaxis(matrices, 2, 0).copy()).all():
+    if count == size and _ASYMMETRIC in verdicts.tolist() and are_definite(np.moveaxis(matrices, 2, 0).copy()).all():
         raise InvalidProblemError.at(
             pointer, "are not symmetric, and seem to be stacked as d x d x n; in MATLAB, send permute(S, [3 1 2])"
         )

@@ -1,36 +1,16 @@
 """How a sensor detects, in the fields that `gaussian` and a sensor of `multisensor` share."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from assocd.core.arrays import Floats, Integers
+from assocd.core.arrays import Integers
 from assocd.core.errors import InvalidProblemError
+from assocd.core.scene import ANY, UNWEIGHTED, Classes, Detection
 from assocd.inputs.arguments import GAUSSIAN
-from assocd.inputs.gating import ANY, UNWEIGHTED, Classes
 from assocd.inputs.numbers import read_array, refuse_where
 from assocd.inputs.quantities import finite, one_or_each, shaped
 from assocd.inputs.reading import Fields
 
 _LINES = ("row", "column")
-
-
-class Detection(NamedTuple):
-    probabilities: Floats  # (n,)
-    gate_probability: float
-    log_clutter: Floats  # (m,): with births
-    birth_shares: Floats | None  # (m,): of that weight; None if no birth density was given
-
-    def unseen(self) -> Floats:
-        """1 - Pd Pg, as a sum of non-negative terms, which keeps its precision when both are near 1."""
-        return (1 - self.probabilities) + self.probabilities * (1 - self.gate_probability)
-
-    def misses(self, existences: Floats) -> tuple[Floats, Floats]:
-        """Each track's log weight of having no measurement, and the probability that it exists even so."""
-        unseen = existences * self.unseen()
-        miss = (1 - existences) + unseen
-        with np.errstate(divide="ignore"):
-            return np.log(miss), unseen / np.where(miss > 0, miss, 1)
 
 
 def read_detection(part: Fields, within: str, n: int, m: int) -> Detection:

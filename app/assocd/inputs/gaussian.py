@@ -9,11 +9,11 @@ from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError
 from assocd.core.problem import Problem
 from assocd.core.result import Result
+from assocd.graph.gating import Geometry, SingularPairError, TooManyPairsError, gate_of, gated_pairs, weigh_misses, wrap
 from assocd.inputs.arguments import GAUSSIAN, present
 from assocd.inputs.covariances import read_covariances, read_summands, sum_fault
 from assocd.inputs.detection import read_classes, read_detection
 from assocd.inputs.edges import finish_edges
-from assocd.inputs.gating import Geometry, SingularPairError, gate_of, gated_pairs, wrap
 from assocd.inputs.quantities import finite, read_each, shaped
 from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, Reading, claim_count, refuse_fields
 from assocd.inputs.shapes import shape_scene
@@ -36,10 +36,13 @@ def read_gaussian(fields: Fields, budget: Budget) -> Reading:
     geometry = _geometry(scene, means, points, detection.gate_probability, budget)
     classes = read_classes(scene, "/gaussian", scene, "/gaussian", n, m)
     try:
-        tracks, measurements, logs = gated_pairs(geometry, classes, budget)
+        tracks, measurements, logs = gated_pairs(geometry, classes, budget.limits.max_pairs, budget)
     except SingularPairError as pair:
         raise sum_fault(f"/gaussian/covariances/{pair.args[0]}", f"measurement_covariances/{pair.args[1]}") from None
-    log_miss, still_there = detection.misses(existence)
+    except TooManyPairsError:
+        raise budget.past_limit("max_pairs", "gaussian" + "/gate_probability" * (geometry.gate == math.inf)) from None
+    budget.claim("max_pairs", logs.size, "gaussian")
+    log_miss, still_there = weigh_misses(existence, detection.probabilities, detection.gate_probability)
     with np.errstate(divide="ignore"):
         logs += (np.log(existence) + np.log(detection.probabilities))[tracks]
     logs[logs < -MAX_LOG] = -math.inf

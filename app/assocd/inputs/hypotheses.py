@@ -5,7 +5,7 @@ import numpy as np
 from assocd.core.arrays import Floats, Integers
 from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError
-from assocd.core.problem import HypothesisProblem
+from assocd.core.problem import MEMBERS_A_HYPOTHESIS, HypothesisProblem
 from assocd.core.result import Result
 from assocd.graph.groups import owners_of
 from assocd.inputs.arguments import HYPOTHESES, present
@@ -16,8 +16,6 @@ from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, Reading, claim_cou
 from assocd.inputs.weights import drop_vanishing, read_own_weights, read_scale, read_weights
 
 _SETS, _SENSORS = "/hypotheses/measurements", "/hypotheses/measurement_sensors"
-# Measurements in all hypotheses together, against `max_hypotheses`.
-MEMBERS_A_HYPOTHESIS = 10
 
 
 def read_hypotheses(fields: Fields, budget: Budget) -> Reading:

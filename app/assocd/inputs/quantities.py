@@ -9,10 +9,12 @@ from assocd.core.schema import Schema
 from assocd.inputs.numbers import read_array, refuse_where
 from assocd.inputs.reading import Fields
 from assocd.inputs.shapes import Shape
+from assocd.kernels.finite import all_finite
 
 
 def finite(array: Floats, pointer: str) -> Floats:
-    refuse_where(~np.isfinite(array), array, pointer, "is not a finite number")
+    if not all_finite(array.ravel()):
+        refuse_where(~np.isfinite(array), array, pointer, "is not a finite number")
     return array
 
 

@@ -1,16 +1,14 @@
 """One sensor of `multisensor`, checked."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from assocd.core.arrays import Flags, Floats
 from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError
+from assocd.core.scene import SensorScan
 from assocd.inputs.arguments import SENSOR
 from assocd.inputs.covariances import read_covariances
-from assocd.inputs.detection import Detection, read_classes, read_detection
-from assocd.inputs.gating import Classes
+from assocd.inputs.detection import read_classes, read_detection
 from assocd.inputs.numbers import refuse_where
 from assocd.inputs.quantities import finite, read_each, refuse_both, shaped
 from assocd.inputs.reading import Fields
@@ -18,21 +16,7 @@ from assocd.inputs.reading import Fields
 Sizes = dict[str, int]  # the length of each axis that the declarations name
 
 
-class Scan(NamedTuple):
-    pointer: str
-    points: Floats  # (m, d)
-    noises: Floats  # (d, d) for all measurements, or (m, d, d)
-    jacobians: Floats  # (n, d, s)
-    predicted: Floats | None  # (n, d) at the prior means; None for a linear sensor
-    projected: Flags  # (n,): false where the caller gave no projection, and those two hold 0
-    transitions: Floats | None  # (s, s) for all tracks, or (n, s, s)
-    process_noises: Floats | None  # likewise
-    detection: Detection
-    classes: Classes | None
-    periods: Floats  # (d,)
-
-
-def read_scan(scene: Fields, index: int, budget: Budget) -> Scan:
+def read_scan(scene: Fields, index: int, budget: Budget) -> SensorScan:
     """From a scene that has been through `shape_multisensor`."""
     sensor, within = scene["sensors"][index], f"/multisensor/sensors/{index}"
     (n, size), m, d = scene["means"].shape, len(sensor["measurements"]), len(sensor["noise_covariance"])
@@ -55,7 +39,7 @@ def read_scan(scene: Fields, index: int, budget: Budget) -> Scan:
         noises = _covariances(finite(summed, pointer), pointer, budget)
     classes = read_classes(scene, "/multisensor", sensor, within, n, m)
     periods = read_each(SENSOR, sensor, within, "periods", d) if "periods" in sensor else np.zeros(d)
-    return Scan(within, points, noises, *projection, transitions, process_noises, detection, classes, periods)
+    return SensorScan(within, points, noises, *projection, transitions, process_noises, detection, classes, periods)
 
 
 def _sized(sensor: Fields, within: str, name: str, sizes: Sizes) -> Floats:
@@ -81,7 +65,7 @@ def _projection(sensor: Fields, within: str, sizes: Sizes, detection: Floats) ->
             f"{within}/measurement_matrix", "give either this, or both predicted_measurements and jacobians"
         )
     if "measurement_matrix" in sensor:
-        return np.broadcast_to(_sized(sensor, within, "measurement_matrix", sizes), shape), None, projected
+        return _sized(sensor, within, "measurement_matrix", sizes)[None], None, projected
 
     for name, wanted in linearised.items():
         array = shaped(sensor[name], f"{within}/{name}", wanted)

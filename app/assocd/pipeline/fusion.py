@@ -5,22 +5,23 @@ from collections import Counter
 
 import numpy as np
 
-from assocd.core.arrays import Floats
+from assocd.core.arrays import Floats, Integers
 from assocd.core.budget import Budget, Cost
 from assocd.core.errors import Fault, InfeasibleError, InvalidProblemError
 from assocd.core.options import Options
-from assocd.core.problem import Problem
+from assocd.core.problem import HypothesisProblem, Problem
 from assocd.core.result import EdgeProbabilities, Result
+from assocd.core.scene import Scene, SensorScan
+from assocd.graph.gating import weigh_misses
 from assocd.graph.groups import log_sums, members_of, owners_of, sums
-from assocd.inputs.branches import Branches
 from assocd.inputs.edges import finish_edges
-from assocd.inputs.multisensor import Scene, birth_shares, joint_problem
-from assocd.inputs.scans import Scan
+from assocd.kernels.finite import all_finite
 from assocd.pipeline.hypotheses import check_options, solve_hypotheses
 from assocd.pipeline.last_check import check_finite
 from assocd.pipeline.pairs import solve_pairs
+from assocd.solvers.filtering.branches import Branches
 from assocd.solvers.posteriors.mixtures import Mixtures, match_moments
-from assocd.solvers.posteriors.set_fit import Tracks, fit_set
+from assocd.solvers.posteriors.set_fit import Posteriors, fit_set
 
 _WELL_SEEN = 0.02  # an existence probability
 _JOINTLY, _IN_TURN = 0.85, 0.6  # the share of the time for association, where a set fit follows
@@ -34,25 +35,55 @@ def fuse(scene: Scene, options: Options, budget: Budget) -> Result:
     result.posterior_means, result.posterior_covariances = tracks.means, tracks.covariances
     if scene.has_existence:
         result.existence_probabilities = tracks.existences
-    if (shares := birth_shares(scene.scans)) is not None:
+    if (shares := _birth_shares(scene.scans)) is not None:
         result.birth_probabilities = result.clutter_probabilities * shares
     assert result.edges is not None
     check_finite(result, result.edges.probabilities)
     return result
 
 
-def _jointly(scene: Scene, options: Options, budget: Budget) -> tuple[Result, Tracks]:
+def _jointly(scene: Scene, options: Options, budget: Budget) -> tuple[Result, Posteriors]:
     if scene.scans:
         check_options(options, "several sensors jointly", ', or give multisensor fusion: "sequential"')
     with budget.deadline.required("growing the hypotheses", _FEWER, then=0.5):
         branches, problem = joint_problem(scene, budget)
     with budget.deadline.portion(_JOINTLY if scene.posterior == "set" else 1):
         probabilities, result = solve_hypotheses(problem, options.with_detection(scene.existences), budget)
-    shares = probabilities[: branches.tracks.size]
+    shares = probabilities[: branches.gaussians.tracks.size]
     return result, _posteriors(scene, branches, shares, problem.clutter_weights, result, budget)
 
 
-def _in_turn(scene: Scene, options: Options, budget: Budget) -> tuple[Result, Tracks]:
+def joint_problem(scene: Scene, budget: Budget) -> tuple[Branches, HypothesisProblem]:
+    """The first of the problem's hypotheses are the branches."""
+    branches = Branches(scene.means, scene.covariances, scene.existences, budget)
+    for scan in scene.scans:
+        branches.grow(scan)
+    budget.claim("max_hypotheses", branches.gaussians.logs.size, "multisensor")
+    sizes, members = branches.measurement_sets()
+    # That a track does not exist is one more empty hypothesis.
+    may_be_absent = np.flatnonzero(scene.existences < 1)
+    return branches, HypothesisProblem(
+        np.concatenate([branches.gaussians.tracks, may_be_absent]),
+        np.cumsum(np.concatenate([[0], sizes, np.zeros_like(may_be_absent)])),
+        members,
+        np.concatenate([branches.gaussians.logs, np.log1p(-scene.existences[may_be_absent])]),
+        np.concatenate([np.empty(0), *(scan.detection.log_clutter for scan in scene.scans)]),
+        len(scene.means),
+        np.arange(len(scene.scans)).repeat([len(scan.points) for scan in scene.scans]),
+        len(scene.scans),
+        None,
+    )
+
+
+def _birth_shares(scans: list[SensorScan]) -> Floats | None:
+    """Of each measurement's clutter weight; None if no sensor has a birth density."""
+    given = [scan.detection.birth_shares for scan in scans]
+    if len(given) == 1 or all(each is None for each in given):
+        return given[0] if given else None
+    return np.concatenate([np.zeros(len(scan.points)) if each is None else each for scan, each in zip(scans, given)])
+
+
+def _in_turn(scene: Scene, options: Options, budget: Budget) -> tuple[Result, Posteriors]:
     if options.best_assignments and len(scene.scans) > 1:
         raise InvalidProblemError.at(
             "/best_assignments", 'sequential fusion has no joint events; leave this out, or use fusion: "joint"'
@@ -63,9 +94,9 @@ def _in_turn(scene: Scene, options: Options, budget: Budget) -> tuple[Result, Tr
         left = len(scene.scans) - len(steps)
         with budget.deadline.portion(1 / left):
             with budget.deadline.required("filtering these sensors", then=0.5):
-                branches.grow(scan)
+                seen = branches.grow(scan)
             with budget.deadline.portion(_IN_TURN if scene.posterior == "set" else 1):
-                shares, result = _associate(branches, scan, options, budget)
+                shares, result = _associate(branches, scan, seen, options, budget)
             tracks = _posteriors(scene, branches, shares, scan.detection.log_clutter, result, budget)
         steps.append(result)
         if len(steps) == len(scene.scans):
@@ -73,15 +104,20 @@ def _in_turn(scene: Scene, options: Options, budget: Budget) -> tuple[Result, Tr
         branches.restart(tracks.means, tracks.covariances, tracks.existences, shares)
 
 
-def _associate(branches: Branches, scan: Scan, options: Options, budget: Budget) -> tuple[Floats, Result]:
-    """With one sensor, hypotheses are mere pairs. Returns each branch's probability, and that sensor's result."""
-    budget.claim("max_hypotheses", branches.logs.size, "multisensor")
-    first = int(np.count_nonzero(branches.missed))  # the misses come first
-    log_miss, still_there = scan.detection.misses(branches.existences)
-    tracks, measurements = branches.tracks[first:], branches.measurement_sets()[1]
-    problem = Problem(tracks, measurements, branches.logs[first:], log_miss, scan.detection.log_clutter, True)
+def _associate(
+    branches: Branches, scan: SensorScan, seen: Integers, options: Options, budget: Budget
+) -> tuple[Floats, Result]:
+    """With one sensor, hypotheses are mere pairs. Returns each branch's probability, and that sensor's result.
+
+    `seen` holds the measurements of the last branches. Those before them are the misses.
+    """
+    tracks, logs, detection = branches.gaussians.tracks, branches.gaussians.logs, scan.detection
+    budget.claim("max_hypotheses", logs.size, "multisensor")
+    first = logs.size - seen.size
+    log_miss, still_there = weigh_misses(branches.existences, detection.probabilities, detection.gate_probability)
+    problem = Problem(tracks[first:], seen, logs[first:], log_miss, detection.log_clutter, True)
     try:
-        own = options.with_detection(branches.existences * scan.detection.probabilities)
+        own = options.with_detection(branches.existences * detection.probabilities)
         pairs, result = solve_pairs(problem, own, budget)
     except InfeasibleError as error:
         faults = [Fault(scan.pointer, fault.message) for fault in error.errors]
@@ -92,7 +128,7 @@ def _associate(branches: Branches, scan: Scan, options: Options, budget: Budget)
         budget.pay(_AN_EVENT, log_miss.size)
         event.measurement_sets = [[each] if each >= 0 else [] for each in event.measurements.tolist()]
         result.best_assignments_proven = True
-    return np.concatenate([(result.miss_probabilities * still_there)[branches.tracks[:first]], pairs]), result
+    return np.concatenate([(result.miss_probabilities * still_there)[tracks[:first]], pairs]), result
 
 
 def _join(steps: list[Result]) -> Result:
@@ -126,13 +162,14 @@ def _join(steps: list[Result]) -> Result:
 
 def _posteriors(
     scene: Scene, branches: Branches, shares: Floats, log_clutter: Floats, result: Result, budget: Budget
-) -> Tracks:
-    n, owners = len(scene.means), branches.tracks
+) -> Posteriors:
+    gaussians = branches.gaussians
+    n, owners = len(scene.means), gaussians.tracks
     existences = np.where(branches.existences < 1, np.minimum(sums(owners, shares, n), 1.0), 1.0)
     weights = shares if result.exact else _steady(shares, existences, branches, log_clutter, result)
-    mixtures = Mixtures(owners, weights, branches.means, branches.spreads, branches.covariances)
-    tracks = Tracks(existences, *match_moments(mixtures, branches.prior_means, branches.prior_covariances, budget))
-    if not (np.isfinite(tracks.means).all() and np.isfinite(tracks.covariances).all()):
+    mixtures = Mixtures(owners, weights, gaussians.means, gaussians.spreads, gaussians.covariances)
+    tracks = Posteriors(existences, *match_moments(mixtures, branches.prior_means, branches.prior_covariances, budget))
+    if not (all_finite(tracks.means.ravel()) and all_finite(tracks.covariances.ravel())):
         raise InvalidProblemError.at("/multisensor", "its posteriors overflow; rescale the units")
     if scene.posterior == "track":
         return tracks
@@ -150,7 +187,7 @@ def _steady(shares: Floats, existences: Floats, branches: Branches, log_clutter:
 
     Its branches are topped up in proportion to their weights times the chance that their measurements are free.
     """
-    n, tracks, logs = existences.size, branches.tracks, branches.logs
+    n, tracks, logs = existences.size, branches.gaussians.tracks, branches.gaussians.logs
     unvisited = tracks[(shares == 0) & (logs > -math.inf)]
     lacking = np.zeros(n)
     lacking[unvisited] = np.maximum(_WELL_SEEN - existences[unvisited], 0)

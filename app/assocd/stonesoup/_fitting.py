@@ -21,7 +21,7 @@ from assocd.core.limits import Limits
 from assocd.core.result import EdgeProbabilities
 from assocd.kernels.cache import expected_compiles
 from assocd.solvers.posteriors.mixtures import Mixtures, match_moments
-from assocd.solvers.posteriors.set_fit import Tracks, fit_set
+from assocd.solvers.posteriors.set_fit import Posteriors, fit_set
 from assocd.stonesoup._understood import replaced_methods
 from assocd.warmup.steps import fit_two_tracks
 
@@ -69,7 +69,7 @@ def fit(associations: Sequence[Sequence[Any]], edges: EdgeProbabilities) -> None
     mixtures = Mixtures(
         np.arange(n).repeat(counts), weights, np.array(means), np.arange(len(flat)), np.array(covariances)
     )
-    own = Tracks(np.ones(n), *match_moments(mixtures, mixtures.means[firsts], mixtures.covariances[firsts], budget))
+    own = Posteriors(np.ones(n), *match_moments(mixtures, mixtures.means[firsts], mixtures.covariances[firsts], budget))
     fitted = fit_set(own, mixtures, np.array([not each for each in flat]), edges, np.zeros(n, np.int64), budget)
     changed = (fitted.means != own.means).any(axis=1) | (fitted.covariances != own.covariances).any(axis=(1, 2))
     for track in np.flatnonzero(changed).tolist():

@@ -28,15 +28,15 @@ _PREPARING = Cost(200_000, 100)
 _RIVAL = 5  # operations for two tracks that share a measurement
 
 
-class Tracks(NamedTuple):
+class Posteriors(NamedTuple):
     existences: Floats  # (n,)
     means: Floats  # (n, s), given existence
     covariances: Floats  # (n, s, s)
 
 
 def fit_set(
-    own: Tracks, mixtures: Mixtures, missed: Flags, edges: EdgeProbabilities, classes: Integers, budget: Budget
-) -> Tracks:
+    own: Posteriors, mixtures: Mixtures, missed: Flags, edges: EdgeProbabilities, classes: Integers, budget: Budget
+) -> Posteriors:
     """`own` has each track's own moments. A track's weights in `mixtures` sum to its existence.
 
     `missed` marks the Gaussians that no measurement has updated. `edges` are in the order of their tracks.
@@ -63,10 +63,10 @@ def fit_set(
     existences = np.divide(
         sums(holders, weights, n), sums(holders, amounts, n), own.existences.copy(), where=changed > 0
     )
-    return Tracks(existences, *match_moments(fitted, own.means, own.covariances, budget))
+    return Posteriors(existences, *match_moments(fitted, own.means, own.covariances, budget))
 
 
-def _hypotheses(own: Tracks, mixtures: Mixtures, missed: Flags, budget: Budget) -> Hypotheses:
+def _hypotheses(own: Posteriors, mixtures: Mixtures, missed: Flags, budget: Budget) -> Hypotheses:
     """The first n each join a track's miss, its absence and its faint hypotheses."""
     n = own.existences.size
     apart = np.flatnonzero((mixtures.weights >= _FAINT) & ~missed)
@@ -103,12 +103,13 @@ def _places(holders: Integers, origins: Integers, weights: Floats, n: int, budge
 
 def _rivals(edges: EdgeProbabilities, classes: Integers, budget: Budget) -> Integers:
     """The pairs of tracks, of one class, that compete for measurements."""
-    likely = np.flatnonzero(edges.probabilities >= _RIVALRY)
+    likely = edges.probabilities >= _RIVALRY
     tracks, measurements, probabilities = edges.tracks[likely], edges.measurements[likely], edges.probabilities[likely]
     order, starts = members_of(measurements, int(measurements.max(initial=-1)) + 1)
     arguments = tracks, measurements, probabilities, order, starts, classes
-    budget.afford(_RIVAL * np.square(np.diff(starts), dtype=float).sum(), "the set fit", _MEND, _POINTER)
-    pairs = np.empty((4 * likely.size, 2), np.int64)
+    claimants = starts[1:] - starts[:-1]
+    budget.afford(_RIVAL * float(claimants.dot(claimants)), "the set fit", _MEND, _POINTER)
+    pairs = np.empty((4 * tracks.size, 2), np.int64)
     while (count := _find_rivals(*arguments, pairs, budget.meter)) > len(pairs):
         if count * _BYTES_A_PAIR > budget.limits.max_table_bytes:
             raise TooCostlyError.at(
@@ -116,6 +117,8 @@ def _rivals(edges: EdgeProbabilities, classes: Integers, budget: Budget) -> Inte
             )
         pairs = np.empty((count, 2), np.int64)
     budget.check()
+    if not count:
+        return pairs[:0]
     # The order decides which local minimum is found, so it follows the tracks' certainty and not their numbers.
     n = classes.size
     ranked = sums(tracks, probabilities**2, n).astype(np.float32).argsort(kind="stable")

@@ -5,6 +5,7 @@ cannot stop at a limit. This one tests each track's ellipsoid against boxes.
 """
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +13,11 @@ from scipy.special import gammaincinv
 
 from assocd.core.arrays import Floats, Integers
 from assocd.core.budget import Budget
+from assocd.core.scene import ANY, UNWEIGHTED, Classes
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
 from assocd.kernels.triangles import factor, invert
 
-ANY = -1  # the class that pairs with all
-UNWEIGHTED = np.empty((0, 0))
 _LEAF_SIZE = 12
 _LOW, _HIGH, _NOISE = range(3)
 _FIRST, _LAST, _CHILD, _LEAST, _GREATEST = range(5)
@@ -34,10 +34,8 @@ class Geometry(NamedTuple):
     semidefinite: bool  # whether all noises are, so that their variances bound them in every direction
 
 
-class Classes(NamedTuple):
-    tracks: Integers
-    points: Integers
-    logs: Floats  # the weight of each class of track with each of point; with UNWEIGHTED only equal classes pair
+class TooManyPairsError(Exception):
+    """More pairs are in the gates than the caller allows."""
 
 
 class SingularPairError(Exception):
@@ -50,80 +48,111 @@ class _Tree(NamedTuple):
     boxes: Floats  # (nodes, 3, d): its corners, and the largest standard deviation of a measurement in it
 
 
-def wrap(coordinates: Floats, periods: Floats) -> Floats:
-    """Within half a period of 0, exactly."""
-    if not periods.any():
-        return coordinates
-    rest = np.fmod(coordinates, np.where(periods > 0, periods, math.inf))
-    return np.where(np.abs(rest) > periods / 2, rest - np.copysign(periods, rest), rest)
+def wrap(points: Floats, periods: Floats) -> Floats:
+    """Points of shape (m, d), within half a period of 0 on each axis whose period is not 0."""
+    return _wrap_all(points, periods) if any(periods.tolist()) else points
 
 
+@kernel
+def _wrap_all(points: Floats, periods: Floats) -> Floats:
+    moved = np.empty(points.shape)
+    for point in range(len(points)):
+        for axis in range(periods.size):
+            moved[point, axis] = wrapped(points[point, axis], periods[axis])
+    return moved
+
+
+@leaf
+def wrapped(value: float, period: float) -> float:
+    """Within half a period of 0, exactly. A period of 0 is none."""
+    if not period:
+        return value
+    rest: float = np.fmod(value, period)
+    return rest - math.copysign(period, rest) if abs(rest) > period / 2 else rest
+
+
+@lru_cache(64)
 def gate_of(probability: float, size: int) -> float:
     """The squared Mahalanobis distance within which a point of so many dimensions falls with that probability."""
     return float(2 * gammaincinv(size / 2, probability))
 
 
-def gated_pairs(geometry: Geometry, classes: Classes | None, budget: Budget) -> tuple[Integers, Integers, Floats]:
-    """Tracks, measurements and log likelihoods, by track and then measurement."""
+@leaf
+def unseen(detection_probability: float, gate_probability: float) -> float:
+    """1 - Pd Pg, as a sum of non-negative terms, which keeps its precision when both are near 1."""
+    return (1 - detection_probability) + detection_probability * (1 - gate_probability)
+
+
+@kernel
+def weigh_misses(existences: Floats, detection_probabilities: Floats, gate_probability: float) -> tuple[Floats, Floats]:
+    """Each track's log weight of having no measurement in its gate, and the probability that it exists even so."""
+    logs, still_there = np.empty(existences.size), np.empty(existences.size)
+    for track in range(existences.size):
+        there = existences[track] * unseen(detection_probabilities[track], gate_probability)
+        miss = (1 - existences[track]) + there
+        logs[track], still_there[track] = math.log(miss), there / miss if miss > 0 else 0.0
+    return logs, still_there
+
+
+def gated_pairs(
+    geometry: Geometry, classes: Classes | None, most: int, budget: Budget
+) -> tuple[Integers, Integers, Floats]:
+    """Tracks, measurements and log likelihoods, by track and then measurement. More than `most` is an error."""
     n, m = len(geometry.means), len(geometry.points)
+    if most < 0 or (classes is None and geometry.gate == math.inf and n * m > most):
+        raise TooManyPairsError
     if not n or not m:
         return np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
     if classes is None:
-        if geometry.gate == math.inf and n * m > budget.left("max_pairs"):
-            budget.claim("max_pairs", n * m, "gaussian/gate_probability")
         classes = Classes(np.zeros(n, np.int64), np.zeros(m, np.int64), UNWEIGHTED)
-        keys, logs = _find(geometry, np.arange(n), classes, 0, budget)
+        keys, logs = _find(geometry, np.arange(n), classes, most, budget)
     elif classes.logs.size:
-        keys, logs = _find(geometry, np.arange(n), classes, 0, budget)
+        keys, logs = _find(geometry, np.arange(n), classes, most, budget)
     else:
         # A tree that parts the classes would make a track of any class search each, so those get a tree of their own.
         free = classes.tracks == ANY
-        keys, logs = _find(geometry, np.flatnonzero(free), classes._replace(points=np.full(m, ANY)), 0, budget)
-        more_keys, more_logs = _find(geometry, np.flatnonzero(~free), classes, keys.size, budget)
+        keys, logs = _find(geometry, np.flatnonzero(free), classes._replace(points=np.full(m, ANY)), most, budget)
+        more_keys, more_logs = _find(geometry, np.flatnonzero(~free), classes, most - keys.size, budget)
         keys, logs = np.concatenate([keys, more_keys]), np.concatenate([logs, more_logs])
-    budget.claim("max_pairs", keys.size, "gaussian")
     order = keys.argsort()
     tracks, measurements = np.divmod(keys[order], m)
     return tracks, measurements, logs[order]
 
 
-def _find(
-    geometry: Geometry, tracks: Integers, classes: Classes, found: int, budget: Budget
-) -> tuple[Integers, Floats]:
-    """The keys and log likelihoods of these tracks' pairs. `found` pairs of other tracks count against the limit."""
+def _find(geometry: Geometry, tracks: Integers, classes: Classes, most: int, budget: Budget) -> tuple[Integers, Floats]:
+    """The keys and log likelihoods of these tracks' pairs."""
     n, m = tracks.size, len(geometry.points)
     if not n:
         return np.empty(0, np.int64), np.empty(0)
-    variances = np.sort(geometry.covariances[:: 1 + len(geometry.means) // 1000].diagonal(axis1=1, axis2=2), axis=0)
-    typical = np.sqrt(np.abs(variances[len(variances) // 2]))
-    parts = np.full(m, ANY) if classes.logs.size else classes.points
-    tree = _Tree._make(_build(geometry, parts, typical, budget.meter))
+    tree = _build(geometry[:], np.full(m, ANY) if classes.logs.size else classes.points, budget.meter)
     budget.check()
 
     # Guess the room needed. If that is too little, the first search has only counted, and has stopped at the limit.
-    max_pairs = budget.left("max_pairs") - found
-    room = min(n * m, 8 * (n + m), max_pairs)
+    room = min(n * m, 8 * (n + m), most)
     while True:
         keys, logs = np.empty(room, np.int64), np.empty(room)
-        count = _search(geometry, tree, tracks, classes, keys, logs, budget.limits.max_pairs, budget.meter)
+        count = _search(geometry[:], tree, tracks, classes[:], keys, logs, most, budget.meter)
         budget.check()
         if count < 0:
             raise SingularPairError(*divmod(-1 - count, m))
-        if count > max_pairs:
-            budget.claim("max_pairs", found + count, "gaussian")
+        if count > most:
+            raise TooManyPairsError
         if count <= room:
             return keys[:count], logs[:count]
         room = count
 
 
 @kernel
-def _build(geometry: Geometry, classes: Integers, typical: Floats, meter: Integers) -> Any:
+def _build(given: Any, classes: Integers, meter: Integers) -> Any:
     """Split each box by class until it has only one, and then in the middle of its longest side.
 
     Sides are measured in typical gate widths, so units do not matter.
     """
-    points, noises = geometry.points, geometry.noises
+    _, covariances, points, noises, _, _, _ = given
     m, size = points.shape
+    typical = np.empty(size)
+    for axis in range(size):
+        typical[axis] = _typical_deviation(covariances, axis)
     order, links, boxes = np.empty(m, np.int64), np.empty((2 * m, 5), np.int64), np.empty((2 * m, 3, size))
     for index in range(m):
         order[index] = index
@@ -167,10 +196,10 @@ def _build(geometry: Geometry, classes: Integers, typical: Floats, meter: Intege
 
 @kernel
 def _search(
-    geometry: Geometry,
-    tree: _Tree,
+    given: Any,
+    built: Any,
     tracks: Integers,
-    classes: Classes,
+    classified: Any,
     keys: Integers,
     logs: Floats,
     max_pairs: int,
@@ -178,8 +207,10 @@ def _search(
 ) -> int:
     """Count the gated pairs up to one past `max_pairs`, and store those that fit, keyed by track * m + measurement.
 
-    Returns -1 - key for a pair whose covariance cannot be factored.
+    The `Geometry`, the `_Tree` and the `Classes` come as plain tuples. Returns -1 - key for a pair whose covariance
+    cannot be factored.
     """
+    geometry, tree, classes = Geometry(*given), _Tree(*built), Classes(*classified)
     means, covariances, points, noises, periods, gate, semidefinite = geometry
     m, size = points.shape
     root, whitener, offset = np.empty((size, size)), np.empty((size, size)), np.empty(size)
@@ -231,6 +262,16 @@ def _search(
                 if count > max_pairs:
                     return count
     return count
+
+
+@leaf
+def _typical_deviation(covariances: Floats, axis: int) -> float:
+    """The geometric mean over a sample of the tracks, which a few very wide gates hardly move."""
+    total, count = 0.0, 0
+    for track in range(0, len(covariances), 1 + len(covariances) // 100):
+        if covariances[track, axis, axis] > 0:
+            total, count = total + math.log(covariances[track, axis, axis]), count + 1
+    return math.exp(total / count / 2) if count else 0.0
 
 
 @leaf

@@ -1,0 +1,1 @@
+"""The Kalman filter along each hypothesis of a track, one sensor after another."""

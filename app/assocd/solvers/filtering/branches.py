@@ -1,0 +1,173 @@
+"""Grow each track's hypotheses sensor by sensor, with a Kalman filter along each branch.
+
+A branch's covariance depends only on its track and on the noises of its measurements, so branches share covariances.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from assocd.core.arrays import Flags, Floats, Integers
+from assocd.core.budget import Budget
+from assocd.core.errors import InvalidProblemError, TooLargeError
+from assocd.core.problem import MEMBERS_A_HYPOTHESIS
+from assocd.core.scene import SensorScan
+from assocd.graph.gating import Geometry, SingularPairError, TooManyPairsError, gate_of, gated_pairs, wrap
+from assocd.solvers.filtering.kalman import NONE, RESOLVED, Gaussians, Projection, Sight, project, update
+
+_A_SCAN = 100_000  # operations
+
+
+class Branches:
+    """The hypotheses of n tracks, each a weighted Gaussian.
+
+    After a sensor, those that it missed come first in `gaussians`, and then the rest by parent and measurement.
+    """
+
+    def __init__(self, means: Floats, covariances: Floats, existences: Floats, budget: Budget) -> None:
+        self._budget = budget
+        self._origins = means  # where non-linear sensors are linearised
+        self._start(means, covariances, existences, np.abs(covariances) * _identity(means.shape[1]))
+
+    def restart(self, means: Floats, covariances: Floats, existences: Floats, shares: Floats) -> None:
+        """From one Gaussian for each track, made of the branches with these probabilities."""
+        old = self.gaussians
+        totals = np.bincount(old.tracks, shares, len(means))[old.owners]
+        weights = np.bincount(old.spreads, shares, totals.size) / np.where(totals > 0, totals, 1)
+        magnitudes = np.zeros(covariances.shape)
+        np.add.at(magnitudes, old.owners, weights[:, None, None] * old.magnitudes)
+        self._start(means, covariances, existences, magnitudes)
+
+    def _start(self, means: Floats, covariances: Floats, existences: Floats, magnitudes: Floats) -> None:
+        everyone = np.arange(len(means))
+        with np.errstate(divide="ignore"):
+            self.gaussians = Gaussians(everyone, np.log(existences), means, everyone, everyone, covariances, magnitudes)
+        self.existences = existences
+        # What the tracks would be without any measurement.
+        self.prior_means, self.prior_covariances = means, covariances
+        # For each sensor: every branch's parent, the measurements of those that it saw, and how many came before it.
+        self._steps: list[tuple[Integers, Integers, int]] = []
+        self._measurements = 0
+
+    @property
+    def missed(self) -> Flags:
+        """The branches without any measurement, which still have their track's first covariance."""
+        return np.asarray(self.gaussians.spreads == self.gaussians.tracks)
+
+    def measurement_sets(self) -> tuple[Integers, Integers]:
+        """The number of measurements of each branch, and all of them in a row."""
+        branches = np.arange(self.gaussians.logs.size)
+        table = np.empty((len(self._steps), branches.size), np.int32)
+        for row, (parents, seen, earlier) in reversed(list(enumerate(self._steps))):
+            self._budget.spend(10 * branches.size)
+            table[row] = np.concatenate([np.full(parents.size - seen.size, -1), earlier + seen])[branches]
+            branches = parents[branches]
+        members = table.T.ravel()
+        return (table >= 0).sum(axis=0), members[members >= 0].astype(np.int64)
+
+    def grow(self, scan: SensorScan) -> Integers:
+        """Branch on one more sensor. Returns the measurement of each new branch that has one, by its row in `scan`."""
+        if not len(self.prior_means):
+            return np.empty(0, np.int64)
+        (count, size), d, has_own_noises = self.gaussians.means.shape, scan.periods.size, scan.noises.ndim == 3
+        self._pay(_A_SCAN + 30 * (self.gaussians.owners.size * (size + d) ** 3 + count * (size + d) * d), scan)
+        if scan.transitions is not None or scan.process_noises is not None:
+            with np.errstate(all="ignore"):
+                self._predict(scan)
+        sight = Sight(
+            wrap(scan.points, scan.periods),
+            np.zeros((d, d)) if has_own_noises else scan.noises,
+            scan.noises if has_own_noises else np.empty((0, d, d)),
+            scan.jacobians,
+            np.empty((0, d)) if scan.predicted is None else scan.predicted,
+            self._origins,
+            scan.projected,
+            scan.periods,
+            scan.detection.probabilities,
+            scan.detection.gate_probability,
+        )
+        # Numba takes a plain tuple ten times as quickly as a named one.
+        projection, is_finite, singular = project(self.gaussians[:], sight[:])
+        if not is_finite:
+            raise InvalidProblemError.at(scan.pointer, "its predictions overflow; rescale the units")
+        if singular != NONE:
+            raise _singular(scan, singular, 0)
+
+        _, seen, _ = pairs = self._gate(scan, sight, Projection(*projection))
+        if has_own_noises:
+            self._pay(30 * seen.size * (size + d) ** 3, scan)
+        self._budget.spend(seen.size * (50 + 2 * size * d))
+        grown, parents, singular = update(self.gaussians[:], sight[:], projection, pairs)
+        self.gaussians = Gaussians(*grown)
+        if singular != NONE:
+            raise _singular(scan, self.gaussians.tracks[singular - seen.size], seen[singular])
+        self._steps.append((parents, seen, self._measurements))
+        self._measurements += len(scan.points)
+        return seen
+
+    def _pay(self, cost: int, scan: SensorScan) -> None:
+        self._budget.afford(cost, "filtering the hypotheses", self._mend(), scan.pointer)
+        self._budget.spend(cost)
+
+    def _mend(self) -> str:
+        tighten = "lower gate_probability, give tighter covariances, or send"
+        return f'use fusion: "sequential", {tighten} fewer sensors at a time' if self._steps else f"{tighten} less"
+
+    def _predict(self, scan: SensorScan) -> None:
+        tracks, _, means, _, owners, covariances, magnitudes = self.gaussians
+        if (matrices := scan.transitions) is not None:
+            everyone = np.arange(len(self.prior_means))
+            means = _moved(matrices, tracks, means)
+            self.prior_means = _moved(matrices, everyone, self.prior_means)
+            self._origins = _moved(matrices, everyone, self._origins)
+            matrices = matrices if matrices.ndim == 2 else matrices[owners]
+            rounded = (matrices * matrices) @ np.abs(covariances.diagonal(axis1=1, axis2=2))[..., None]
+            magnitudes = matrices @ magnitudes @ matrices.mT + rounded * _identity(means.shape[1])
+            covariances = matrices @ covariances @ matrices.mT
+            covariances = np.ascontiguousarray(covariances / 2 + covariances.mT / 2)
+        if (noises := scan.process_noises) is not None:
+            covariances = covariances + (noises if noises.ndim == 2 else noises[owners])
+        self.gaussians = self.gaussians._replace(means=means, covariances=covariances, magnitudes=magnitudes)
+        self.prior_covariances = covariances[: len(self.prior_means)]
+
+    def _gate(self, scan: SensorScan, sight: Sight, projection: Projection) -> tuple[Integers, Integers, Floats]:
+        """Each pair's place in the projection, measurement and log likelihood. Stops as soon as there are too many."""
+        budget, old, d = self._budget, self.gaussians, scan.periods.size
+        gate = gate_of(sight.gate_probability, d)
+        geometry = Geometry(
+            projection.expected, projection.innovations, sight.points, sight.own_noises, sight.periods, gate, True
+        )
+        classes = scan.classes and scan.classes._replace(tracks=scan.classes.tracks[old.tracks[projection.growing]])
+
+        steps, size = len(self._steps) + 1, old.means.shape[1]
+        by_count = budget.left("max_hypotheses") * MEMBERS_A_HYPOTHESIS // max(steps, MEMBERS_A_HYPOTHESIS)
+        doubles = 2 * size + d + d * d + 2 * steps + (scan.noises.ndim == 3) * 8 * (size + d) ** 2
+        by_memory = (budget.limits.max_table_bytes - 10 * old.covariances.nbytes) // (8 * doubles)
+        allowed = min(by_count, by_memory)
+        try:
+            return gated_pairs(geometry, classes, allowed - projection.missed.size, budget)
+        except SingularPairError as pair:
+            raise _singular(scan, old.tracks[projection.growing[pair.args[0]]], pair.args[1]) from None
+        except TooManyPairsError:
+            setting = "ASSOCD_MAX_HYPOTHESES" if by_count <= by_memory else "ASSOCD_MAX_TABLE_BYTES"
+            passed = f"by this sensor there are more than the limit of {max(allowed, 0):,} hypotheses ({setting})"
+            raise TooLargeError.at(scan.pointer, f"{passed}; {self._mend()}") from None
+
+
+def _singular(scan: SensorScan, track: int, measurement: int) -> InvalidProblemError:
+    field = "noise_covariance" if scan.noises.ndim == 2 else f"measurement_covariances/{measurement}"
+    return InvalidProblemError.at(
+        f"{scan.pointer}/{field}",
+        f"plus the prediction of track {track} is singular, or lost in rounding; "
+        f"give every sensor noise on every axis, of at least {10 * RESOLVED:g} of the track's prior variance",
+    )
+
+
+def _moved(matrices: Floats, tracks: Integers, states: Floats) -> Floats:
+    """Each state times one matrix, or times its track's. Row by row, so that no matrix is copied for every state."""
+    if matrices.ndim == 2:
+        return states @ matrices.T
+    return np.column_stack([np.vecdot(matrices[tracks, row], states) for row in range(states.shape[1])])
+
+
+_identity = lru_cache(8)(np.eye)
