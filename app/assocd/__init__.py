@@ -1,4 +1,6 @@
-"""Marginal association probabilities for multi-target trackers.
+"""Data association for multi-target trackers: identified tracks, and the marginal probabilities behind them.
+
+A `Tracker` takes detections, scan by scan, and returns `Tracks`.
 
 `solve` gives the probability that each measurement came from each track, in this process:
 
@@ -30,13 +32,16 @@ from assocd.core.errors import (
 from assocd.core.forks import guard_forks as _guard_forks
 from assocd.core.limits import Limits
 from assocd.core.result import Assignment, Cluster, EdgeProbabilities, Result
+from assocd.core.tracks import Tracks, TracksAnswer
 from assocd.inputs.arguments import Gaussian, Multisensor, Sensor
+from assocd.inputs.tracking.arguments import SensorModel
 
 if TYPE_CHECKING:
     from assocd.library import solve
+    from assocd.tracker import Tracker
     from assocd.warmup import warm_up
 else:
-    _LATE = {"solve": "assocd.library", "warm_up": "assocd.warmup"}
+    _LATE = {"Tracker": "assocd.tracker", "solve": "assocd.library", "warm_up": "assocd.warmup"}
 
     def __getattr__(name: str) -> Any:
         # Loaded on first use, so that a program that only calls a server never imports Numba.
@@ -68,8 +73,12 @@ __all__ = [
     "RequestTimeoutError",
     "Result",
     "Sensor",
+    "SensorModel",
     "TooCostlyError",
     "TooLargeError",
+    "Tracker",
+    "Tracks",
+    "TracksAnswer",
     "TransportError",
     "UnauthorizedError",
     "solve",

@@ -16,7 +16,8 @@ from assocd.wire.models import model_of
 
 DESCRIPTION = (
     "Marginal association probabilities for multi-target trackers: exact where that is cheap, and with an "
-    "estimate of their error where it is not. Indices start at 0. A body may also be CBOR with the same fields "
+    "estimate of their error where it is not; and identified tracks from detections. "
+    "Indices start at 0. A body may also be CBOR with the same fields "
     "and with typed arrays (RFC 8746), and Accept: application/cbor asks for such an answer; errors stay JSON."
 )
 _REFERENCE = "#/components/schemas/{model}"
@@ -68,7 +69,22 @@ _PROBLEMS: dict[str, dict[str, Any]] = {
         }
     },
 }
-_EXAMPLES = {"Problem": _PROBLEMS, "Batch": {"every form": {"problems": list(_PROBLEMS.values())}}}
+_TRACKS: dict[str, dict[str, Any]] = {
+    "points": {
+        "model": {"region": [[0, 100], [0, 50]], "speed": [2], "velocity_walk": [0.2], "lifetime": 100}
+        | {"sensors": [{"noise": [1], "false_alarms": 2}]},
+        "scans": [{"time": 0, "detections": [[10, 20], [70, 5]]}, {"time": 1, "detections": [[11.5, 20.3]]}],
+    },
+    "boxes": {
+        "model": {"boxes": {"width": 1920, "height": 1080}},
+        "scans": [{"detections": [[left, 300, left + 80, 520]], "scores": [0.9]} for left in (100, 104)],
+    },
+}
+_EXAMPLES = {
+    "Problem": _PROBLEMS,
+    "Batch": {"every form": {"problems": list(_PROBLEMS.values())}},
+    "TracksRequest": _TRACKS,
+}
 
 
 def operation(

@@ -27,11 +27,14 @@ from assocd.core.budget import Budget
 from assocd.core.errors import AssocdError, InvalidProblemError, TransportError
 from assocd.core.options import READERS
 from assocd.core.result import Result
+from assocd.core.tracks import TracksAnswer
 from assocd.inputs.arguments import Arguments
+from assocd.inputs.tracking.arguments import TrackingOptions
 from assocd.wire import cbor
-from assocd.wire.documents import BATCH_PATH, INFO_PATH, SOLVE_PATH, decode_error
+from assocd.wire.documents import BATCH_PATH, INFO_PATH, SOLVE_PATH, TRACKS_PATH, decode_error
 from assocd.wire.encoding import Request, count_numbers, to_cbor, to_json
 from assocd.wire.limits import RequestLimits
+from assocd.wire.tracks import read_answer, write_request
 
 __all__ = ["AsyncClient", "Client"]
 
@@ -118,6 +121,10 @@ class _Base(Generic[_Http]):
         requests, document = _batch(problems, time_limit_ms)
         return self._read((yield from self._post(BATCH_PATH, document)), partial(_outcomes, requests))
 
+    def _update_tracks(self, model: Any, scans: Any, state: str | None, options: Any) -> _Call[TracksAnswer]:
+        document = write_request(model, scans, state, options)
+        return self._read((yield from self._post(TRACKS_PATH, document)), partial(read_answer, document))
+
     def _info(self) -> _Call[dict[str, Any]]:
         return self._read((yield from self._send(INFO_PATH)), _info)
 
@@ -170,6 +177,23 @@ class Client(_Base[httpx.Client]):
         """
         return self._run(self._solve_batch(problems, time_limit_ms))
 
+    def update_tracks(
+        self,
+        model: Mapping[str, Any],
+        scans: Iterable[Mapping[str, Any]],
+        state: str | None = None,
+        **options: Unpack[TrackingOptions],
+    ) -> TracksAnswer:
+        """Add scans to a tracker's state in one round trip. `assocd.Tracker(client=...)` keeps the state for you.
+
+        Args:
+            model: the fields of a model, as `assocd.Tracker` takes them.
+            scans: each a mapping of the arguments of `assocd.Tracker.update`.
+            state: that of the last answer; None at first.
+            **options: as for `assocd.Tracker`. All scans share `time_limit_ms`.
+        """
+        return self._run(self._update_tracks(model, scans, state, options))
+
     def info(self) -> dict[str, Any]:
         """The server's `version`, `methods` and `limits`, and its `encodings` unless JSON is the only one."""
         return self._run(self._info())
@@ -220,6 +244,16 @@ class AsyncClient(_Base[httpx.AsyncClient]):
     ) -> list[Result | AssocdError]:
         """As `Client.solve_batch`."""
         return await self._run(self._solve_batch(problems, time_limit_ms))
+
+    async def update_tracks(
+        self,
+        model: Mapping[str, Any],
+        scans: Iterable[Mapping[str, Any]],
+        state: str | None = None,
+        **options: Unpack[TrackingOptions],
+    ) -> TracksAnswer:
+        """As `Client.update_tracks`."""
+        return await self._run(self._update_tracks(model, scans, state, options))
 
     async def info(self) -> dict[str, Any]:
         """As `Client.info`."""

@@ -16,9 +16,11 @@ class Limits:
     max_pairs: Annotated[int, "Listed edges, weights above 0, or gated pairs."] = 5_000_000
     max_hypotheses: Annotated[int, "Hypotheses, given or worked out."] = 2_000_000
     max_best_assignments: Annotated[int, "The largest best_assignments of one problem."] = 1_000
-    max_assignment_entries: Annotated[int, "best_assignments, or sensors, times tracks. Sets count for more."] = (
-        10_000_000
-    )
+    max_assignment_entries: Annotated[
+        int,
+        "best_assignments, or sensors, times tracks, where sets count for more. Also the covariances' entries in an "
+        "answer to several scans.",
+    ] = 10_000_000
     max_iterations: Annotated[int, "The largest max_iterations of one problem."] = 10_000_000
     max_effort: Annotated[int, "The largest effort of one problem."] = 10_000
     max_operations: Annotated[int, "Predicted work, in operations of about a nanosecond."] = 20_000_000_000

@@ -69,9 +69,8 @@ class Interval:
         raise InvalidProblemError.at(pointer, f"must be {wanted}, not {brief(value)}")
 
     def __str__(self) -> str:
-        words = (
-            f"a {'whole' if self.whole else 'finite'} number {'above' if self.low_open else 'of at least'} {self.low}"
-        )
+        words = f"a {'whole' if self.whole else 'finite'} number"
+        words += f" {'above' if self.low_open else 'of at least'} {self.low}" * (self.low > -math.inf)
         return words + f" and {'below' if self.high_open else 'at most'} {self.high}" * (self.high < math.inf)
 
 

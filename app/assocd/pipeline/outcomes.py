@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from assocd.core.budget import Budget
 from assocd.core.errors import AssocdError
+from assocd.core.result import Result
 from assocd.inputs.reading import Fields
 from assocd.pipeline import answer
 from assocd.wire.chunks import free_gradually
@@ -39,10 +40,7 @@ def solve_parsed(
     problem: Parsed, answer_format: AnswerFormat, budget: Budget, began: int, share: float = 1.0
 ) -> tuple[list[bytes], Outcome]:
     """A time limit counts from the clock's reading `began`. Of what is then left, this problem has a `share`."""
-    fields = problem.open(budget) if isinstance(problem, PackedProblem) else problem
-    if isinstance(fields, AssocdError):
-        raise fields
-    result = None
+    fields, result = open_parsed(problem, budget), None
     try:
         result = answer(fields, budget, began, share)
         chunks = list(answer_format.chunks(result, budget))
@@ -52,5 +50,17 @@ def solve_parsed(
         if result and result.miss_probabilities.size + result.clutter_probabilities.size > _FEW_NODES:
             for records in (result.clusters, result.track_ids, result.measurement_ids):
                 free_gradually(records)
+    return chunks, outcome_of(result)
+
+
+def open_parsed(problem: Parsed, budget: Budget) -> Fields:
+    """Its fields. If reading them failed, that error is raised now."""
+    fields = problem.open(budget) if isinstance(problem, PackedProblem) else problem
+    if isinstance(fields, AssocdError):
+        raise fields
+    return fields
+
+
+def outcome_of(result: Result) -> Outcome:
     accuracy = result.target_met, result.error_estimate, result.time_limit_reached
-    return chunks, Outcome(result.cluster_counts, result.iterations, result.converged, *accuracy)
+    return Outcome(result.cluster_counts, result.iterations, result.converged, *accuracy)

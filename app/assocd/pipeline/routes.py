@@ -6,13 +6,17 @@ from typing import NamedTuple
 from assocd.core.budget import Budget
 from assocd.core.result import Result
 from assocd.core.schema import Schema, schema_of
+from assocd.core.tracks import TracksAnswer
 from assocd.inputs.arguments import PROBLEM
+from assocd.inputs.tracking.arguments import TRACKS_REQUEST
 from assocd.pipeline import batches
 from assocd.pipeline.outcomes import Outcome, Parsed, solve_only
+from assocd.pipeline.tracks import answer_scans
 from assocd.wire.decoding import Decoder
-from assocd.wire.documents import BATCH_PATH, SOLVE_PATH, Batch, BatchAnswer
+from assocd.wire.documents import BATCH_PATH, SOLVE_PATH, TRACKS_PATH, Batch, BatchAnswer
 from assocd.wire.formats import AnswerFormat
 from assocd.wire.problems import MANY_PROBLEMS, ONE_PROBLEM
+from assocd.wire.tracks import SCANS
 
 
 class Route(NamedTuple):
@@ -48,4 +52,15 @@ BATCH = Route(
     decoder=MANY_PROBLEMS,
     solve=lambda *given: batches.Batch(*given).solve(),
 )
-ROUTES = {route.path: route for route in (SOLVE, BATCH)}
+TRACKS = Route(
+    path=TRACKS_PATH,
+    name="updateTracks",
+    summary="Update Tracks",
+    description="Identified tracks from detections. The server stores nothing: send each answer's state with the next "
+    "scans.",
+    request=TRACKS_REQUEST,
+    answer=schema_of(TracksAnswer),
+    decoder=SCANS,
+    solve=answer_scans,
+)
+ROUTES = {route.path: route for route in (SOLVE, BATCH, TRACKS)}

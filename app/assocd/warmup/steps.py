@@ -11,9 +11,13 @@ from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError
 from assocd.core.limits import Limits
 from assocd.core.methods import METHODS
+from assocd.core.options import Options
+from assocd.core.tracking import first_state
 from assocd.inputs.arguments import Gaussian, Multisensor, as_fields
+from assocd.inputs.tracking.models import read_model, shape_model
 from assocd.pipeline import answer
 from assocd.pipeline.stacks import solve_stack
+from assocd.pipeline.tracks import step
 
 Step = Callable[[], object]
 
@@ -78,6 +82,11 @@ def _stacked() -> None:
     list(solve_stack([{"weights": [[1.0]]}], Budget(Limits()), 0))
 
 
+def _tracked() -> None:
+    model = read_model(shape_model({"boxes": {"width": 1, "height": 1}}))
+    step(first_state(model), model, {"detections": []}, "", Options(), Budget(Limits()))
+
+
 def fit_two_tracks() -> None:
     solve(Multisensor([0, 0], [1, 1], [_SENSOR], posterior="set"), method="bp")
 
@@ -104,6 +113,6 @@ def all_steps(method: str | None = None) -> list[Step]:
     if method is None:
         found += [partial(solve, **_SETS, method="exact", best_assignments=1), _sampled_sets]
         found.append(partial(solve, Multisensor([0], [1], [_SENSOR] * 2)))
-        found += [fit_two_tracks, _stacked]
-        found.append(partial(solve, Gaussian([[0]], [[[1]]], [[0]], 0.5, 1)))
+        found += [fit_two_tracks, _stacked, _tracked]
+        found.append(partial(solve, Gaussian([[0]], [[[1]]], [[0]], 0.5, 1, periods=[1])))
     return found

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from assocd.core.budget import Budget, Interrupted
 from assocd.core.errors import AssocdError, InvalidJsonError, InvalidProblemError
 from assocd.core.result import Assignment, Cluster, EdgeProbabilities, Result
+from assocd.core.tracks import Tracks, TracksAnswer
 from assocd.wire.limits import RequestLimits
 
 MEDIA_TYPE = "application/cbor"
@@ -303,5 +304,5 @@ def _write_record(encoder: cbor2.CBOREncoder, record: Any) -> None:
 _WRITERS: dict[type, Callable[[cbor2.CBOREncoder, Any], None]] = {
     np.ndarray: _write_array,
     np.float64: cbor2.CBOREncoder.encode_float,
-    **dict.fromkeys((Result, EdgeProbabilities, Cluster, Assignment), _write_record),
+    **dict.fromkeys((Result, EdgeProbabilities, Cluster, Assignment, Tracks, TracksAnswer), _write_record),
 }

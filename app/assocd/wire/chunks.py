@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from assocd.core.budget import Budget
+from assocd.core.tracks import Tracks
 from assocd.wire import cbor
 from assocd.wire.documents import encode_result
 
@@ -97,7 +98,7 @@ def free_gradually(value: Any, depth: int = 8) -> None:
 
 
 def _count(value: Any, depth: int = 8) -> int:
-    """About how many values it holds, and at least 1. A list is judged by its first entry."""
+    """About how many values it holds, and at least 1. Most lists are judged by their first entry."""
     kind = type(value)
     if kind is np.ndarray:
         return int(value.size) or len(value) or 1
@@ -106,6 +107,8 @@ def _count(value: Any, depth: int = 8) -> int:
     if kind is list and value and type(value[0]) is str:  # ids, whose lengths may differ widely
         sample = value[:: len(value) // 100 + 1]
         return len(value) * (2 + sum(map(len, sample)) // len(sample) // 20)
+    if kind is list and value and type(value[0]) is Tracks:  # the first scan's are often none
+        return len(value) * max(_count(each, depth - 1) for each in value[:: -(len(value) // 20 + 1)])
     if kind is list:
         return len(value) * _count(value[0], depth - 1) if value else 1
     count = 1

@@ -15,7 +15,7 @@ from assocd.core.schema import Schema, declared, schema_of
 from assocd.inputs.arguments import ProblemRequest
 from assocd.wire.limits import RequestLimits
 
-SOLVE_PATH, BATCH_PATH, INFO_PATH = "/v1/marginals", "/v1/marginals/batch", "/v1/info"
+SOLVE_PATH, BATCH_PATH, TRACKS_PATH, INFO_PATH = "/v1/marginals", "/v1/marginals/batch", "/v1/tracks", "/v1/info"
 
 _KINDS: dict[type[AssocdError], tuple[HTTPStatus, str]] = {
     errors.InvalidJsonError: (HTTPStatus(400), "Invalid JSON"),
@@ -103,18 +103,22 @@ def _given_fields(record: object) -> dict[str, Any]:
 
 def decode_result(answer: Mapping[str, Any]) -> Result:
     """The `Result` for a parsed answer. Fields that a later release added are passed over."""
-    result: Result = _decode(Result, answer)
+    result: Result = decode_record(Result, answer)
     return result
 
 
-def _decode(cls: type, document: Mapping[str, Any]) -> Any:
+def decode_record(cls: type, document: Mapping[str, Any]) -> Any:
     """An instance of a declared class, with its rectangular lists of numbers as arrays."""
     fields, declarations = {}, schema_of(cls).fields
     for name, value in document.items():
         if (field := declarations.get(name)) is None or value is None:
             continue
         if isinstance(field.kind, Schema):
-            value = [_decode(field.values, each) for each in value] if field.depth else _decode(field.values, value)
+            value = (
+                [decode_record(field.values, each) for each in value]
+                if field.depth
+                else decode_record(field.values, value)
+            )
         elif field.is_array and not field.is_ragged:
             value = np.asarray(value, np.int64 if field.kind is int else np.float64)
         fields[name] = value

@@ -1,11 +1,14 @@
 """What one request may cost as bytes."""
 
+import math
 from dataclasses import dataclass
 from typing import Annotated
 
 from assocd.core.errors import TooLargeError
 from assocd.core.limits import Limits
 from assocd.core.schema import declared
+
+_BEFORE_DEADLINE = 900.0  # milliseconds of each second of the server's deadline
 
 
 @declared("Limits", first=("max_body_bytes", "max_body_values", "max_batch_problems"))
@@ -15,8 +18,14 @@ class RequestLimits(Limits):
 
     max_body_bytes: Annotated[int, "Of a body, after any gzip is undone."] = 64 << 20
     max_body_values: Annotated[int, "Values in a body. A list or an object counts as three."] = 20_000_000
-    max_batch_problems: Annotated[int, "Problems in a batch."] = 10_000
+    max_batch_problems: Annotated[int, "Problems in a batch, or scans in a request for tracks."] = 10_000
     deadline_seconds: Annotated[float, "From the end of the upload to the answer."] = 30.0
+
+    def before_deadline(self, time_limit_ms: float) -> float:
+        """A request's time limit, cut to what leaves time to answer. One that is not valid stays, to be refused."""
+        return (
+            min(time_limit_ms, _BEFORE_DEADLINE * self.deadline_seconds) if time_limit_ms < math.inf else time_limit_ms
+        )
 
     def check_body_size(self, size: int, verb: str = "has") -> None:
         if size > self.max_body_bytes:

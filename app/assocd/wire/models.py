@@ -1,5 +1,6 @@
 """pydantic's model of a declared object. It checks a request's types, and gives the OpenAPI schema."""
 
+import math
 from functools import cache
 from typing import Annotated, Any, Literal, NotRequired
 
@@ -40,7 +41,7 @@ def _range(field: Field) -> dict[str, Any] | None:
     """For the schema alone. Values are checked once, for every way in, under `inputs` and in `core.options`."""
     if field.depth or not isinstance(allowed := field.values, Interval):
         return None
-    ends = {"exclusiveMinimum" if allowed.low_open else "minimum": allowed.low}
+    ends = {"exclusiveMinimum" if allowed.low_open else "minimum": allowed.low} if allowed.low > -math.inf else {}
     if allowed.high < 2**53:  # generators hold it as a double
         ends["exclusiveMaximum" if allowed.high_open else "maximum"] = allowed.high
     return ends

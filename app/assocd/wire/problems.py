@@ -24,7 +24,6 @@ _WRITE_ZERO = (
     '(in MATLAB: jsonencode(..., "ConvertInfAndNaN", false))'
 )
 _LIMIT = "time_limit_ms"
-_BEFORE_DEADLINE = 900.0  # milliseconds of each second of the server's deadline
 _OPERATIONS_PER_MENDED_BYTE = 100
 _OPERATIONS_PER_PROBLEM = 50_000  # to read it, and the least that solving it takes
 
@@ -67,7 +66,7 @@ def _preparer(body: bytes, budget: Budget) -> Callable[[Any], Any]:
 def _within(fields: Fields, shared: float | None, limits: RequestLimits) -> Fields:
     """With the shortest of its own time limit, its batch's and, if it has either, the server's deadline."""
     if (own := fields.get(_LIMIT, shared)) is not None and own < math.inf:
-        fields[_LIMIT] = min(own, shared or own, _BEFORE_DEADLINE * limits.deadline_seconds)
+        fields[_LIMIT] = limits.before_deadline(min(own, shared or own))
     return fields
 
 

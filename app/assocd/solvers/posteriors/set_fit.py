@@ -21,7 +21,7 @@ from assocd.solvers.posteriors.descent import Hypotheses, descend
 from assocd.solvers.posteriors.mixtures import Mixtures, match_moments
 
 _FAINT = 1e-5  # a hypothesis that is less likely moves together with its track's miss
-_RIVALRY = 1e-6  # the least sum, over measurements, of the product of two tracks' probabilities
+_RIVALRY = 1e-3  # the least sum, over measurements, of the product of two tracks' probabilities
 _BYTES_A_PAIR = 200
 _POINTER, _MEND = "/multisensor/posterior", "gate more tightly, or leave posterior out"
 _PREPARING = Cost(200_000, 100)

@@ -1,0 +1,95 @@
+"""A tracker's model, a scan and the state between scans, once checked.
+
+A position has d numbers. That of a box has 4: its centre's x and y, its width and its height.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from assocd.core.arrays import Flags, Floats, Integers
+
+UNREPORTED = 0  # the id of a track that has never been reported
+NO_MATCH = -1
+LOWEST_FLOOR, HIGHEST_FLOOR = 1e-12, 1e-3  # of the existence probabilities at which tracks are dropped
+
+
+class Detector(NamedTuple):
+    """A `SensorModel` with its defaults filled in."""
+
+    variances: Floats  # (d,): of its noise
+    false_alarms: float
+    detection_probability: float
+    lowest: Floats  # (d,): of a detection of a target in the region
+    highest: Floats  # (d,)
+
+
+class Model(NamedTuple):
+    """A `TrackingModel` with its defaults filled in. For boxes, lengths are shares of a box's width or height."""
+
+    is_boxes: bool
+    region: list[list[float]]  # (d, 2); for boxes the image, (2, 2)
+    speed: list[float]  # (d,)
+    velocity_walk: list[float]  # (d,)
+    position_walk: list[float]  # (d,)
+    lifetime: float
+    initial_count: float
+    birth_rate: float
+    hide_rate: float
+    return_rate: float
+    confirm_above: float
+    posterior: str
+    sensors: list[Detector]
+
+    @property
+    def dimensions(self) -> int:
+        return len(self.speed)
+
+
+class Scan(NamedTuple):
+    """The m detections of a scan that are used."""
+
+    pointer: str
+    time: float
+    sensor: int
+    digest: int  # of its time and all that it held as sent, by which a repeat is known
+    rows: Integers  # (m,): each detection's index as sent
+    points: Floats  # (m, d)
+    scores: Floats | None  # (m,), above 0
+    classes: Integers | None  # (m,)
+    covariances: Floats | None  # (m, d, d)
+    warnings: list[str]
+
+
+class TrackTable(NamedTuple):
+    """All n tracks, reported or not."""
+
+    ids: Integers  # or UNREPORTED
+    classes: Integers  # or ANY
+    matches: Integers  # in the last scan as sent, or NO_MATCH
+    match_probabilities: Floats
+    existences: Floats
+    visibilities: Floats  # that the target is not hidden, if it exists
+    floors: Floats  # the existence probability at which the track is dropped
+    means: Floats  # (n, 2d): position, and then velocity
+    covariances: Floats  # (n, 2d, 2d)
+
+    def take(self, chosen: Flags | Integers) -> "TrackTable":
+        return TrackTable._make([column[chosen] for column in self])
+
+
+class State(NamedTuple):
+    """All that a tracker remembers. A step makes a new one, and changes no array of the old."""
+
+    time: float | None  # None before the first scan
+    undetected: float  # the expected number of targets that were never detected
+    next_id: int
+    has_classes: bool  # whether any scan has had them
+    digests: dict[int, int]  # of each sensor's last scan; that of the very last scan comes last
+    tracks: TrackTable
+
+
+def first_state(model: Model) -> State:
+    whole, real, size = np.empty(0, np.int64), np.empty(0), 2 * model.dimensions
+    tracks = TrackTable(whole, whole, whole, real, real, real, real, np.empty((0, size)), np.empty((0, size, size)))
+    return State(None, model.initial_count, 1, False, {}, tracks)

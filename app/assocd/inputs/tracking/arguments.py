@@ -1,0 +1,152 @@
+"""The fields of a request for tracks, which are also the arguments of `assocd.Tracker`."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, TypedDict
+
+from numpy.typing import ArrayLike
+
+from assocd.core.options import Options
+from assocd.core.scalars import COUNT, NOT_NEGATIVE, POSITIVE, PROBABILITY, Choice, Interval
+from assocd.core.schema import Default, declared, schema_of
+
+_EACH_AXIS = "One number for all axes, or one for each."
+
+
+@declared()
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SensorModel:
+    """A sensor that reports positions, or a camera's detector. Only with boxes may noise and false_alarms be absent."""
+
+    noise: Annotated[
+        ArrayLike | None, "1 or d", NOT_NEGATIVE, f"The standard deviation of a detection's error. {_EACH_AXIS}"
+    ] = None
+    false_alarms: Annotated[float | None, NOT_NEGATIVE, "The mean number in a scan, uniform over the region."] = None
+    detection_probability: Annotated[
+        float | None,
+        Interval(0, 1, low_open=True),
+        Default(0.9),
+        "The share of the visible targets that one scan holds. Where reports come one by one, as in AIS, it is about "
+        "1 over the number of targets.",
+    ] = None
+
+
+@declared()
+class ImageSize(TypedDict):
+    """Of a camera's image, in the unit of its boxes: pixels, or 1 and 1 for shares of the image."""
+
+    width: Annotated[float, POSITIVE, "From left to right."]
+    height: Annotated[float, POSITIVE, "From top to bottom."]
+
+
+@declared()
+class TrackingModel(TypedDict, total=False):
+    """The targets and the sensors, in your own units of length and time.
+
+    Give region, speed, velocity_walk, lifetime and sensors; or give boxes, which has its own default for every field.
+    """
+
+    region: Annotated[
+        ArrayLike | None,
+        "d, 2",
+        "Each axis's lowest and highest value, for 1 to 3 axes. New targets and false alarms are uniform in it, so "
+        "its size matters. A detection outside it is still used.",
+    ]
+    speed: Annotated[
+        ArrayLike | None, "1 or d", NOT_NEGATIVE, f"The standard deviation of a new target's velocity. {_EACH_AXIS}"
+    ]
+    velocity_walk: Annotated[
+        ArrayLike | None,
+        "1 or d",
+        NOT_NEGATIVE,
+        "The standard deviation of the random change in velocity over one unit of time, in length / time^1.5. Its "
+        f"square is the q of the constant-velocity model. {_EACH_AXIS}",
+    ]
+    position_walk: Annotated[
+        ArrayLike | None,
+        "1 or d",
+        NOT_NEGATIVE,
+        Default(0),
+        f"The standard deviation of a random step over one unit of time, in length / time^0.5. {_EACH_AXIS}",
+    ]
+    lifetime: Annotated[float | None, POSITIVE, "A target's mean time in the region."]
+    initial_count: Annotated[float | None, NOT_NEGATIVE, Default(1), "The targets expected at the first scan."]
+    birth_rate: Annotated[
+        float | None, NOT_NEGATIVE, "New targets in one unit of time. If absent, initial_count / lifetime."
+    ]
+    hide_rate: Annotated[
+        float | None, NOT_NEGATIVE, "The rate at which a target becomes hidden from all sensors. If absent, none does."
+    ]
+    return_rate: Annotated[
+        float | None, NOT_NEGATIVE, "The rate at which a hidden target becomes visible again. Give it with hide_rate."
+    ]
+    confirm_above: Annotated[
+        float | None,
+        Interval(0, 1, high_open=True),
+        Default(0.5),
+        "A track is reported while the probability that it exists, and for boxes is also visible, is over this.",
+    ]
+    posterior: Annotated[
+        str | None,
+        Choice(("track", "set")),
+        Default("set"),
+        "set: the tracks are fitted together, which keeps close ones apart. track: each has its own mixture's moments.",
+    ]
+    sensors: Annotated[
+        Sequence[SensorModel | Mapping[str, Any]] | None, "sensors", SensorModel, "A scan names one by its index."
+    ]
+    boxes: Annotated[
+        Mapping[str, float] | None,
+        ImageSize,
+        "For a camera, in place of region: the image's width and height. Time is then in frames, and noise, speed and "
+        "the walks are shares of a box's own width or height.",
+    ]
+
+
+@declared("Scan")
+class ScanFields(TypedDict, total=False):
+    """What one sensor detected at one time: m detections, where m may be 0."""
+
+    detections: Annotated[ArrayLike, "m, d", "One row each: a position, or a box's left, top, right and bottom."]
+    time: Annotated[
+        float | None,
+        Interval(-math.inf),
+        "No earlier than the last scan's. If absent, that time plus 1, and 0 at first.",
+    ]
+    sensor: Annotated[int | None, COUNT, Default(0), "Its index in the model's sensors."]
+    scores: Annotated[ArrayLike | None, "m", PROBABILITY, "The detector's confidence in each detection."]
+    classes: Annotated[
+        ArrayLike | None,
+        "m",
+        int,
+        "A 64-bit integer for each detection, such as a kind or a ship's number. Different classes never match, and "
+        "-1 matches all.",
+    ]
+    covariances: Annotated[ArrayLike | None, "m, d, d", "Each detection's own noise, added to the sensor's."]
+
+
+class TrackingOptions(TypedDict, total=False):
+    """Those of `Options` that a tracker takes."""
+
+    method: str | None
+    target_error: float | None
+    effort: float | None
+    seed: int | None
+    time_limit_ms: float | None
+
+
+class _Work(TypedDict):
+    model: Annotated[TrackingModel, "It may change between requests, where the state still fits it."]
+    scans: Annotated[list[ScanFields], "scans", ScanFields, "One or more, in the order of their times."]
+    state: Annotated[str | None, "From the last answer, unchanged. Leave it out at first."]
+
+
+@declared(like=Options)
+class TracksRequest(_Work, TrackingOptions):
+    """Scans to add to a tracker's state. The options apply to each scan, but time_limit_ms to all of them together."""
+
+
+MODEL, SENSOR_MODEL, SCAN = schema_of(TrackingModel), schema_of(SensorModel), schema_of(ScanFields)
+TRACKS_REQUEST = schema_of(TracksRequest)
+OPTIONS = {name: TRACKS_REQUEST.fields[name] for name in TrackingOptions.__annotations__}

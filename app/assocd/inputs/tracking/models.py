@@ -1,0 +1,149 @@
+"""A tracker's model: each value in its declared form, and then all of them together, with the defaults."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from assocd.core.errors import InvalidProblemError, brief
+from assocd.core.schema import Schema
+from assocd.core.tracking import Detector, Model
+from assocd.inputs.arguments import present
+from assocd.inputs.numbers import as_doubles, read_array
+from assocd.inputs.reading import Fields
+from assocd.inputs.tracking.arguments import MODEL, SENSOR_MODEL, SensorModel
+
+LARGEST = 1e100  # of a coordinate or a model's number, so that products of three stay finite
+_MARGIN = 4  # standard deviations of the noise, by which a target at the region's edge may be seen outside it
+
+_POINTS: Fields = {name: field.default for name, field in MODEL.fields.items() if field.default is not None}
+_POINTS |= {"position_walk": [0.0], "hide_rate": 0.0, "return_rate": 0.0}
+_POINT_SENSOR: Fields = {"detection_probability": SENSOR_MODEL.fields["detection_probability"].default}
+
+# Tuned on pedestrians at 14 to 30 frames a second. The axes are the centre's x and y, the width and the height.
+_BOXES: Fields = {
+    "speed": [0.135, 0.02, 0.008, 0.01],
+    "velocity_walk": [0.008, 0.0018, 0.0008, 0.0009],
+    "position_walk": [0.04, 0.025, 0.054, 0.035],
+    "lifetime": 100.0,
+    "initial_count": 21.0,
+    "birth_rate": 0.6,
+    "hide_rate": 0.054,
+    "return_rate": 0.108,
+    "confirm_above": 0.3,
+    "posterior": "track",
+    "sensors": [{}],
+}
+_BOX_SENSOR: Fields = {"noise": [0.065, 0.04, 0.086, 0.056], "false_alarms": 8.0, "detection_probability": 0.85}
+
+
+def shape_model(given: Any, schema: Schema = MODEL, within: str = "/model") -> Fields:
+    """A model, or a part of one, as plain numbers, lists and dictionaries. Each value is in its declared range."""
+    fields = present(vars(given) if isinstance(given, SensorModel) else given, schema.fields, within)
+    for name in schema.required:
+        if name not in fields:
+            raise InvalidProblemError.at(f"{within}/{name}", "is missing")
+    for name, value in fields.items():
+        field, pointer = schema.fields[name], f"{within}/{name}"
+        if name == "region":
+            fields[name] = _shape_region(value, pointer)
+        elif name == "sensors":
+            fields[name] = _shape_sensors(value, pointer)
+        elif name in schema.parts:
+            fields[name] = shape_model(value, field.kind, pointer)
+        elif field.depth:
+            numbers = read_array(np.atleast_1d(as_doubles(value, 1, pointer)), 1, pointer)
+            if numbers.size > 4:
+                raise InvalidProblemError.at(pointer, f"has {numbers.size:,} numbers; give one, or one for each axis")
+            fields[name] = [_modest(field.read(each, pointer), pointer) for each in numbers.tolist()]
+        else:
+            value = field.read(value, pointer)
+            fields[name] = value if name in ("lifetime", "posterior") else _modest(value, pointer)
+    return fields
+
+
+def _modest(number: float, pointer: str) -> float:
+    if not abs(number) <= LARGEST:
+        raise InvalidProblemError.at(pointer, f"must be finite and within {LARGEST:g}, not {number}; rescale the units")
+    return number
+
+
+def _shape_region(given: Any, pointer: str) -> list[list[float]]:
+    ends = np.atleast_2d(as_doubles(given, 2, pointer))
+    if ends.shape[1:] != (2,) or not 1 <= len(ends) <= 3:
+        raise InvalidProblemError.at(
+            pointer, "must have a row of lowest and highest value for each of 1 to 3 axes, as in [[0, 100], [-25, 25]]"
+        )
+    rows: list[list[float]] = ends.tolist()
+    for axis, (low, high) in enumerate(rows):
+        if _modest(low, f"{pointer}/{axis}/0") >= _modest(high, f"{pointer}/{axis}/1"):
+            raise InvalidProblemError.at(
+                f"{pointer}/{axis}",
+                f"runs from {low:g} to {high:g}, so has no width; give this axis's lowest value and then a higher one, "
+                "or leave out an axis on which nothing varies",
+            )
+    return rows
+
+
+def _shape_sensors(given: Any, pointer: str) -> list[Fields]:
+    sensors = [given] if isinstance(given, SensorModel | Mapping) else given
+    if not isinstance(sensors, list | tuple):
+        raise InvalidProblemError.at(pointer, f"must be a list of sensors, not {brief(given)}")
+    if not 1 <= len(sensors) <= 1_000:
+        raise InvalidProblemError.at(pointer, f"must have from 1 to 1,000 sensors, not {len(sensors):,}")
+    return [shape_model(sensor, SENSOR_MODEL, f"{pointer}/{index}") for index, sensor in enumerate(sensors)]
+
+
+def read_model(given: Fields) -> Model:
+    """From the result of `shape_model`."""
+    is_boxes = "boxes" in given
+    if is_boxes and "region" in given:
+        raise InvalidProblemError.at("/model/region", "is for points, and boxes takes its place; give one of the two")
+    if not is_boxes:
+        _require(given, "/model", "region", "speed", "velocity_walk", "lifetime", "sensors")
+        if ("hide_rate" in given) != ("return_rate" in given):
+            _require(given, "/model", "hide_rate", "return_rate", hint="give both, or neither")
+        if given.get("initial_count") == 0:
+            _require(given, "/model", "birth_rate", hint="without it, an initial_count of 0 would let no track start")
+
+    fields = (_BOXES if is_boxes else _POINTS) | given
+    if is_boxes:
+        image = fields.pop("boxes")
+        fields["region"] = [[0.0, image["width"]], [0.0, image["height"]]]
+    fields.setdefault("birth_rate", min(fields["initial_count"] / fields["lifetime"], LARGEST))
+    dimensions = 4 if is_boxes else len(fields["region"])
+    for name in ("speed", "velocity_walk", "position_walk"):
+        fields[name] = _by_axis(fields[name], dimensions, is_boxes, f"/model/{name}")
+    fields["sensors"] = [
+        _read_sensor(sensor, fields["region"], is_boxes, f"/model/sensors/{index}")
+        for index, sensor in enumerate(fields["sensors"])
+    ]
+    return Model(is_boxes, **fields)
+
+
+def _read_sensor(given: Fields, region: list[list[float]], is_boxes: bool, within: str) -> Detector:
+    fields = (_BOX_SENSOR if is_boxes else _POINT_SENSOR) | given
+    _require(fields, within, "noise", "false_alarms")
+    noise = np.array(_by_axis(fields["noise"], 4 if is_boxes else len(region), is_boxes, f"{within}/noise"))
+    low, high = np.transpose([*region, [0, np.inf], [0, np.inf]] if is_boxes else region)
+    margin = 0 if is_boxes else _MARGIN * noise
+    return Detector(noise**2, fields["false_alarms"], fields["detection_probability"], low - margin, high + margin)
+
+
+def _require(fields: Fields, within: str, *names: str, hint: str = "") -> None:
+    for name in names:
+        if name not in fields:
+            hint = hint or f"for points, give {', '.join(names[:-1])} and {names[-1]}; for a camera, give boxes"
+            raise InvalidProblemError.at(f"{within}/{name}", f"is missing; {hint}")
+
+
+def _by_axis(numbers: list[float], dimensions: int, is_boxes: bool, pointer: str) -> list[float]:
+    if len(numbers) not in (1, dimensions):
+        raise InvalidProblemError.at(
+            pointer, f"has {len(numbers)} numbers; give one for all axes, or one for each of the {dimensions}"
+        )
+    if is_boxes and max(numbers) > 1:
+        raise InvalidProblemError.at(
+            pointer, f"is {max(numbers):g} times a box's size; with boxes, give a share of that size, such as 0.05"
+        )
+    return numbers * (dimensions // len(numbers))

@@ -1,0 +1,145 @@
+"""A tracker's scan: its arrays in their declared shapes, and then the detections that can be used."""
+
+import struct
+from hashlib import blake2b
+from typing import Any
+
+import numpy as np
+
+from assocd.core.arrays import Flags, Floats, Integers
+from assocd.core.errors import InvalidProblemError
+from assocd.core.tracking import Detector, Model, Scan
+from assocd.inputs.arguments import present
+from assocd.inputs.numbers import as_doubles, refuse_where, with_dimensions
+from assocd.inputs.reading import Fields
+from assocd.inputs.shapes import read_matrices, read_points, unflatten
+from assocd.inputs.tracking.arguments import SCAN
+from assocd.inputs.tracking.models import LARGEST
+
+_ARRAYS = "detections", "scores", "classes", "covariances"
+# From a box's left, top, right and bottom, to its centre's x and y, its width and its height.
+_CENTRED = np.array([[0.5, 0, 0.5, 0], [0, 0.5, 0, 0.5], [-1, 0, 1, 0], [0, -1, 0, 1]])
+_THINNEST = 1e-9  # of the image, for a box to have an area
+
+
+def shape_scan(given: Any, model: Model, within: str) -> Fields:
+    """With its time and sensor checked, and each array in its declared shape. `read_scan` checks what arrays hold."""
+    scan, d = present(given, SCAN.fields, within), model.dimensions
+    if "detections" not in scan:
+        raise InvalidProblemError.at(f"{within}/detections", "is missing; if there are none, give an empty list")
+    for name in ("time", "sensor"):
+        if name in scan:
+            scan[name] = SCAN.read(scan, within, name)
+    if scan.get("sensor", 0) >= len(model.sensors):
+        raise InvalidProblemError.at(
+            f"{within}/sensor",
+            f"is {scan['sensor']}, but the model's sensors are numbered 0 to {len(model.sensors) - 1}",
+        )
+    points = scan["detections"] = _shape_detections(scan["detections"], model, f"{within}/detections")
+    for name in filter(scan.__contains__, _ARRAYS[1:]):
+        pointer, shape = f"{within}/{name}", SCAN.fields[name].shape_for({"m": len(points), "d": d})
+        if name == "covariances":
+            array: Any = read_matrices(unflatten(as_doubles(scan[name], 3, pointer), points, pointer), pointer)
+        else:
+            array = _read_classes(scan[name], pointer) if name == "classes" else _read_list(scan[name], pointer)
+        if array.shape != shape and (array.size or len(points)):
+            found, wanted = (" x ".join(map(str, each)) for each in (array.shape, shape))
+            raise InvalidProblemError.at(pointer, f"has size {found}, but must have {wanted}: one for each detection")
+        scan[name] = array.reshape(shape)
+    return scan
+
+
+def _shape_detections(given: Any, model: Model, pointer: str) -> Floats:
+    points = read_points(given, d := model.dimensions, pointer)
+    if points.shape[1] == d or not len(points):
+        return points.reshape(len(points), d)
+    wanted = "a box is left, top, right and bottom" if model.is_boxes else f"the model's region has {d} axes"
+    fix = "if its detections are columns, transpose it" if len(points) == d else f"give {d} in each row"
+    extra = ", and any scores or classes in their own fields" * (points.shape[1] > d)
+    raise InvalidProblemError.at(pointer, f"has rows of {points.shape[1]} numbers, but {wanted}; {fix}{extra}")
+
+
+def _read_list(given: Any, pointer: str) -> Floats:
+    return with_dimensions(np.atleast_1d(as_doubles(given, 1, pointer)), 1, pointer)
+
+
+def _read_classes(given: Any, pointer: str) -> Integers:
+    """Integers keep all their 64 bits, where a double would round them."""
+    numbers = _read_list(given, pointer)
+    exact = np.asarray(given if np.abs(numbers).max(initial=0) >= 2**53 else numbers).reshape(-1)
+    if exact.dtype.kind == "i":
+        return exact.astype(np.int64)
+    is_class = exact < 2**63 if exact.dtype.kind == "u" else (np.abs(numbers) < 2**53) & (numbers == np.floor(numbers))
+    refuse_where(~is_class, numbers, pointer, "is not a class; give integers from -2^63 to 2^63 - 1, with -1 for any")
+    return exact.astype(np.int64)
+
+
+def read_scan(fields: Fields, model: Model, last_time: float | None, within: str) -> Scan:
+    """From the result of `shape_scan`, without the detections that cannot be used. Covariances may be indefinite."""
+    time = fields.get("time", 0.0 if last_time is None else last_time + 1)
+    points, scores, classes, covariances = arrays = [fields.get(name) for name in _ARRAYS]
+    assert points is not None
+    for name in ("detections", "covariances"):
+        if name in fields and np.count_nonzero(modest := np.abs(fields[name]) <= LARGEST) < modest.size:
+            rule = f"is not a finite number within {LARGEST:g}; leave that detection out"
+            refuse_where(~modest, fields[name], f"{within}/{name}", rule)
+    if scores is not None:
+        rule = "is not a score from 0 to 1; divide percentages by 100, and put logits through a sigmoid"
+        refuse_where(~((scores >= 0) & (scores <= 1)), scores, f"{within}/scores", rule)
+    digest = blake2b(struct.pack("<d", time), digest_size=8)
+    for array in arrays:
+        digest.update(b"" if array is None else array.tobytes())
+
+    if model.is_boxes:
+        points = points @ _CENTRED.T
+        covariances = None if covariances is None else _CENTRED @ covariances @ _CENTRED.T
+    rows, warnings = _usable_rows(points, scores, classes, model)
+    if rows.size < len(points):
+        points, scores, classes, covariances = (
+            None if array is None else array[rows] for array in (points, scores, classes, covariances)
+        )
+    assert points is not None
+    sensor = fields.get("sensor", 0)
+    warnings += _check_region(points, model.sensors[sensor], model.is_boxes)
+    return Scan(
+        within, time, sensor, int.from_bytes(digest.digest()), rows, points, scores, classes, covariances, warnings
+    )
+
+
+def _usable_rows(
+    points: Floats, scores: Floats | None, classes: Integers | None, model: Model
+) -> tuple[Integers, list[str]]:
+    """The indices of the detections to use, and a warning for each reason that some are passed over."""
+    reasons: dict[str, Flags] = {}
+    if model.is_boxes:
+        (_, width), (_, height) = model.region
+        is_thin = (points[:, 2] <= _THINNEST * width) | (points[:, 3] <= _THINNEST * height)
+        reasons["a box with no area, when read as left, top, right and bottom, was passed over"] = is_thin
+    if scores is not None:
+        reasons["a detection with a score of 0 was passed over"] = scores == 0
+    if len(set(points[:, 0].tolist())) < len(points):
+        reasons["a detection that is given twice was counted once"] = _are_copies(points, scores, classes)
+    rows, warnings = np.arange(len(points)), []
+    for reason, is_unusable in reasons.items():
+        if count := np.count_nonzero(is_unusable):
+            rows = rows[~is_unusable[rows]]
+            warnings.append(f"{reason}: row {is_unusable.argmax()}" + f", and {count - 1:,} more" * bool(count > 1))
+    return rows, warnings
+
+
+def _are_copies(points: Floats, scores: Floats | None, classes: Integers | None) -> Flags:
+    """Of the rows with one position and class, all but the first of those with the highest score."""
+    keys = list(zip(*points.T.tolist(), *(() if classes is None else [classes.tolist()])))
+    order = range(len(keys)) if scores is None else (-scores).argsort(kind="stable").tolist()
+    are_copies = np.ones(len(keys), np.bool_)
+    are_copies[list({keys[row]: row for row in reversed(order)}.values())] = False
+    return are_copies
+
+
+def _check_region(points: Floats, sensor: Detector, is_boxes: bool) -> list[str]:
+    """Detections outside the region are used. But where most are, the region or its unit is probably wrong."""
+    beyond = (points < sensor.lowest) | (points > sensor.highest)
+    if 2 * np.count_nonzero(beyond) <= len(points) or 2 * (count := beyond.any(axis=1).sum()) <= len(points):
+        return []
+    place = "the image that boxes gives" if is_boxes else "region"
+    return [f"most detections lie outside {place}: {count:,} of {len(points):,}; check its size and its unit"]

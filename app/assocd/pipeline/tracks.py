@@ -1,0 +1,118 @@
+"""A tracker's step, from a state and a scan to the next state and its tracks; and a request's scans, one by one."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from assocd.core.budget import Budget, Cost
+from assocd.core.errors import InvalidProblemError, TooCostlyError, TooLargeError
+from assocd.core.options import Options, read_options
+from assocd.core.result import Result
+from assocd.core.scene import Scene, SensorScan
+from assocd.core.tracking import Model, Scan, State, first_state
+from assocd.core.tracks import Tracks, TracksAnswer
+from assocd.inputs.covariances import read_covariances
+from assocd.inputs.tracking.models import read_model, shape_model
+from assocd.inputs.tracking.scans import read_scan, shape_scan
+from assocd.inputs.tracking.states import decode_state, encode_state
+from assocd.pipeline.fusion import fuse
+from assocd.pipeline.outcomes import Outcome, Parsed, open_parsed, outcome_of
+from assocd.solvers.tracking.motion import advance, report
+from assocd.solvers.tracking.renewal import renew
+from assocd.solvers.tracking.sensing import sense
+from assocd.wire.formats import AnswerFormat
+
+_STEP = Cost(100_000, 700)  # for each track and each detection, apart from association
+_READING = "reading this scan and predicting its tracks"
+_IF_CROWDED = "check the model's noise, speed and walks against the units of the detections and of time"
+
+
+def step(
+    state: State, model: Model, given: Any, pointer: str, options: Options, budget: Budget
+) -> tuple[State, Tracks, Result | None]:
+    """Add the scan `given`, whose place in the request is `pointer`. The result is that of its association, if any."""
+    with budget.deadline.required(_READING):
+        fields = shape_scan(given, model, pointer)
+        budget.claim("max_measurements", len(fields["detections"]), f"{pointer[1:]}/detections")
+        budget.pay(_STEP, len(fields["detections"]) + state.tracks.ids.size)
+        scan = read_scan(fields, model, state.time, pointer)
+        if state.digests.get(scan.sensor) == scan.digest:
+            return state, _report_again(state, model, scan, budget), None
+        predicted = advance(state, model, scan.time, f"{pointer}/time")
+        looked, velocity_variances = sense(predicted, model, scan)
+        if scan.covariances is not None:
+            looked = looked._replace(noises=_check_noises(looked, scan, budget))
+    result = _associate(predicted, model, looked, options, budget)
+    state = renew(predicted, model, scan, looked, velocity_variances, result)
+    if state.tracks.ids.size > budget.limits.max_tracks:
+        raise TooLargeError.at(pointer, f"would leave more than {budget.name('max_tracks')}; raise the limit")
+
+    tracks = report(state, model)
+    tracks.warnings, tracks.error_estimate = scan.warnings, result.error_estimate
+    tracks.time_limit_reached = budget.deadline.reached
+    if result.log_partition is not None:
+        expected = model.sensors[scan.sensor].false_alarms + predicted.undetected - state.undetected
+        tracks.log_likelihood = result.log_partition - expected
+    return state, tracks, result
+
+
+def _report_again(state: State, model: Model, scan: Scan, budget: Budget) -> Tracks:
+    """For a scan that was counted before. Its matches are known only if no other sensor has scanned since."""
+    tracks = report(state, model, with_matches=scan.sensor == list(state.digests)[-1])
+    tracks.warnings = [f"a scan that repeats its sensor's last one was counted once: at time {scan.time!r}"]
+    tracks.log_likelihood, tracks.time_limit_reached = 0.0, budget.deadline.reached
+    return tracks
+
+
+def _check_noises(looked: SensorScan, scan: Scan, budget: Budget) -> Any:
+    """Each detection's own covariance plus the sensor's. A fault is named by the detection's index as sent."""
+    pointer = f"{scan.pointer}/covariances"
+    try:
+        return read_covariances(looked.noises, pointer, budget)
+    except InvalidProblemError as error:
+        place, message = error.errors[0]
+        row = f"/{scan.rows[int(place.rpartition('/')[2])]}" if place != pointer else ""
+        raise InvalidProblemError.at(pointer + row, message) from None
+
+
+def _associate(state: State, model: Model, looked: SensorScan, options: Options, budget: Budget) -> Result:
+    """The limits on pairs and on work apply to each scan alone, so that tracks do not depend on how scans are sent."""
+    tracks = state.tracks
+    scene = Scene(
+        tracks.means, tracks.covariances, tracks.existences, True, tracks.classes, [looked], "joint", model.posterior
+    )
+    try:
+        with budget.counting_afresh():
+            return fuse(scene, options, budget)
+    except (InvalidProblemError, TooLargeError, TooCostlyError) as error:
+        if not error.errors[0].pointer.startswith(("/multisensor", looked.pointer)):
+            raise
+        # The advice after the cause is about fields of `multisensor`, which a tracker does not have.
+        cause = error.errors[0].message.partition("; ")[0]
+        raise type(error).at(looked.pointer, f"cannot be associated with the tracks ({cause}); {_IF_CROWDED}") from None
+
+
+def answer_scans(
+    problems: Sequence[Parsed], answer_format: AnswerFormat, budget: Budget, began: int
+) -> tuple[list[bytes], list[Outcome]]:
+    """For a request for tracks. Its scans share the time limit, which counts from the clock's reading `began`."""
+    fields = open_parsed(problems[0], budget)
+    model, options = read_model(shape_model(fields["model"])), read_options(fields, budget.limits)
+    budget.limit_time(options.time_limit_ms, began)
+    with budget.deadline.required("reading this state"):
+        state = decode_state(fields["state"], model, budget) if "state" in fields else first_state(model)
+    results, outcomes, numbers = [], [], 0
+    for index, scan in enumerate(fields["scans"]):
+        budget.limit_time(options.time_limit_ms, began)
+        with budget.deadline.portion(1 / (len(fields["scans"]) - index)):
+            state, tracks, result = step(state, model, scan, f"/scans/{index}", options, budget)
+        results.append(tracks)
+        if result:
+            result.time_limit_reached = tracks.time_limit_reached
+            outcomes.append(outcome_of(result))
+        # A short request can have a long answer, since each result repeats every track.
+        numbers += tracks.covariances.size
+        if index and numbers > budget.limits.max_assignment_entries:
+            limit = budget.name("max_assignment_entries")
+            raise TooLargeError.at("/scans", f"the covariances of their tracks pass {limit}; send fewer at a time")
+    budget.limit_time(None)
+    return list(answer_format.chunks(TracksAnswer(results=results, state=encode_state(state)), budget)), outcomes

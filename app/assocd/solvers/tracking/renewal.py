@@ -1,0 +1,184 @@
+"""After association: which tracks go on, which start, which are reported, and which detection each one used."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from assocd.core.arrays import Flags, Floats, Integers
+from assocd.core.result import Result
+from assocd.core.scene import ANY, SensorScan
+from assocd.core.tracking import HIGHEST_FLOOR, LOWEST_FLOOR, NO_MATCH, UNREPORTED, Model, Scan, State, TrackTable
+from assocd.graph.gating import unseen
+from assocd.kernels.jit import kernel, leaf
+from assocd.solvers.tracking.sensing import GATE_PROBABILITY
+
+# A track is dropped at this share of the existence that it could have had at birth. Any fixed floor would be above
+# every new track in heavy enough clutter, and then none would ever start.
+_FLOOR_SHARE = 0.3
+
+
+class _Detections(NamedTuple):
+    """A scan's m detections, each of which starts a track."""
+
+    rows: Integers  # the index of each as sent
+    classes: Integers
+    points: Floats  # (m, d)
+    noises: Floats  # (m, d, d), or (1, d, d) for all
+    velocity_variances: Floats  # (m, d)
+    birth_shares: Floats  # that each is a new target, if it is no track's
+    unclaimed: Floats  # that each is no track's
+
+
+class _Association(NamedTuple):
+    """The marginals of n tracks, and of their pairs with detections."""
+
+    tracks: Integers
+    detections: Integers
+    probabilities: Floats
+    order: Integers  # the pairs, from the likeliest
+    misses: Floats  # (n,)
+    prior_existences: Floats  # (n,)
+
+
+class _Rules(NamedTuple):
+    detection_probability: float
+    confirm_above: float
+    must_be_visible: bool  # to be reported
+    next_id: int
+
+
+def renew(
+    state: State, model: Model, scan: Scan, looked: SensorScan, velocity_variances: Floats, result: Result
+) -> State:
+    """The state after a scan, from the predicted state, what `sense` made of the scan, and what `fuse` made of both."""
+    old, edges, (m, d) = state.tracks, result.edges, scan.points.shape
+    assert edges is not None
+    posterior: Any = result.existence_probabilities, *old[5:7], result.posterior_means, result.posterior_covariances
+    classes = np.full(m, ANY) if scan.classes is None else scan.classes
+    noises, shares = looked.noises.reshape(-1, d, d), looked.detection.birth_shares
+    detection_probability = model.sensors[scan.sensor].detection_probability
+    order = (-edges.probabilities).argsort(kind="stable")
+    # Numba takes a plain tuple ten times as quickly as a named one.
+    columns, next_id = _renew(
+        (*old[:4], *posterior),
+        (scan.rows, classes, scan.points, noises, velocity_variances, shares, result.clutter_probabilities),
+        (edges.tracks, edges.measurements, edges.probabilities, order, result.miss_probabilities, old.existences),
+        (detection_probability, model.confirm_above, model.is_boxes, state.next_id),
+    )
+    digests = {sensor: digest for sensor, digest in state.digests.items() if sensor != scan.sensor}
+    digests[scan.sensor] = scan.digest
+    undetected, has_classes = state.undetected * (1 - detection_probability), scan.classes is not None
+    return State(state.time, undetected, next_id, state.has_classes or has_classes, digests, TrackTable(*columns))
+
+
+@kernel
+def _renew(updated: Any, detected: Any, associated: Any, given_rules: Any) -> Any:
+    """Takes a `TrackTable`, `_Detections`, an `_Association` and `_Rules`. Returns the new table and the next id."""
+    old, detections, association = TrackTable(*updated), _Detections(*detected), _Association(*associated)
+    rules, (n, size), m = _Rules(*given_rules), old.means.shape, detections.rows.size
+
+    # Candidates are the n tracks and then the m detections. Each that is kept gets a place in the new table.
+    places, count = np.empty(n + m, np.int64), 0
+    for candidate in range(n + m):
+        existence, floor = _existence_and_floor(old, detections, candidate)
+        places[candidate] = count if existence > floor else -1
+        count += existence > floor
+    whole, real = np.empty((3, count), np.int64), np.empty((4, count))
+    means, covariances = np.empty((count, size)), np.empty((count, size, size))
+    columns = whole[0], whole[1], whole[2], real[0], real[1], real[2], real[3], means, covariances
+    new, is_shown, next_id = TrackTable(*columns), np.empty(n + m, np.bool_), rules.next_id
+
+    for candidate in range(n + m):
+        place, is_shown[candidate] = places[candidate], False
+        if place < 0:
+            continue
+        new.existences[place], new.floors[place] = _existence_and_floor(old, detections, candidate)
+        new.matches[place], new.match_probabilities[place] = NO_MATCH, 0.0
+        if candidate < n:
+            _carry_on(old, candidate, new, place)
+            new.visibilities[place] = _visibility(old.visibilities[candidate], association, candidate, rules)
+        else:
+            _start(detections, candidate - n, new, place)
+        confidence = new.existences[place] * (new.visibilities[place] if rules.must_be_visible else 1.0)
+        is_shown[candidate] = confidence > rules.confirm_above
+        if is_shown[candidate] and new.ids[place] == UNREPORTED:
+            new.ids[place], next_id = next_id, next_id + 1
+            new.floors[place] = max(new.floors[place], min(HIGHEST_FLOOR, rules.confirm_above))
+    _match(new, places, is_shown, detections, association, np.empty(m, np.bool_))
+    return columns, next_id
+
+
+@leaf
+def _existence_and_floor(old: TrackTable, detections: _Detections, candidate: int) -> tuple[float, float]:
+    if candidate < old.ids.size:
+        return min(old.existences[candidate], 1.0), old.floors[candidate]
+    detection = candidate - old.ids.size
+    share = detections.birth_shares[detection]
+    return share * detections.unclaimed[detection], min(max(_FLOOR_SHARE * share, LOWEST_FLOOR), HIGHEST_FLOOR)
+
+
+@leaf
+def _carry_on(old: TrackTable, track: int, new: TrackTable, place: int) -> None:
+    """Only a covariance's lower triangle is read, since only that is kept in a state's text."""
+    new.ids[place], new.classes[place] = old.ids[track], old.classes[track]
+    for row in range(old.means.shape[1]):
+        new.means[place, row] = old.means[track, row]
+        for column in range(old.means.shape[1]):
+            new.covariances[place, row, column] = old.covariances[track, max(row, column), min(row, column)]
+
+
+@leaf
+def _start(detections: _Detections, detection: int, new: TrackTable, place: int) -> None:
+    """A new track is at its detection, and at rest, with the detection's noise and the model's speed."""
+    new.ids[place], new.classes[place], new.visibilities[place] = UNREPORTED, detections.classes[detection], 1.0
+    d, noise = detections.points.shape[1], min(detection, len(detections.noises) - 1)
+    for row in range(2 * d):
+        for column in range(2 * d):
+            new.covariances[place, row, column] = 0.0
+    for row in range(d):
+        new.means[place, row], new.means[place, d + row] = detections.points[detection, row], 0.0
+        new.covariances[place, d + row, d + row] = detections.velocity_variances[detection, row]
+        for column in range(d):
+            new.covariances[place, row, column] = detections.noises[noise, row, column]
+
+
+@leaf
+def _visibility(before: float, association: _Association, track: int, rules: _Rules) -> float:
+    """That the target is visible, given that it exists. It is if it was detected, and may be if it was missed."""
+    existence, miss = association.prior_existences[track], association.misses[track]
+    if_there = unseen(rules.detection_probability * before, GATE_PROBABILITY)  # the probability of a miss
+    missed_but_there = miss * existence * if_there / (1 - existence + existence * if_there)
+    hidden = missed_but_there * max(1 - before, 0.0) / if_there
+    return max(1 - hidden / (1 - miss + missed_but_there), 0.0) if hidden > 0 else 1.0
+
+
+@leaf
+def _match(
+    new: TrackTable,
+    places: Integers,
+    is_shown: Flags,
+    detections: _Detections,
+    association: _Association,
+    is_free: Flags,
+) -> None:
+    """Give the reported tracks their detections, from the likeliest pair on. A track without a class takes one too.
+
+    A pair is passed over where both its track and its detection are likelier to be left out.
+    """
+    n = association.misses.size
+    for detection in range(is_free.size):
+        is_free[detection] = True
+    for pair in association.order:
+        track, detection = association.tracks[pair], association.detections[pair]
+        place, probability = places[track], association.probabilities[pair]
+        if place >= 0 and new.classes[place] == ANY and probability > 0.5:
+            new.classes[place] = detections.classes[detection]
+        is_likely = probability > min(association.misses[track], detections.unclaimed[detection])
+        is_newborn = is_shown[n + detection] and new.existences[places[n + detection]] > probability
+        if is_shown[track] and new.matches[place] == NO_MATCH and is_free[detection] and is_likely and not is_newborn:
+            new.matches[place], new.match_probabilities[place] = detections.rows[detection], probability
+            is_free[detection] = False
+    for detection in range(is_free.size):
+        place = places[n + detection]
+        if is_shown[n + detection] and is_free[detection]:
+            new.matches[place], new.match_probabilities[place] = detections.rows[detection], new.existences[place]

@@ -1,0 +1,137 @@
+"""`assocd.Tracker`."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any, Unpack
+
+from numpy.typing import ArrayLike
+
+from assocd.core.budget import Budget
+from assocd.core.errors import InvalidProblemError
+from assocd.core.limits import Limits
+from assocd.core.options import read_options
+from assocd.core.schema import list_fields
+from assocd.core.tracking import State, first_state
+from assocd.core.tracks import Tracks
+from assocd.inputs.arguments import present
+from assocd.inputs.tracking.arguments import MODEL, OPTIONS, SCAN, TrackingModel, TrackingOptions
+from assocd.inputs.tracking.models import read_model, shape_model
+from assocd.inputs.tracking.states import decode_state, encode_state
+from assocd.solvers.tracking.motion import advance, report
+
+if TYPE_CHECKING:
+    from assocd.client import Client
+
+_DEFAULT_LIMITS = Limits()
+
+
+class _Keywords(TrackingModel, TrackingOptions):
+    pass
+
+
+class Tracker:
+    """Turns detections into identified tracks, one scan at a time. Use each tracker from one thread at a time.
+
+    >>> radar = assocd.SensorModel(noise=1, false_alarms=2)
+    >>> tracker = assocd.Tracker(region=[[0, 100], [0, 50]], speed=2, velocity_walk=0.2, lifetime=100, sensors=[radar])
+    >>> [tracker.update([[10 + time, 20]], time).ids.tolist() for time in range(3)]
+    [[], [1], [1]]
+
+    Args:
+        state: an earlier tracker's `state`, to go on from.
+        client: an `assocd.client.Client`, whose server then does the work. Nothing is compiled or loaded here.
+        limits: size and work limits in this process. A server has its own.
+        **keywords: the model's fields and the options, which are listed below.
+    """
+
+    def __init__(
+        self,
+        *,
+        state: str | None = None,
+        client: "Client | None" = None,
+        limits: Limits = _DEFAULT_LIMITS,
+        **keywords: Unpack[_Keywords],
+    ) -> None:
+        fields = present(keywords, MODEL.fields | OPTIONS, "/model")
+        self._given_options = {name: fields.pop(name) for name in OPTIONS if name in fields}
+        self._given_model = shape_model(fields)
+        self._model, self._options = read_model(self._given_model), read_options(self._given_options, limits)
+        self._client, self._limits, self._warned = client, limits, set[str]()
+        # A server's state stays text until it is needed here.
+        self._state: State | str = first_state(self._model) if state is None else self._decode(state)
+        if client is None:
+            if self._options.time_limit_ms:
+                from assocd.warmup import warm_up
+
+                warm_up()  # so that no scan's time goes to the compiler
+        elif not inspect.ismethod(call := getattr(client, "update_tracks", None)) or inspect.iscoroutinefunction(call):
+            raise InvalidProblemError.at(
+                "/client", "must be an assocd.client.Client; with asyncio, await an AsyncClient's update_tracks"
+            )
+
+    @property
+    def state(self) -> str | None:
+        """All that the tracker remembers, as text to keep or to send. None before the first scan."""
+        if isinstance(self._state, str):
+            return self._state
+        return None if self._state.time is None else encode_state(self._state)
+
+    def update(
+        self,
+        detections: ArrayLike,
+        time: float | None = None,
+        *,
+        sensor: int | None = None,
+        scores: ArrayLike | None = None,
+        classes: ArrayLike | None = None,
+        covariances: ArrayLike | None = None,
+    ) -> Tracks:
+        """Add one scan, and return the tracks after it. An error leaves the tracker as it was.
+
+        Each kind of the result's `warnings` is also issued once, as a `UserWarning`.
+        """
+        scan = {"detections": detections, "time": time, "sensor": sensor}
+        scan |= {"scores": scores, "classes": classes, "covariances": covariances}
+        state: State | str
+        if self._client is None:
+            step, budget = _load_step(), Budget(self._limits)
+            budget.limit_time(self._options.time_limit_ms)
+            state, tracks, _ = step(self._state, self._model, scan, "/scans/0", self._options, budget)
+        else:
+            answer = self._client.update_tracks(self._given_model, [scan], self.state, **self._given_options)
+            state, (tracks,) = answer.state, answer.results
+        for warning in tracks.warnings:
+            if (kind := warning.partition(":")[0]) not in self._warned:
+                warnings.warn(warning, stacklevel=2)
+                self._warned.add(kind)
+        self._state = state
+        return tracks
+
+    def predict(self, time: float) -> Tracks:
+        """The tracks at a time no earlier than the last scan's, without matches. The tracker is not changed."""
+        state = self._decode(self._state) if isinstance(self._state, str) else self._state
+        predicted = advance(state, self._model, SCAN.fields["time"].read(time, "/time"), "/time")
+        return report(predicted, self._model, with_matches=False)
+
+    def _decode(self, text: str) -> State:
+        return decode_state(text, self._model, Budget(self._limits))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle or a copy holds only the arguments and the state, which every later release takes."""
+        keywords = self._given_model | self._given_options
+        return partial(type(self), state=self.state, client=self._client, limits=self._limits, **keywords), ()
+
+
+@cache
+def _load_step() -> Callable[..., tuple[State, Tracks, object]]:
+    """On first use, so that a tracker with a client never imports Numba."""
+    from assocd.pipeline.tracks import step
+
+    return step
+
+
+Tracker.__doc__ = f"{inspect.getdoc(Tracker)}\n\nThe model:\n{list_fields(MODEL.fields)}"
+Tracker.__doc__ += f"\n\nThe options, as for `assocd.solve`:\n{list_fields(OPTIONS)}"
+Tracker.update.__doc__ = f"{inspect.getdoc(Tracker.update)}\n\nArgs:\n{list_fields(SCAN.fields)}"
