@@ -63,6 +63,16 @@ wide = {"weights": fusion.grid(4, 4, 2, fusion.ORDINARY, 0)}
 for problem in (kinds.cells(0), kinds.bearings(0), kinds.all_assigned(0), wide):
     for method in ("auto", "sample"):
         assocd.solve(**problem, method=method, best_assignments=3)
+from tests.tracking import scenes as tracking
+for scans, model in ((tracking.lanes(0)[0], tracking.model()), (tracking.walkers(0), tracking.CAMERA)):
+    m, d = scans[5]["detections"].shape
+    scans[5] |= {"classes": np.ones(m, np.int8), "covariances": np.broadcast_to(np.eye(d), (m, d, d))}
+    scans[6]["detections"] = np.asfortranarray(scans[6]["detections"], np.float32)
+    scans[7]["detections"].flags.writeable = False
+    state = None
+    for scan in scans:
+        (tracker := assocd.Tracker(**model, state=state)).update(**scan)
+        state = tracker.state
 assert signatures() == before, signatures() - before
 """
 

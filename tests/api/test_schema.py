@@ -21,6 +21,7 @@ EXAMPLES = [
     if verb == "post"
     for name, example in operation["requestBody"]["content"]["application/json"]["examples"].items()
 ]
+TRACKING_REQUESTS = "TracksRequest", "TrackingModel", "SensorModel", "ImageSize", "Scan"
 # No anyOf, oneOf, allOf, prefixItems or nullable. No default, which generated clients would send with every request.
 KEYWORDS = {
     *("$ref", "type", "format", "title", "description", "enum", "items", "properties", "additionalProperties"),
@@ -57,11 +58,13 @@ def test_committed_schema_is_the_served_one(http):
 
 def test_names_in_generated_clients_stay():
     names = sorted(operation["operationId"] for operation in OPERATIONS.values())
-    assert names == ["info", "live", "metrics", "ready", "solve", "solveBatch"]
+    assert names == ["info", "live", "metrics", "ready", "solve", "solveBatch", "updateTracks"]
     assert all(operation["tags"] == ["assocd"] for operation in OPERATIONS.values())
     assert set(MODELS) == {
         *("Problem", "Edges", "Gaussian", "Answer", "EdgeProbabilities", "Cluster", "Assignment"),
         *("Hypotheses", "Multisensor", "Sensor"),
+        *TRACKING_REQUESTS,
+        *("Tracks", "TracksAnswer"),
         *("Batch", "BatchAnswer", "BatchEntry", "ErrorDocument", "Fault", "Info", "Limits", "Health"),
     }
 
@@ -89,7 +92,16 @@ def test_everything_is_described():
 
 def test_only_requests_are_closed_to_new_fields():
     closed = {name for name, model in MODELS.items() if model.get("additionalProperties") is False}
-    assert closed == {"Batch", "Problem", "Edges", "Gaussian", "Hypotheses", "Multisensor", "Sensor"}
+    assert closed == {
+        "Batch",
+        "Problem",
+        "Edges",
+        "Gaussian",
+        "Hypotheses",
+        "Multisensor",
+        "Sensor",
+        *TRACKING_REQUESTS,
+    }
 
 
 def test_errors_have_the_real_model():
@@ -114,6 +126,9 @@ def test_examples_solve(http, path, example):
     response = http.post(path, json=example)
     assert response.status_code == 200
     assert_as_documented(response)
+    if "scans" in example:
+        assert response.json()["results"][-1]["ids"] == [1]
+        return
     entries = response.json().get("results", [{"result": response.json()}])
     assert [entry["result"]["exact"] for entry in entries] == [True] * len(example.get("problems", [example]))
 

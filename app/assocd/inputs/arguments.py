@@ -1,6 +1,6 @@
 """The arguments of `assocd.solve` and of the client: a request's fields under the same names."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, TypedDict
 
@@ -11,6 +11,7 @@ from assocd.core.options import Options
 from assocd.core.scalars import COUNT, NOT_NEGATIVE, PROBABILITY, Choice, Interval
 from assocd.core.schema import MAY_BE_BARE, Default, declared, schema_of
 from assocd.core.spelling import suggest
+from assocd.inputs.tracking.arguments import MODEL, SCAN, SENSOR_MODEL, TRACKS_REQUEST
 
 FORMS = ("weights", "edges", "gaussian", "hypotheses", "multisensor")
 LAYOUTS = ("pairs", "miss_first", "miss_last", "miss_diagonal", "jpda_events")
@@ -220,12 +221,19 @@ class ProblemRequest(_Weights, Arguments):
 
 PROBLEM, EDGES, HYPOTHESES = schema_of(ProblemRequest), schema_of(Edges), schema_of(Hypotheses)
 GAUSSIAN, MULTISENSOR, SENSOR = schema_of(Gaussian), schema_of(Multisensor), schema_of(Sensor)
-_PLACES = {
+# Where each field belongs, in a problem and in a request for tracks.
+_PROBLEM_PLACES: dict[str, Collection[str]] = {
     "at the top of the request": PROBLEM.fields,
     "in edges": ("tracks", "measurements"),
     "in gaussian": GAUSSIAN.fields,
     "in multisensor": MULTISENSOR.fields,
     "in a sensor of multisensor": SENSOR.fields,
+}
+_TRACKING_PLACES: dict[str, Collection[str]] = {
+    "at the top of the request": TRACKS_REQUEST.fields,
+    "in the model": MODEL.fields,
+    "in one of the model's sensors": SENSOR_MODEL.fields,
+    "in one of the scans": SCAN.fields,
 }
 _SCENES = {Gaussian: "gaussian", Multisensor: "multisensor"}
 
@@ -265,8 +273,11 @@ def unknown_field(name: str, known: Mapping[str, object], pointer: str) -> Inval
     token = name[:60].encode(errors="replace").decode().replace("~", "~0").replace("/", "~1")
     local = not pointer and name in ("threads", "limits")
     mend = "it is for assocd.solve in process, and a server has its own" if local else suggest(name, known)
-    if name in ("fusion", "posterior"):
-        mend = "it belongs in multisensor, beside sensors; one sensor is enough there"
-    elif places := [place for place, names in _PLACES.items() if name in names]:
-        mend = f"it belongs {' or '.join(places)}"
+    for places in (_PROBLEM_PLACES, _TRACKING_PLACES):
+        if not any(known.keys() >= set(names) for names in places.values()):
+            continue  # the other kind of request
+        if places is _PROBLEM_PLACES and name in ("fusion", "posterior"):
+            mend = "it belongs in multisensor, beside sensors; one sensor is enough there"
+        elif homes := [place for place, names in places.items() if name in names]:
+            mend = f"it belongs {' or '.join(homes)}"
     return InvalidProblemError.at(f"{pointer}/{token}", f"unknown field; {mend}")

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from assocd.core.budget import Budget, Cost
+from assocd.core.budget import BatchTooLargeError, Budget, Cost
 from assocd.core.errors import InvalidProblemError, TooCostlyError, TooLargeError
 from assocd.core.options import Options, read_options
 from assocd.core.result import Result
@@ -23,6 +23,7 @@ from assocd.wire.formats import AnswerFormat
 
 _STEP = Cost(100_000, 700)  # for each track and each detection, apart from association
 _READING = "reading this scan and predicting its tracks"
+_FEWER = "send fewer, and go on from their state"
 _IF_CROWDED = "check the model's noise, speed and walks against the units of the detections and of time"
 
 
@@ -103,8 +104,13 @@ def answer_scans(
     results, outcomes, numbers = [], [], 0
     for index, scan in enumerate(fields["scans"]):
         budget.limit_time(options.time_limit_ms, began)
-        with budget.deadline.portion(1 / (len(fields["scans"]) - index)):
-            state, tracks, result = step(state, model, scan, f"/scans/{index}", options, budget)
+        try:
+            with budget.deadline.portion(1 / (len(fields["scans"]) - index)):
+                state, tracks, result = step(state, model, scan, f"/scans/{index}", options, budget)
+        except BatchTooLargeError:
+            raise TooLargeError.at(
+                "/scans", f"together they pass {budget.name('max_measurements')}; {_FEWER}"
+            ) from None
         results.append(tracks)
         if result:
             result.time_limit_reached = tracks.time_limit_reached
@@ -113,6 +119,6 @@ def answer_scans(
         numbers += tracks.covariances.size
         if index and numbers > budget.limits.max_assignment_entries:
             limit = budget.name("max_assignment_entries")
-            raise TooLargeError.at("/scans", f"the covariances of their tracks pass {limit}; send fewer at a time")
+            raise TooLargeError.at("/scans", f"the covariances of their tracks pass {limit}; {_FEWER}")
     budget.limit_time(None)
     return list(answer_format.chunks(TracksAnswer(results=results, state=encode_state(state)), budget)), outcomes
