@@ -1,12 +1,14 @@
 function answer = assocd_solve(url, request, key)
   % Solve a request, given as a struct, on the assocd server at url. Needs curl.
+  % One with scans is a request for tracks, and any other for marginals.
   %
   % Octave 7.3's webwrite sends an empty body, and its jsonencode writes numbers up to 2.2e-16 as 0, so neither is used.
   if nargin < 3
     key = getenv("ASSOCD_API_KEY");
   end
+  route = merge(isfield(request, "scans"), "/v1/tracks", "/v1/marginals");
   % curl reads its settings from standard input, which keeps the key out of the process list and the shell.
-  settings = {["url = " quoted([url "/v1/marginals"])]};
+  settings = {["url = " quoted([url route])]};
   if !isempty(key)
     settings{end + 1} = ["header = " quoted(["Authorization: Bearer " key])];
   end
@@ -53,6 +55,11 @@ function text = quoted(text)
   text = ['"' regexprep(text, '(["\\])', '\\$1') '"'];
 end
 
+function pattern = format_of(numbers)
+  % A double would round a 64-bit integer.
+  pattern = merge(isinteger(numbers), "%d", "%.17g");
+end
+
 function text = encode(value)
   % Every digit, infinities as they are, and each matrix as a list of rows, even where it has only one.
   if isstruct(value) && !isscalar(value)
@@ -65,11 +72,11 @@ function text = encode(value)
   elseif !isnumeric(value)
     text = jsonencode(value);
   elseif isscalar(value)
-    text = sprintf("%.17g", value);
+    text = sprintf(format_of(value), value);
   elseif isempty(value)
     text = "[]";
   else
-    pattern = "%.17g";
+    pattern = format_of(value);
     for count = fliplr(size(value))
       pattern = ["[" repmat([pattern ","], 1, count - 1) pattern "]"];
     end
@@ -80,7 +87,7 @@ end
 function text = encode_cell(value)
   % Within a cell array, a row or a column is a flat list.
   if isnumeric(value) && isvector(value) && numel(value) > 1
-    text = ["[" sprintf("%.17g,", full(value))(1:end - 1) "]"];
+    text = ["[" sprintf([format_of(value) ","], full(value))(1:end - 1) "]"];
   else
     text = encode(value);
   end

@@ -54,5 +54,26 @@ end
 lists = struct("tracks", [0 0], "measurements", {{[0 1], 1}}, "weights", [2 1]);
 check("hypotheses", near(solve("hypotheses", lists, "miss_weights", 1, "measurement_count", 2).miss_probabilities, 0.25));
 
+% The target is at (10 + time, 20). Its second scan confirms it, the third misses it, and the last has clutter.
+model = struct("region", [0 100; 0 50], "speed", 2, "velocity_walk", 0.2, "lifetime", 100, ...
+               "sensors", struct("noise", 0.1, "false_alarms", 2));
+scans = struct("detections", {[10 20], [11 20], zeros(0, 2), [70 5; 13 20]});
+[state, matches] = deal([], [0 -1 1]);
+for time = 0:3
+  answer = solve("model", model, "scans", scans(time + 1), "state", state);
+  [tracks, state] = deal(answer.results, answer.state);
+  if time == 0
+    check("no track yet", isempty(tracks.ids));
+  else
+    is_near = norm(tracks.positions - [10 + time, 20]) < 0.1;
+    check("track", isequal([tracks.ids tracks.matches], [1 matches(time)]) && is_near);
+  end
+end
+scans(4).time = 3;
+check("scans with unset fields", isequal(solve("model", model, "scans", scans).results(4), tracks));
+% As doubles these two classes are equal, and the second scan would confirm the track.
+scans = struct("detections", {[10 20], [11 20]}, "classes", {int64(2)^53, int64(2)^53 + 1});
+check("64-bit classes", isempty(solve("model", model, "scans", scans).results(2).ids));
+
 check("error", startsWith(failure_of(@() solve("weights", [1 -1])).message, "/weights/0/1"));
 check("wrong key", strcmp(failure_of(@() assocd_solve(url, struct(), "wrong")).identifier, "assocd:unauthorized"));

@@ -29,6 +29,27 @@ check("Gaussian", near(solve(gaussian = scene)$edges$probabilities, pair / (pair
 scene$measurements <- matrix(0, 0, 2)
 check("Gaussian, no measurements", near(solve(gaussian = scene)$miss_probabilities, 1))
 
+# The target is at (10 + time, 20). Its second scan confirms it, the third misses it, and the last has clutter.
+model <- list(
+  region = rbind(c(0, 100), c(0, 50)), speed = 2, velocity_walk = 0.2, lifetime = 100,
+  sensors = list(noise = 0.1, false_alarms = 2)
+)
+scans <- list(rbind(c(10, 20)), c(11, 20), matrix(0, 0, 2), rbind(c(70, 5), c(13, 20)))
+state <- NULL
+for (time in 0:3) {
+  answer <- solve(model = model, scans = list(detections = scans[[time + 1]]), state = state)
+  state <- answer$state
+  tracks <- lapply(answer$results, `[[`, 1)
+  if (time == 0) {
+    check("no track yet", identical(tracks$ids, list()))
+  } else {
+    is_near <- norm(tracks$positions - c(10 + time, 20), "F") < 0.1
+    check("track", identical(c(tracks$ids, tracks$matches), c(1L, c(0L, -1L, 1L)[time])) && is_near)
+  }
+}
+together <- solve(model = model, scans = lapply(scans, function(rows) list(detections = rows)))
+check("several scans", identical(together$results$positions[[4]], tracks$positions))
+
 detail <- tryCatch(solve(weights = rbind(c(1, -1))), assocd_invalid_problem = conditionMessage)
 check("error", startsWith(detail, "/weights/0/1"))
 check("wrong key", tryCatch(assocd_solve(url, list(), "wrong"), assocd_unauthorized = function(error) TRUE))
