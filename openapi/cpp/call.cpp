@@ -111,6 +111,34 @@ int main(int count, char** arguments) {
     marginals = api.solve(problem).get()->getMarginals();
     check("log scale", near(marginals.at(0).at(0), 0.75) && marginals.at(0).at(1) == 0);
 
+    // The target is at (10 + time, 20). Its second scan confirms it, the third misses it, and the last has clutter.
+    auto radar = std::make_shared<SensorModel>();
+    radar->setNoise({0.1});
+    radar->setFalseAlarms(2);
+    auto model = std::make_shared<TrackingModel>();
+    model->setRegion({{0, 100}, {0, 50}});
+    model->setSpeed({2});
+    model->setVelocityWalk({0.2});
+    model->setLifetime(100);
+    model->setSensors({radar});
+    auto scan = std::make_shared<Scan>();
+    auto request = std::make_shared<TracksRequest>();
+    request->setModel(model);
+    request->setScans({scan});
+    using Integers = std::vector<int64_t>;
+    const std::vector<Row> scans[] = {{{10, 20}}, {{11, 20}}, {}, {{70, 5}, {13, 20}}};
+    const Integers matches[] = {{}, {0}, {-1}, {1}};
+    for (int time = 0; time < 4; ++time) {
+        scan->setDetections(scans[time]);
+        scan->setTime(time);
+        const auto updated = api.updateTracks(request).get();
+        request->setState(updated->getState());
+        const auto tracks = updated->getResults().at(0);
+        const auto rows = tracks->getPositions();
+        const bool is_near = !time || std::hypot(rows.at(0).at(0) - (10 + time), rows.at(0).at(1) - 20) < 0.1;
+        check("tracks", tracks->getIds() == Integers(time > 0, 1) && tracks->getMatches() == matches[time] && is_near);
+    }
+
     const auto negative = with_weights({{1, -1}});
     const auto error = refusal(api.solve(negative));
     check("error", error.getStatus() == 422 && error.getErrors().at(0)->getPointer() == "/weights/0/1");

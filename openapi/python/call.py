@@ -4,7 +4,7 @@ import math
 import sys
 
 from assocd_client import AuthenticatedClient
-from assocd_client.api.assocd import info, solve, solve_batch
+from assocd_client.api.assocd import info, solve, solve_batch, update_tracks
 from assocd_client.models import (
     Batch,
     ErrorDocument,
@@ -16,8 +16,13 @@ from assocd_client.models import (
     Problem,
     ProblemMethod,
     ProblemScale,
+    Scan,
     Sensor,
+    SensorModel,
+    TrackingModel,
+    TracksRequest,
 )
+from assocd_client.types import UNSET
 
 
 def check(what: str, passed: bool) -> None:
@@ -81,6 +86,16 @@ check("a weight of 1e-60", near(answer.marginals[0][0], 1e-60))
 
 answer = solve.sync(client=client, body=Problem(weights=[[math.log(3), -1e300]], scale=ProblemScale.LOG))
 check("log scale", near(answer.marginals[0][0], 0.75) and answer.marginals[0][1] == 0)
+
+# The target is at (10 + time, 20). Its second scan confirms it, the third misses it, and the last has clutter.
+radar = SensorModel(noise=[0.1], false_alarms=2)
+model = TrackingModel(region=[[0, 100], [0, 50]], speed=[2], velocity_walk=[0.2], lifetime=100, sensors=[radar])
+scans, matches, state = [[[10, 20]], [[11, 20]], [], [[70, 5], [13, 20]]], [[], [0], [-1], [1]], UNSET
+for time, detections in enumerate(scans):
+    answer = update_tracks.sync(client=client, body=TracksRequest(model, [Scan(detections, time)], state))
+    (tracks,), state = answer.results, answer.state
+    is_near = time == 0 or math.dist(tracks.positions[0], [10 + time, 20]) < 0.1
+    check("tracks", tracks.ids == ([1] if time else []) and tracks.matches == matches[time] and is_near)
 
 negative = Problem(weights=[[1, -1]])
 error = solve.sync(client=client, body=negative)

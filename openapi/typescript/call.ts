@@ -68,6 +68,19 @@ async function main(basePath: string, accessToken: string): Promise<void> {
   answer = await api.solve({ problem: { weights: [[Math.log(3), -1e300]], scale: "log" } });
   check("log scale", near(answer.marginals![0][0], 0.75) && answer.marginals![0][1] === 0);
 
+  // The target is at (10 + time, 20). Its second scan confirms it, the third misses it, and the last has clutter.
+  const sensors = [{ noise: [0.1], falseAlarms: 2 }];
+  const model = { region: [[0, 100], [0, 50]], speed: [2], velocityWalk: [0.2], lifetime: 100, sensors };
+  const scans = [[[10, 20]], [[11, 20]], [], [[70, 5], [13, 20]]];
+  let state: string | undefined;
+  for (const [time, detections] of scans.entries()) {
+    const updated = await api.updateTracks({ tracksRequest: { model, scans: [{ detections, time }], state } });
+    state = updated.state;
+    const { ids, matches, positions } = updated.results[0];
+    const isNear = time === 0 || Math.hypot(positions[0][0] - (10 + time), positions[0][1] - 20) < 0.1;
+    check("tracks", ids.join() === (time ? "1" : "") && matches.join() === ["", "0", "-1", "1"][time] && isNear);
+  }
+
   const negative: Problem = { weights: [[1, -1]] };
   const error = await refusal(api.solve({ problem: negative }));
   check("error", error.status === 422 && error.errors[0].pointer === "/weights/0/1");
