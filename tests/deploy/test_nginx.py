@@ -13,14 +13,17 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import httpx
+import numpy as np
 import pytest
 import yaml
 
+import assocd
 from tests.servers import ROUTE, SMALL, Server, head, reply, running_server, sent, solves
 
 ROOT = Path(__file__).parents[2]
 ADDRESSES = "127.0.0.2", "127.0.0.3"
 ANSWERED = 'assocd_requests_total{route="/v1/marginals",status="200"}'
+TRACKED = ANSWERED.replace(ROUTE, "/v1/tracks")
 PROBLEMS = SMALL, SMALL | {"method": "mcmc", "mcmc_steps": 2 * 10**6}
 
 
@@ -107,6 +110,27 @@ def test_killing_a_replica_loses_no_request(nginx, start_replica):
         victim.process.kill()
         wait_until_busy(survivor)
     assert "while reading response header" in nginx.log_text(), "no request was in flight"
+
+
+def test_tracks_go_on_unchanged_when_a_replica_is_killed(nginx, start_replica):
+    victim, survivor = map(start_replica, ADDRESSES)
+    model = {"region": [[0, 100], [0, 50]], "speed": 2, "velocity_walk": 0.2, "lifetime": 100}
+    model["sensors"] = [{"noise": 0.5, "false_alarms": 2}]
+    tracker, state, random = assocd.Tracker(**model), None, np.random.default_rng(0)
+    with httpx.Client(base_url=nginx.url, timeout=60) as client:
+        for step in range(80):
+            if step == 40:
+                assert min(victim.metric(TRACKED), survivor.metric(TRACKED)), "one replica had every scan"
+                victim.process.kill()
+                victim.process.wait()
+            crossing = random.normal([[10 + step, 5 + step / 2], [10 + step, 45 - step / 2]], 0.5)
+            detections = [*crossing.tolist(), *random.uniform(0, [100, 50], (2, 2)).tolist()]
+            request = {"model": model, "scans": [{"detections": detections}], "state": state}
+            answer = client.post("/v1/tracks", json=request).raise_for_status().json()
+            (found,), state, expected = answer["results"], answer["state"], tracker.update(detections)
+            assert (found["ids"], found["positions"]) == (expected.ids.tolist(), expected.positions.tolist())
+    assert (found["ids"], state) == ([1, 2], tracker.state)
+    assert f"http://{ADDRESSES[0]}:8000/v1/tracks" in nginx.log_text(), "no scan was tried on the dead replica"
 
 
 def test_restarting_each_replica_loses_no_request(nginx, start_replica):
