@@ -2,6 +2,7 @@
 
 From the top of the repository: python -m openapi.check_clients [python] [typescript] [cpp] [cbor] [octave] [r]
 Octave and R have a short recipe in place of a generated client, and so does `cbor`, which is C++.
+The Octave and R examples in docs/languages.md are run too.
 Everything that is installed or generated goes under build/clients.
 """
 
@@ -12,6 +13,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+from tests.manual import blocks
 from tests.servers import running_server
 
 HERE = Path(__file__).resolve().parent
@@ -23,9 +25,9 @@ TYPESCRIPT = "typescript@5.9.3"
 Command = list[str | Path]
 
 
-def run(*command: str | Path, folder: Path = BUILD) -> None:
+def run(*command: str | Path, folder: Path = BUILD, **variables: str) -> None:
     """Quiet unless it fails."""
-    environment = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
+    environment = os.environ | variables | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     if done.returncode:
         sys.exit(f"{done.stdout}{done.stderr}\nthis failed in {folder}: {' '.join(map(str, command))}")
@@ -73,6 +75,13 @@ LANGUAGES = {
 RECIPES = {"cbor", "octave", "r"}
 
 
+def run_examples(language: str, interpreter: Command, url: str, key: str) -> None:
+    if examples := "".join(blocks("docs/languages.md", language)):
+        (file := BUILD / language / "examples").write_text(examples.replace("http://127.0.0.1:8000", url))
+        run(*interpreter, file, folder=file.parent, ASSOCD_API_KEY=key)
+        print("ok: the examples in the docs", flush=True)
+
+
 def main(languages: list[str]) -> int:
     for language in languages:
         if language not in LANGUAGES:
@@ -98,6 +107,7 @@ def main(languages: list[str]) -> int:
         for language, program in programs.items():
             print(f"calling from {language}", flush=True)
             failed += subprocess.run([*program, server.url, key], timeout=120).returncode != 0
+            run_examples(language, program[:-1], server.url, key)
     print(f"clients: {len(programs) - failed} passed, {failed} failed")
     return failed
 
