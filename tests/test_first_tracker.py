@@ -1,82 +1,90 @@
-"""The blocks of docs/first-tracker.md, as a reader would run them."""
+"""The blocks of docs/first-tracker.md and docs/tracker.md, as a reader would run them."""
 
-import gc
+import csv
 import math
 import re
+from datetime import datetime
 
 import numpy as np
 import pytest
+from scipy.optimize import linear_sum_assignment
 
 import assocd
-from tests.manual import blocks
+from tests.manual import ROOT, blocks
+from tests.tracking.scenes import CAMERA, assert_same, run, walkers
 
-TRACKER, RUN, PLOT, SERVED, FINDING = blocks("docs/first-tracker.md", "python")
-LIMIT, SENSORS = "time_limit_ms=20", '[radar], posterior="set"'
+TRACKER, RUN, PLOT, SERVED, OWN = blocks("docs/first-tracker.md", "python")
+BOXES, SHIPS = blocks("docs/tracker.md", "python")
 
 
-def run(*codes, limit=20_000):
-    """By default with a time limit that a busy machine also keeps."""
-    assert LIMIT in codes[0]
-    names = {}
-    try:
-        exec("\n".join(codes).replace(LIMIT, f"time_limit_ms={limit}"), names)
-    finally:
-        gc.unfreeze()
+def execute(*codes):
+    exec("\n".join(codes), names := {"assocd": assocd})
     return names
 
 
-def test_the_page_prints_what_it_says_and_draws_its_picture(server, capsys, monkeypatch, tmp_path):
+def test_the_pages_print_what_they_say_and_draw_their_picture(server, capsys, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
-    served = SERVED.replace("http://127.0.0.1:8000", server.url).replace("timeout=1", "timeout=60")
-    run(TRACKER, RUN, PLOT, served, FINDING)["plt"].close("all")
-    assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", RUN + SERVED + FINDING)
+    codes = TRACKER, RUN, PLOT, SERVED.replace("http://127.0.0.1:8000", server.url), OWN, BOXES
+    codes += (blocks("README.md", "python")[0],)
+    execute(*codes)["plt"].close("all")
+    assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", "".join(codes))
     assert (tmp_path / "first-tracker.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_on_other_seeds_the_tracks_are_nearer_than_the_measurements():
-    errors = [run(TRACKER, RUN.replace("rng(0)", f"rng({seed})"))["errors"].mean() for seed in range(1_000, 1_040)]
-    assert np.count_nonzero(np.array(errors) < math.sqrt(math.pi / 2)) >= 36
+def test_on_other_seeds_the_targets_are_found_followed_and_given_up():
+    followed = only_four = ended = 0
+    for seed in range(1_000, 1_040):
+        names = execute(TRACKER, RUN.replace("rng(0)", f"rng({seed})"))
+        distances = np.linalg.norm(names["results"][30].positions[:, None] - names["paths"][30], axis=2)
+        followed += distances.shape == (4, 4) and distances.min(axis=0).max() < 4
+        only_four += max(tracks.ids.max(initial=0) for tracks in names["results"]) == 4
+        for clutter in names["rng"].uniform([0, -25], [100, 25], (10, 10, 2)):
+            tracks = names["tracker"].update(clutter)
+        ended += not tracks.ids.size
+    assert (followed >= 32, only_four >= 24, ended >= 36) == (True, True, True)
 
 
-@pytest.mark.parametrize("posterior", ["set", "track"])
-@pytest.mark.parametrize(("fusion", "method"), [("joint", "auto"), ("sequential", "auto"), ("sequential", "bp")])
-def test_each_choice_of_the_last_table_can_be_put_in(posterior, fusion, method):
-    assert SENSORS in TRACKER
-    sensors = f"[radar, assocd.Sensor(measurements=[], **RADAR)], {fusion=}, {posterior=}"
-    assert run(TRACKER.replace(SENSORS, sensors).replace(LIMIT, f"{LIMIT}, {method=}"), RUN)["errors"].mean() < 1
+def test_one_still_target_is_found_under_the_pages_model():
+    results = run([{"detections": np.array([[50.0, 0]])}] * 500, **execute(TRACKER)["MODEL"])
+    assert {tuple(tracks.ids) for tracks in results[5:]} == {(1,)}
 
 
-@pytest.mark.parametrize(("scan", "limit"), [(np.empty((0, 2)), 20_000), ([], 20_000), ([[3, 3]], 1e-6)])
-def test_without_measurements_or_without_time_the_tracks_coast(capsys, scan, limit):
-    tracks = run(TRACKER, limit=limit)["track"](np.array([[0, 1, 2, 3]]), np.eye(4)[None], [scan] * 3)
-    np.testing.assert_allclose(list(tracks), [[[2 * time, 1 + 3 * time, 2, 3]] for time in (1, 2, 3)])
-    assert capsys.readouterr().out.count("no answer in time") == 3 * (limit < 1)
+def test_the_request_over_http(http):
+    (first, second) = http.post("/v1/tracks", content=blocks("docs/tracker.md", "sh")[0].split("'")[1]).json()["results"]
+    assert (first["ids"], second["ids"], second["matches"]) == ([], [1], [0])
 
 
-def test_targets_are_found_and_their_tracks_end_when_they_are_gone():
-    found = ended = 0
-    for seed in range(1_000, 1_020):
-        names = run(TRACKER, RUN.replace("rng(0)", f"rng({seed})"), FINDING)
-        clutter = names["rng"].uniform([0, -25], [100, 25], (10, 10, 2))
-        reports = list(names["find_and_track"]([*names["scans"], *clutter]))
-        (ids, means), paths = reports[30], names["paths"][30]
-        distances = np.linalg.norm(means[:, None, :2] - paths, axis=2)
-        found += len(set(ids)) == len(ids) == 4 and distances.min(axis=0).max() < 4
-        ended += not len(reports[-1][0])
-    assert found >= 16
-    assert ended >= 18
+def test_the_defaults_for_boxes_are_those_in_the_table():
+    table = (ROOT / "docs/tracker.md").read_text().partition("| default for boxes |")[2].partition("\n\n")[0]
+    fields = {name: eval(value) for name, value in re.findall(r"\| `(\w+)` \| `?([^|`]+)`? \|", table)}
+    sensor = {name: fields.pop(name) for name in ("noise", "false_alarms", "detection_probability")}
+    assert len(fields) == 10
+    assert_same(run(walkers(0), **CAMERA, **fields, sensors=[sensor]), run(walkers(0), **CAMERA))
 
 
-def test_it_may_have_no_tracks():
-    (means,) = run(TRACKER)["track"](np.empty((0, 4)), np.empty((0, 4, 4)), [[[0, 0]]])
-    assert means.shape == (0, 4)
+def test_one_ship_that_reports_alone_is_followed():
+    results = list(execute(SHIPS)["follow_ships"]((10 * k, 50 * k, 0, -1) for k in range(100)))
+    assert {tuple(tracks.ids) for tracks in results} == {(1,)}
+    np.testing.assert_allclose(results[-1].velocities, [[5, 0]], atol=0.01)
 
 
-def test_a_missed_target_is_reported(capsys):
-    def with_little_work(scene, **options):
-        return assocd.solve(scene, **options, target_error=1e-6, limits=assocd.Limits(max_operations=10**7))
-
-    means = np.random.default_rng(0).normal(size=(25, 4))
-    list(run(TRACKER)["track"](means, np.tile(np.eye(4), (25, 1, 1)), [means[:, :2]], with_little_work))
-    assert "error_estimate 0." in capsys.readouterr().out
+@pytest.mark.filterwarnings("ignore:a scan that repeats")  # two receivers heard some reports
+@pytest.mark.parametrize(("with_numbers", "least"), [(True, 0.98), (False, 0.83)])
+def test_real_ships_are_followed_from_their_reports(data_file, with_numbers, least):
+    rows = list(csv.DictReader(data_file("solent-ais.csv").read_text().splitlines()))
+    ships = [int(row["ship"]) for row in rows]
+    reports = [
+        (
+            datetime.fromisoformat(row["Time"] + "Z").timestamp(),
+            (float(row["Longitude_degrees"]) + 1.1) * 111_200 * math.cos(math.radians(50.8)),
+            (float(row["Latitude_degrees"]) - 50.8) * 111_200,
+            ship if with_numbers else -1,
+        )
+        for row, ship in zip(rows, ships)
+    ]
+    together = np.zeros((max(ships) + 1, len(rows)))
+    for ship, tracks in zip(ships, execute(SHIPS)["follow_ships"](reports)):
+        together[ship, tracks.ids[tracks.matches == 0]] += 1
+    idf1 = 2 * together[linear_sum_assignment(together, maximize=True)].sum() / (len(rows) + together.sum())
+    assert idf1 > least

@@ -6,6 +6,7 @@ import pytest
 import assocd
 from assocd.core.schema import schema_of
 from assocd.inputs.arguments import PROBLEM, SENSOR
+from assocd.inputs.tracking.arguments import MODEL, TRACKS_REQUEST
 from tests.manual import PAGES, ROOT, assert_answers_the_readme, blocks
 
 
@@ -33,10 +34,17 @@ def test_the_example_of_an_error(http):
     )
 
 
-def test_every_field_is_described():
-    text = "".join((ROOT / f"docs/{name}.md").read_text() for name in ("api", "inputs", "multisensor"))
-    answers = map(schema_of, (assocd.Result, assocd.Cluster, assocd.Assignment))
-    schemas = (PROBLEM, *(field.kind for field in PROBLEM.parts.values()), SENSOR, *answers)
+@pytest.mark.parametrize(
+    ("pages", "requests", "classes"),
+    [
+        (["api", "inputs", "multisensor"], [PROBLEM, SENSOR], [assocd.Result, assocd.Cluster, assocd.Assignment]),
+        (["tracker"], [TRACKS_REQUEST, MODEL], [assocd.Tracks, assocd.TracksAnswer]),
+    ],
+)
+def test_every_field_is_described(pages, requests, classes):
+    text = "".join((ROOT / f"docs/{name}.md").read_text() for name in pages)
+    parts = (field.kind for schema in requests for field in schema.parts.values())
+    schemas = (*requests, *parts, *map(schema_of, classes))
     assert [name for schema in schemas for name in schema.fields if f"`{name}`" not in text] == []
 
 

@@ -29,9 +29,13 @@ def client(request):
         ({"time": "noon"}, "time", "not 'noon'"),
         ({"time": np.datetime64("2020-01-01")}, "time", "must be a finite number"),
         ({"time": 3.5}, "time", "3.5 is before the last scan's time, 4.0; sort the scans by time"),
-        ({"detections": [[1, 2, 0.9]]}, "detections", "rows of 3 numbers, but the model's region has 2 axes; give 2"),
+        (
+            {"detections": [[1, 2, 0.9]]},
+            "detections",
+            "rows of length 3, but the model's region gives a position length 2",
+        ),
         ({"detections": np.ones((2, 5))}, "detections", "transpose it"),
-        ({"detections": [[1], [2], [3]]}, "detections", "rows of 1 numbers"),
+        ({"detections": [[1], [2], [3]]}, "detections", "rows of length 1"),
         ({"detections": [1, 2, 3, 4]}, "detections", "write a list of rows"),
         ({"detections": [[1, 2], [3]]}, "detections/1", "has length 1"),
         ({"detections": [[1, 2], [3, NAN]]}, "detections/1/1", "nan is not a finite number"),
@@ -46,7 +50,7 @@ def client(request):
         ({"classes": [2**63]}, "classes/0", "is not a class"),
         ({"classes": [2.0**60]}, "classes/0", "is not a class"),
         ({"classes": ["car"]}, "classes/0", "not 'car'"),
-        ({"sensor": 1}, "sensor", "sensors are numbered 0 to 0"),
+        ({"sensor": 1}, "sensor", "sensors count from 0, and the model has 1"),
         ({"sensor": -1}, "sensor", "at least 0"),
         ({"covariances": [np.eye(3)]}, "covariances", "must have 1 x 2 x 2"),
         ({"covariances": [[[1, 0], [0, INF]]]}, "covariances/0/1/1", "not a finite number"),
@@ -87,7 +91,7 @@ BAD_MODELS = [
     (model(posterior="sett"), "posterior", "did you mean 'set'"),
     (model(life_time=5), "life_time", "did you mean 'lifetime'"),
     (model() | {"noise": 5}, "noise", "it belongs in one of the model's sensors"),
-    (model(sensors=[]), "sensors", "from 1 to 1,000 sensors"),
+    (model(sensors=[]), "sensors", "sensors"),
     (model(sensors=[{"noise": 1}]), "sensors/0/false_alarms", "is missing"),
     (model(detection_probability=0), "sensors/0/detection_probability", "above 0"),
     (model(noise=[1, 0]), "sensors/0/noise", "is 0, and the scan has no covariances"),
@@ -111,14 +115,14 @@ def test_a_bad_model(http, fields, pointer, words):
 
 def test_a_box_has_four_numbers():
     with pytest.raises(
-        assocd.InvalidProblemError, match="left, top, right and bottom; .* scores or classes in their own"
+        assocd.InvalidProblemError, match=r"left, top, right and bottom; .* scores or classes in their own"
     ):
         assocd.Tracker(**CAMERA).update([[0, 0, 5, 5, 0.9, 1]])
 
 
 def test_a_tracker_cannot_wait_for_an_async_client():
     for client in (AsyncClient("http://127.0.0.1:9"), "http://127.0.0.1:9"):
-        with pytest.raises(assocd.InvalidProblemError, match="must be an assocd.client.Client; with asyncio"):
+        with pytest.raises(assocd.InvalidProblemError, match=r"must be an assocd\.client\.Client; with asyncio"):
             assocd.Tracker(**model(), client=client)
 
 

@@ -1,5 +1,6 @@
 """Scenes on which trackers are known to fail."""
 
+import gc
 import math
 import tracemalloc
 import warnings
@@ -217,7 +218,9 @@ def test_the_state_and_the_memory_stay_bounded(changes):
 
     early = longest_state(1_000)
     tracemalloc.start()
-    late, (kept, _) = longest_state(1_500), tracemalloc.get_traced_memory()
+    late = longest_state(1_500)
+    gc.collect()
+    kept, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert late < 1.5 * early
-    assert kept < 150_000 + 2 * late
+    assert kept < 100_000

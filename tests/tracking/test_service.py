@@ -117,7 +117,11 @@ def test_a_request_as_matlab_writes_it(http):
         "scans": [{"detections": [[5]], "scores": [0.9], "covariances": [[[2]]], "classes": [3]}],
     }
     scan = {"detections": 5, "scores": 0.9, "covariances": 2, "classes": 3.0, "time": [], "sensor": None}
-    odd = {"model": model(region=[0, 100], sensors=model()["sensors"][0], boxes=[]), "scans": scan, "state": []}
+    odd = {
+        "model": model(region=[0, 100], sensors=model()["sensors"][0], boxes=[], position_walk=[]),
+        "scans": scan,
+        "state": [],
+    }
     assert http.post(ROUTE, json=odd).json() == http.post(ROUTE, json=clean).json()
     unset = {"detections": [[5]], "scores": [], "classes": [], "covariances": []}
     assert (
@@ -141,6 +145,9 @@ def test_a_request_as_matlab_writes_it(http):
         ({"scans": [{"detections": [[1, True]]}]}, "/scans/0/detections/0/1", "must be a number"),
         ({"scans": [{"detections": [], "time": "NaN"}]}, "/scans/0/time", "not nan"),
         ({"scans": [{"detections": [], "time": time} for time in (2, 1)]}, "/scans/1/time", "before the last"),
+        ({"scans": [{"detections": [], "time": "2024-01-01"}]}, "/scans/0/time", "give a date as seconds"),
+        ({"scans": [{"detections": [1, 2], "classes": [1.2345e18]}]}, "/scans/0/classes/0", "must be a whole number"),
+        ({"weights": [[1]]}, "/weights", "goes to /v1/marginals"),
         ({"scans": [{"measurements": []}]}, "/scans/0/measurements", "detections"),
         ({"detections": []}, "/detections", "it belongs in one of the scans"),
         ({"posterior": "set"}, "/posterior", "it belongs in the model"),

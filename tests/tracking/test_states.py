@@ -91,8 +91,8 @@ def test_what_a_caller_does_with_arrays_does_not_reach_the_tracker():
 def test_the_model_may_change_where_the_state_still_fits(state):
     wider = model(sensors=[{"noise": 2, "false_alarms": 5}] * 2, region=[[0, 200], [-50, 50]], lifetime=50)
     assert assocd.Tracker(**wider, state=state + "\n").update([[30, 0]], sensor=1).ids.tolist() == [1, 2, 3]
-    for other, words in ((model(region=[0, 100]), "points on 1 axes"), (CAMERA, "boxes")):
-        with pytest.raises(assocd.InvalidProblemError, match=f"holds points on 2 axes, but the model is of {words}"):
+    for other, words in ((model(region=[0, 100]), "points in 1-D"), (CAMERA, "boxes")):
+        with pytest.raises(assocd.InvalidProblemError, match=f"holds points in 2-D, but the model is of {words}"):
             assocd.Tracker(**other, state=state)
 
 

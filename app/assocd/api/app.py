@@ -97,7 +97,7 @@ async def _no_such_route(_request: Request, error: HTTPException) -> Response:
     detail = (
         f"this route takes {allowed}"
         if allowed
-        else "no such route; problems go to POST /v1/marginals, and /docs lists the rest"
+        else "no such route; use POST /v1/tracks or POST /v1/marginals; /docs lists the rest"
     )
     response = document_response(status_document(HTTPStatus(error.status_code), detail))
     response.headers.update(headers)

@@ -25,12 +25,12 @@ def read_array(value: Any, dimensions: int, pointer: str) -> Floats:
 
 def is_ready(value: Any, dimensions: int) -> bool:
     """Whether kernels can take it as it is."""
-    return type(value) is np.ndarray and value.dtype is _DOUBLE and value.ndim == dimensions and value.flags.carray
+    return type(value) is np.ndarray and value.dtype == _DOUBLE and value.ndim == dimensions and value.flags.carray
 
 
 def as_doubles(value: Any, dimensions: int, pointer: str) -> Floats:
     """An array in the shape that it was given. `dimensions` are those expected, by which a fault is named."""
-    if type(value) is np.ndarray and value.dtype is _DOUBLE:
+    if type(value) is np.ndarray and value.dtype == _DOUBLE:
         return value
     if type(value) is list and value and (packed := _pack(value, dimensions)) is not None:
         return packed

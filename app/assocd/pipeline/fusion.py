@@ -164,8 +164,9 @@ def _posteriors(
     scene: Scene, branches: Branches, shares: Floats, log_clutter: Floats, result: Result, budget: Budget
 ) -> Posteriors:
     gaussians = branches.gaussians
-    n, owners = len(scene.means), gaussians.tracks
-    existences = np.where(branches.existences < 1, np.minimum(sums(owners, shares, n), 1.0), 1.0)
+    n, owners, existences = len(scene.means), gaussians.tracks, branches.existences
+    if scene.has_existence:
+        existences = np.where(existences < 1, np.minimum(sums(owners, shares, n), 1.0), 1.0)
     weights = shares if result.exact else _steady(shares, existences, branches, log_clutter, result)
     mixtures = Mixtures(owners, weights, gaussians.means, gaussians.spreads, gaussians.covariances)
     tracks = Posteriors(existences, *match_moments(mixtures, branches.prior_means, branches.prior_covariances, budget))

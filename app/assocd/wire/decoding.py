@@ -146,7 +146,7 @@ def _fault(entry: Any, schema: Schema, if_null: Callable[[Place], str | None]) -
     for step in outer:
         schema = schema.fields[step].kind
     if kind == "missing":
-        message = "is missing; if there are none, give an empty list"
+        message = "is missing" + "; if there are none, give an empty list" * bool(schema.fields[name].depth)
     elif isinstance(choice := schema.fields[name].values, Choice) and type(given) is not bytes:
         message = not_known(given, choice.names)
     else:
@@ -162,6 +162,8 @@ def _wrong_type(given: Any, kind: str, place: Place, if_null: str | None = None)
     hint = ""
     if isinstance(given, str) and _LITERAL.fullmatch(given):
         hint = "; write it without quotes"
+    elif place[-1] == "time":
+        hint = "; give a date as seconds since some moment"
     elif isinstance(given, str) and (_LITERAL.match(given) or given.startswith("System.")) and len(place) > 2:
         hint = "; in PowerShell, use ConvertTo-Json -Depth 10"
     elif isinstance(given, dict) and kind == "list_type":

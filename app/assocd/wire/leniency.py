@@ -149,8 +149,14 @@ def _whole(value: Any) -> Any:
     return int(value) if type(value) is float and value.is_integer() else value
 
 
+def _exactly_whole(value: Any) -> Any:
+    """For what names something. A double past 2^53 may have been rounded, so is left to be refused."""
+    value = _unbox(value)
+    return _whole(value) if type(value) is not float or abs(value) < 2**53 else value
+
+
 def _name(value: Any) -> Any:
-    value = _whole(value) if type(value) is not float or abs(value) < 2**53 else value
+    value = _exactly_whole(value)
     return str(value) if type(value) is int else value
 
 
@@ -167,7 +173,7 @@ def _mender(field: Field) -> Callable[[Any], Any]:
     """What mends one of the field's values."""
     if isinstance(field.values, Choice):
         return partial(_word, field.values.names)
-    return {float: _number, int: _whole, str: _name}.get(field.kind, _unbox)
+    return {float: _number, int: _exactly_whole if field.depth else _whole, str: _name}.get(field.kind, _unbox)
 
 
 def mend_entries(value: Any, depth: int, mend: Callable[[Any], Any]) -> Any:

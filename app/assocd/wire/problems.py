@@ -15,7 +15,7 @@ from assocd.inputs.reading import MEASUREMENT, TRACK, Fields
 from assocd.wire import cbor, leniency, problem_leniency
 from assocd.wire.arrays import as_arrays, as_lists
 from assocd.wire.decoding import Decoder, Place, checked_fields, clean_fields, parse, quote, validator_for
-from assocd.wire.documents import BATCH_PATH, SOLVE_PATH
+from assocd.wire.documents import BATCH_PATH, SOLVE_PATH, TRACKS_PATH
 from assocd.wire.limits import RequestLimits
 from assocd.wire.peeking import peek_time_limit
 
@@ -82,6 +82,8 @@ def read_problem(document: Any, limits: Limits, prepare: Callable[[Any], Any]) -
         )
     if "problems" in document:
         raise InvalidProblemError.at("/problems", f"unknown field; a batch goes to {BATCH_PATH}")
+    if "scans" in document:
+        raise InvalidProblemError.at("/scans", f"unknown field; a request for tracks goes to {TRACKS_PATH}")
     if type(rows := document.get("weights")) is list and len(rows) > limits.max_tracks and type(rows[0]) is list:
         _claim_rows(len(rows), document.get("layout"), limits)
     if (fields := clean_fields(document, PROBLEM)) is not None and len(fields.keys() & FORMS) == 1:

@@ -6,14 +6,14 @@ from typing import Any
 from assocd.core.budget import Budget
 from assocd.core.errors import AssocdError, InvalidProblemError, TooLargeError
 from assocd.core.tracks import TracksAnswer
-from assocd.inputs.arguments import present
+from assocd.inputs.arguments import FORMS, present
 from assocd.inputs.reading import Fields
 from assocd.inputs.tracking.arguments import OPTIONS, SCAN, TRACKS_REQUEST
 from assocd.inputs.tracking.models import read_model, shape_model
 from assocd.inputs.tracking.scans import shape_scan
 from assocd.wire.arrays import as_lists
 from assocd.wire.decoding import Decoder, checked_fields, clean_fields, parse, quote, refuse_non_numbers, validator_for
-from assocd.wire.documents import decode_record
+from assocd.wire.documents import SOLVE_PATH, decode_record
 from assocd.wire.leniency import mend_fields, without_row_names
 from assocd.wire.limits import RequestLimits
 from assocd.wire.peeking import peek_time_limit
@@ -26,8 +26,11 @@ def _read(body: bytes, limits: RequestLimits, budget: Budget) -> list[Fields | A
     document = parse(body, limits, budget)
     if type(document) is not dict:
         raise InvalidProblemError.at("", f"must be an object with a model and scans, not {quote(document)}")
+    for name in filter(document.__contains__, FORMS):
+        raise InvalidProblemError.at(f"/{name}", f"unknown field; a request for marginals goes to {SOLVE_PATH}")
+    document = present(document, TRACKS_REQUEST.fields, "")
     for name in TRACKS_REQUEST.required:
-        if present(document, TRACKS_REQUEST.fields, "").get(name) is None:
+        if name not in document:
             raise InvalidProblemError.at(f"/{name}", "is missing; a request for tracks has a model and scans")
     count = len(document["scans"]) if type(document["scans"]) is list else 1
     if count > limits.max_batch_problems:
@@ -41,10 +44,10 @@ def _read(body: bytes, limits: RequestLimits, budget: Budget) -> list[Fields | A
     fields = clean_fields(rest, TRACKS_REQUEST) or _lenient(rest, budget)
     if not fields["scans"]:
         raise InvalidProblemError.at("/scans", 'is empty; give at least one, such as {"detections": []}')
-    for scan in fields["scans"]:
-        if len(scan["detections"]):  # MATLAB and some generated clients send an empty list for a field that is not set
-            for name in [name for name, value in scan.items() if type(value) is list and not value]:
-                del scan[name]
+    # MATLAB and some generated clients send an empty list for a field that is not set.
+    for part in (model, *model.get("sensors", ()), *(scan for scan in fields["scans"] if len(scan["detections"]))):
+        for name in [name for name, value in part.items() if type(value) is list and not value]:
+            del part[name]
     if "time_limit_ms" in fields:
         fields["time_limit_ms"] = limits.before_deadline(fields["time_limit_ms"])
     return [fields | {"model": model}]

@@ -33,7 +33,7 @@ def shape_scan(given: Any, model: Model, within: str) -> Fields:
     if scan.get("sensor", 0) >= len(model.sensors):
         raise InvalidProblemError.at(
             f"{within}/sensor",
-            f"is {scan['sensor']}, but the model's sensors are numbered 0 to {len(model.sensors) - 1}",
+            f"is {scan['sensor']}, but sensors count from 0, and the model has {len(model.sensors)}",
         )
     points = scan["detections"] = _shape_detections(scan["detections"], model, f"{within}/detections")
     for name in filter(scan.__contains__, _ARRAYS[1:]):
@@ -44,7 +44,8 @@ def shape_scan(given: Any, model: Model, within: str) -> Fields:
             array = _read_classes(scan[name], pointer) if name == "classes" else _read_list(scan[name], pointer)
         if array.shape != shape and (array.size or len(points)):
             found, wanted = (" x ".join(map(str, each)) for each in (array.shape, shape))
-            raise InvalidProblemError.at(pointer, f"has size {found}, but must have {wanted}: one for each detection")
+            fix = "one for each detection" + ", along the first index" * (len(shape) > 1)
+            raise InvalidProblemError.at(pointer, f"has size {found}, but must have {wanted}: {fix}")
         scan[name] = array.reshape(shape)
     return scan
 
@@ -53,10 +54,12 @@ def _shape_detections(given: Any, model: Model, pointer: str) -> Floats:
     points = read_points(given, d := model.dimensions, pointer)
     if points.shape[1] == d or not len(points):
         return points.reshape(len(points), d)
-    wanted = "a box is left, top, right and bottom" if model.is_boxes else f"the model's region has {d} axes"
-    fix = "if its detections are columns, transpose it" if len(points) == d else f"give {d} in each row"
-    extra = ", and any scores or classes in their own fields" * (points.shape[1] > d)
-    raise InvalidProblemError.at(pointer, f"has rows of {points.shape[1]} numbers, but {wanted}; {fix}{extra}")
+    wanted = (
+        "a box is left, top, right and bottom" if model.is_boxes else f"the model's region gives a position length {d}"
+    )
+    fix = f"give {d} in each row" + ", and any scores or classes in their own fields" * (points.shape[1] > d)
+    fix += "; if its detections are columns, transpose it" * (len(points) == d)
+    raise InvalidProblemError.at(pointer, f"has rows of length {points.shape[1]}, but {wanted}; {fix}")
 
 
 def _read_list(given: Any, pointer: str) -> Floats:

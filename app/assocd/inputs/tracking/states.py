@@ -48,7 +48,7 @@ def decode_state(text: Any, model: Model, budget: Budget) -> State:
         raise _damaged("it is too short")
     dimensions, has_classes, sensors, count, time, undetected, next_id = _HEAD.unpack_from(content)
     if dimensions != model.dimensions:
-        held, wanted = ("boxes" if d == 4 else f"points on {d} axes" for d in (dimensions, model.dimensions))
+        held, wanted = ("boxes" if d == 4 else f"points in {d}-D" for d in (dimensions, model.dimensions))
         raise _refusal(f"holds {held}, but the model is of {wanted}; give the model that made it, or leave it out")
     if count > budget.limits.max_tracks:
         raise _refusal(f"holds more than {budget.name('max_tracks')}; raise the limit, or leave it out to start again")

@@ -25,7 +25,7 @@ _STARTING_SCORE = 0.5  # a box with a lower one may continue a track, but starts
 def sense(state: State, model: Model, scan: Scan) -> tuple[SensorScan, Floats]:
     """The scan as `fuse` takes it, and the (m, d) variances of the velocities of the tracks that it starts."""
     sensor, tracks, (m, d) = model.sensors[scan.sensor], state.tracks, scan.points.shape
-    if m and 0 in sensor.variances and scan.covariances is None:
+    if m and scan.covariances is None and 0 in sensor.variances.tolist():
         raise InvalidProblemError.at(
             f"/model/sensors/{scan.sensor}/noise", "is 0, and the scan has no covariances; give noise on every axis"
         )
