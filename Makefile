@@ -3,6 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 RUNTIME := .venv/.runtime
 DEV := .venv/.dev
+BENCH := .venv/.bench
 DEPLOY := .venv/.deploy
 LOWEST := build/lowest
 # The tests start many Pythons and make many clients. These settings spare each Python from compiling its modules and
@@ -60,7 +61,7 @@ bench-fusion: $(DEV)
 bench-deadlines: $(DEV)
 	$(BIN)/python -m benchmarks.deadlines $(ARGS)
 
-bench-tracks: $(DEV)
+bench-tracks: $(BENCH)
 	$(BIN)/python -m benchmarks.tracks $(ARGS)
 
 bench-load: $(DEV)
@@ -86,6 +87,10 @@ $(RUNTIME): pyproject.toml constraints.txt | $(BIN)/pip
 $(DEV): pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@ $(RUNTIME)
+
+$(BENCH): pyproject.toml constraints.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
+	touch $@ $(DEV) $(RUNTIME)
 
 $(DEPLOY): pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[deploy]'
