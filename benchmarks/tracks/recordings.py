@@ -19,6 +19,8 @@ from benchmarks.tracks.scores import Report, idf1, rms_gospa
 _CROWD, _BOUNCING = SOLENT.with_name("ucy-students.csv"), SOLENT.with_name("bouncing")
 _CROWD_NOISE = 0.25  # metres
 
+Maker = Callable[[dict[str, Any]], Any]  # from a model to a tracker with the interface of `assocd.Tracker`
+
 
 class Recording(NamedTuple):
     steps: list[list[Floats]]  # by step and sensor, the (detections, 2) positions of one scan
@@ -27,11 +29,10 @@ class Recording(NamedTuple):
     cut: float  # the distance beyond which a track is not a target's
 
 
-def score(make: Callable[[dict[str, Any]], Any], runs: list[Recording]) -> tuple[float, float]:
+def score(make: Maker, runs: list[Recording]) -> tuple[float, float]:
     """Give the RMS GOSPA over all steps of all runs, and the runs' mean IDF1 within half of GOSPA's cut.
 
-    `make` takes a model and gives a tracker with the interface of `assocd.Tracker`. A step's tracks are those that it
-    reports after the last sensor.
+    A step's tracks are those reported after the last sensor.
     """
     scores = []
     for run in runs:
@@ -157,8 +158,8 @@ def for_scoring(scene: str, seeds: range) -> list[Recording]:
     return [bouncing(scene)] if scene in BOUNCING else [_SEEDED[scene](seed) for seed in seeds]
 
 
-def for_tuning(scene: str, runs: int) -> list[Recording]:
-    """Make recordings from the seeds that count down from 99, or at most three from a bouncing file's later steps."""
+def for_tuning(scene: str) -> list[Recording]:
+    """Make the recordings of seeds 50 to 99, or three stretches of a bouncing file's later steps."""
     if scene in BOUNCING:
-        return [bouncing(scene, first) for first in (30, 70, 50)[:runs]]
-    return [_SEEDED[scene](99 - run) for run in range(runs)]
+        return [bouncing(scene, first) for first in (30, 50, 70)]
+    return for_scoring(scene, range(50, 100))
