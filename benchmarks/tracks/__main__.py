@@ -1,4 +1,4 @@
-"""Closed tracking loops under each method, fusion and fit, and the fit's cost."""
+"""Closed tracking loops under each method, fusion and fit, the fit's cost, and `Tracker` beside its peers."""
 
 import argparse
 import sys
@@ -13,11 +13,11 @@ from assocd.solvers.posteriors.set_fit import Posteriors
 from benchmarks.accuracy.tables import Rows, report, timing_rows
 from benchmarks.fusion import kinds, scenes
 from benchmarks.speed.measure import duration, in_turn, megabytes, multiple, peak_memory
-from benchmarks.tracks import loops, scenarios
+from benchmarks.tracks import loops, points, scenarios, tuning
 from benchmarks.tracks.loops import by_assocd
 from benchmarks.tracks.scenarios import Look, Scenario
 
-_FIRST_SEED = 1_000  # the fit's constants were chosen on seeds below 100
+_FIRST_SEED = 1_000  # the fit's constants and the rivals' rules were chosen on seeds below 100
 _MOST_JOINT = 4  # sensors
 _IN_TURN = {
     "true associations": loops.true_associations,
@@ -121,22 +121,41 @@ def _scaling() -> Rows:
     yield from timing_rows([*rows, multiple("sequential, `bp`, set: 40 sensors against 4, time", slow, quick)])
 
 
+def _boxes() -> Rows:
+    from benchmarks.tracks import boxes  # only this table needs the `bench` extra
+
+    return boxes.table()
+
+
+_TABLES: dict[str, Callable[[argparse.Namespace], Rows]] = {
+    "one": lambda given: _loops(_one_sensor(given.runs), "position error", _IN_TURN),
+    "several": lambda given: _loops(_several_sensors(given.runs), "GOSPA", _IN_TURN | _JOINT),
+    "cost": lambda given: _cost_of_fit(given.runs),
+    "scaling": lambda _: _scaling(),
+    "points": lambda given: points.table(
+        range(given.first_seed, given.first_seed + given.seeds), given.stonesoup_seeds
+    ),
+    "boxes": lambda _: _boxes(),
+}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.tracks", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=("one", "several", "cost", "scaling"), help="just these")
+    parser.add_argument("--only", nargs="+", choices=_TABLES, help="just these")
     parser.add_argument(
         "--runs", type=int, default=60, help="of each kind with one sensor; a third of that with several"
     )
+    parser.add_argument("--first-seed", type=int, default=_FIRST_SEED, help="of the table of points")
+    parser.add_argument("--seeds", type=int, default=20, help="how many, for each scene of points")
+    parser.add_argument("--stonesoup-seeds", type=int, default=5, help="how many of those Stone Soup runs on")
+    parser.add_argument("--tune", choices=tuning.RIVALS, help="print this rival's best rules; Stone Soup takes hours")
     arguments = parser.parse_args()
-    parts = {
-        "one": _loops(_one_sensor(arguments.runs), "position error", _IN_TURN),
-        "several": _loops(_several_sensors(arguments.runs), "GOSPA", _IN_TURN | _JOINT),
-        "cost": _cost_of_fit(arguments.runs),
-        "scaling": _scaling(),
-    }
+    if arguments.tune:
+        tuning.tune(arguments.tune)
+        return
     assocd.warm_up()
-    for name in arguments.only or parts:
-        report(name, parts[name])
+    for name in arguments.only or _TABLES:
+        report(name, _TABLES[name](arguments))
 
 
 if __name__ == "__main__":
