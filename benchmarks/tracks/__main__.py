@@ -13,7 +13,7 @@ from assocd.solvers.posteriors.set_fit import Posteriors
 from benchmarks.accuracy.tables import Rows, report, timing_rows
 from benchmarks.fusion import kinds, scenes
 from benchmarks.speed.measure import duration, in_turn, megabytes, multiple, peak_memory
-from benchmarks.tracks import loops, points, scenarios, tuning
+from benchmarks.tracks import loops, points, scenarios, speed, tuning
 from benchmarks.tracks.loops import by_assocd
 from benchmarks.tracks.scenarios import Look, Scenario
 
@@ -136,6 +136,7 @@ _TABLES: dict[str, Callable[[argparse.Namespace], Rows]] = {
         range(given.first_seed, given.first_seed + given.seeds), given.stonesoup_seeds
     ),
     "boxes": lambda _: _boxes(),
+    "speed": lambda _: speed.table(),
 }
 
 
