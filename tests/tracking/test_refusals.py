@@ -98,6 +98,7 @@ BAD_MODELS = [
     (model() | CAMERA, "region", "give one of the two"),
     ({"boxes": {"width": 640}}, "boxes/height", "is missing"),
     ({"boxes": {"width": 640, "height": 0}}, "boxes/height", "above 0"),
+    ({"boxes": {"width": 1e-300, "height": 1}}, "boxes/width", "rescale the units"),
     (CAMERA | {"sensors": [{"noise": 3}]}, "sensors/0/noise", "give a share of that size"),
 ]
 

@@ -63,8 +63,9 @@ def shape_model(given: Any, schema: Schema = MODEL, within: str = "/model") -> F
 
 
 def _modest(number: float, pointer: str) -> float:
-    if not abs(number) <= LARGEST:
-        raise InvalidProblemError.at(pointer, f"must be finite and within {LARGEST:g}, not {number}; rescale the units")
+    if number and not 1 / LARGEST <= abs(number) <= LARGEST:
+        sizes = f"from {1 / LARGEST:g} to {LARGEST:g}"
+        raise InvalidProblemError.at(pointer, f"is {number}, but its size must be {sizes}; rescale the units")
     return number
 
 
