@@ -32,7 +32,7 @@ def client(request):
         (
             {"detections": [[1, 2, 0.9]]},
             "detections",
-            "rows of length 3, but the model's region gives a position length 2",
+            "rows of length 3, but the model's region is 2-D; give 2",
         ),
         ({"detections": np.ones((2, 5))}, "detections", "transpose it"),
         ({"detections": [[1], [2], [3]]}, "detections", "rows of length 1"),

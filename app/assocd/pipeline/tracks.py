@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from assocd.core.arrays import Floats
 from assocd.core.budget import BatchTooLargeError, Budget, Cost
 from assocd.core.errors import InvalidProblemError, TooCostlyError, TooLargeError
 from assocd.core.options import Options, read_options
@@ -64,7 +65,7 @@ def _report_again(state: State, model: Model, scan: Scan, budget: Budget) -> Tra
     return tracks
 
 
-def _check_noises(looked: SensorScan, scan: Scan, budget: Budget) -> Any:
+def _check_noises(looked: SensorScan, scan: Scan, budget: Budget) -> Floats:
     """Each detection's own covariance plus the sensor's. A fault is named by the detection's index as sent."""
     pointer = f"{scan.pointer}/covariances"
     try:
@@ -108,11 +109,10 @@ def answer_scans(
             with budget.deadline.portion(1 / (len(fields["scans"]) - index)):
                 state, tracks, result = step(state, model, scan, f"/scans/{index}", options, budget)
         except BatchTooLargeError:
-            raise TooLargeError.at(
-                "/scans", f"together they pass {budget.name('max_measurements')}; {_FEWER}"
-            ) from None
+            limit = budget.name("max_measurements")
+            raise TooLargeError.at("/scans", f"together they pass {limit}; {_FEWER}") from None
         results.append(tracks)
-        if result:
+        if result is not None:
             result.time_limit_reached = tracks.time_limit_reached
             outcomes.append(outcome_of(result))
         # A short request can have a long answer, since each result repeats every track.

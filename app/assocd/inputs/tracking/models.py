@@ -22,19 +22,19 @@ _POINT_SENSOR: Fields = {"detection_probability": SENSOR_MODEL.fields["detection
 
 # Tuned on pedestrians at 14 to 30 frames a second. The axes are the centre's x and y, the width and the height.
 _BOXES: Fields = {
-    "speed": [0.135, 0.02, 0.008, 0.01],
-    "velocity_walk": [0.008, 0.0018, 0.0008, 0.0009],
-    "position_walk": [0.04, 0.025, 0.054, 0.035],
-    "lifetime": 100.0,
-    "initial_count": 21.0,
-    "birth_rate": 0.6,
-    "hide_rate": 0.054,
-    "return_rate": 0.108,
+    "speed": [0.2, 0.15, 0.03, 0.03],
+    "velocity_walk": [0.006, 0.001, 0.0006, 0.0005],
+    "position_walk": [0.045, 0.022, 0.035, 0.018],
+    "lifetime": 90.0,
+    "initial_count": 20.0,
+    "birth_rate": 0.2,
+    "hide_rate": 0.06,
+    "return_rate": 0.09,
     "confirm_above": 0.3,
     "posterior": "track",
     "sensors": [{}],
 }
-_BOX_SENSOR: Fields = {"noise": [0.065, 0.04, 0.086, 0.056], "false_alarms": 8.0, "detection_probability": 0.85}
+_BOX_SENSOR: Fields = {"noise": [0.08, 0.04, 0.13, 0.065], "false_alarms": 9.0, "detection_probability": 0.82}
 
 
 def shape_model(given: Any, schema: Schema = MODEL, within: str = "/model") -> Fields:

@@ -54,9 +54,7 @@ def _shape_detections(given: Any, model: Model, pointer: str) -> Floats:
     points = read_points(given, d := model.dimensions, pointer)
     if points.shape[1] == d or not len(points):
         return points.reshape(len(points), d)
-    wanted = (
-        "a box is left, top, right and bottom" if model.is_boxes else f"the model's region gives a position length {d}"
-    )
+    wanted = "a box is left, top, right and bottom" if model.is_boxes else f"the model's region is {d}-D"
     fix = f"give {d} in each row" + ", and any scores or classes in their own fields" * (points.shape[1] > d)
     fix += "; if its detections are columns, transpose it" * (len(points) == d)
     raise InvalidProblemError.at(pointer, f"has rows of length {points.shape[1]}, but {wanted}; {fix}")
@@ -89,9 +87,7 @@ def read_scan(fields: Fields, model: Model, last_time: float | None, within: str
     if scores is not None:
         rule = "is not a score from 0 to 1; divide percentages by 100, and put logits through a sigmoid"
         refuse_where(~((scores >= 0) & (scores <= 1)), scores, f"{within}/scores", rule)
-    digest = blake2b(struct.pack("<d", time), digest_size=8)
-    for array in arrays:
-        digest.update(b"" if array is None else array.tobytes())
+    digest = _digest(time, arrays)
 
     if model.is_boxes:
         points = points @ _CENTRED.T
@@ -104,9 +100,13 @@ def read_scan(fields: Fields, model: Model, last_time: float | None, within: str
     assert points is not None
     sensor = fields.get("sensor", 0)
     warnings += _check_region(points, model.sensors[sensor], model.is_boxes)
-    return Scan(
-        within, time, sensor, int.from_bytes(digest.digest()), rows, points, scores, classes, covariances, warnings
-    )
+    return Scan(within, time, sensor, digest, rows, points, scores, classes, covariances, warnings)
+
+
+def _digest(time: float, arrays: list[Any]) -> int:
+    """States hold these, so a change here would let one repeated scan through after an upgrade."""
+    content = b"".join([struct.pack("<d", time), *(array.tobytes() for array in arrays if array is not None)])
+    return int.from_bytes(blake2b(content, digest_size=8).digest())
 
 
 def _usable_rows(
