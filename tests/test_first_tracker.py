@@ -51,7 +51,9 @@ def test_one_still_target_is_found_under_the_pages_model():
 
 
 def test_the_request_over_http(http):
-    (first, second) = http.post("/v1/tracks", content=blocks("docs/tracker.md", "sh")[0].split("'")[1]).json()["results"]
+    (first, second) = http.post("/v1/tracks", content=blocks("docs/tracker.md", "sh")[0].split("'")[1]).json()[
+        "results"
+    ]
     assert (first["ids"], second["ids"], second["matches"]) == ([], [1], [0])
 
 

@@ -99,7 +99,7 @@ def test_after_a_long_gap_tracks_are_gone_and_false_alarms_are_not_confirmed(gap
 @pytest.mark.parametrize("velocity_walk", [0, 0.1])
 @pytest.mark.parametrize("gap", [1e6, 1e12, 1e200])
 def test_a_long_gap_in_a_longer_life_leaves_a_state_that_can_be_used(gap, velocity_walk):
-    fields = model(lifetime=1e300, velocity_walk=velocity_walk, birth_rate=0.01 / gap, position_walk=1e-3)
+    fields = model(lifetime=1e300, velocity_walk=velocity_walk, birth_rate=max(0.01 / gap, 1e-100), position_walk=1e-3)
     state = None
     for time in [0, 1, 2, 3, *(gap * np.arange(1, 6))]:
         tracker = assocd.Tracker(**fields, state=state)
@@ -175,6 +175,18 @@ def test_boxes_are_tracked_with_any_likely_score(score, frames):
     assert {tuple(tracks.ids) for tracks in run([{"detections": []}] * 50 + scans, **CAMERA)[56:]} == {(1, 2, 3)}
 
 
+@pytest.mark.parametrize("size", [(8, 20), (100, 200), (1500, 1000)])
+def test_a_newcomer_of_any_size_with_a_score_of_0_6_is_tracked(size):
+    scans = [{"detections": []}] * 50 + [{"detections": [[0, 0, *size]], "scores": [0.6]}] * 8
+    assert run(scans, **CAMERA)[-1].ids.tolist() == [1]
+
+
+@pytest.mark.parametrize("step", [[20, 0, 20, 0], [0, 20, 0, 20], [-3, -3, 3, 3]])
+def test_a_box_may_move_by_a_good_part_of_its_size_in_each_frame(step):
+    scans = [{"detections": [np.array([100, 100, 150, 150]) + frame * np.array(step)]} for frame in range(30)]
+    assert {tuple(tracks.ids) for tracks in run(scans, **CAMERA)} == {(1,)}
+
+
 @pytest.mark.parametrize("fields", [CAMERA, model()], ids=["boxes", "points"])
 def test_scores_of_0_and_1(fields):
     rows = walkers(0)[0]["detections"][:2] if "boxes" in fields else [[10, 0], [60, 0]]
@@ -186,15 +198,16 @@ def test_scores_of_0_and_1(fields):
 def test_a_low_score_continues_a_boxs_track_but_starts_none():
     faint = [scan | {"scores": [0.4] * 3} for scan in walkers(0)]
     assert not run(faint, **CAMERA)[-1].ids.size
+    assert run([{"detections": [[0, 0, 9, 9], [20, 20, 29, 29]], "scores": [0.1, 0.9]}], **CAMERA)[0].matches == [1]
     assert sorted(run(walkers(0)[:10] + faint[10:], **CAMERA)[-1].matches) == [0, 1, 2]
 
 
 def test_a_hidden_box_is_not_shown_and_returns_with_its_id():
-    scans = walkers(0, 50)
-    for scan in scans[20:40]:
+    scans = walkers(0, 80)
+    for scan in scans[20:78]:
         scan.update({name: value[1:] for name, value in scan.items()})
     results = run(scans, **CAMERA)
-    assert [results[frame].ids.tolist() for frame in (19, 30, 49)] == [[1, 2, 3], [2, 3], [1, 2, 3]]
+    assert [results[frame].ids.tolist() for frame in (19, 30, 79)] == [[1, 2, 3], [2, 3], [1, 2, 3]]
 
 
 def test_the_covariance_of_a_box_is_that_of_its_corners():

@@ -145,7 +145,7 @@ def test_a_request_as_matlab_writes_it(http):
         ({"scans": [{"detections": [[1, True]]}]}, "/scans/0/detections/0/1", "must be a number"),
         ({"scans": [{"detections": [], "time": "NaN"}]}, "/scans/0/time", "not nan"),
         ({"scans": [{"detections": [], "time": time} for time in (2, 1)]}, "/scans/1/time", "before the last"),
-        ({"scans": [{"detections": [], "time": "2024-01-01"}]}, "/scans/0/time", "give a date as seconds"),
+        ({"scans": [{"detections": [], "time": "2024-01-01"}]}, "/scans/0/time", "give seconds since"),
         ({"scans": [{"detections": [1, 2], "classes": [1.2345e18]}]}, "/scans/0/classes/0", "must be a whole number"),
         ({"weights": [[1]]}, "/weights", "goes to /v1/marginals"),
         ({"scans": [{"measurements": []}]}, "/scans/0/measurements", "detections"),

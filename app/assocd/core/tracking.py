@@ -11,7 +11,7 @@ from assocd.core.arrays import Flags, Floats, Integers
 
 UNREPORTED = 0  # the id of a track that has never been reported
 NO_MATCH = -1
-LOWEST_FLOOR, HIGHEST_FLOOR = 1e-12, 1e-3  # of the existence probabilities at which tracks are dropped
+LOWEST_FLOOR = 1e-12  # of the existence probabilities at which tracks are dropped
 
 
 class Detector(NamedTuple):

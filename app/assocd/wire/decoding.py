@@ -160,10 +160,10 @@ def _wrong_type(given: Any, kind: str, place: Place, if_null: str | None = None)
     if given is None and (kind == "float_type" or (kind == "list_type" and len(place) > 1)):
         return f"is null, which encoders write for NaN and for either infinity; {if_null or 'check what produced it'}"
     hint = ""
-    if isinstance(given, str) and _LITERAL.fullmatch(given):
+    if place[-1] == "time":
+        hint = "; give seconds since some moment, or any other number, without quotes"
+    elif isinstance(given, str) and _LITERAL.fullmatch(given):
         hint = "; write it without quotes"
-    elif place[-1] == "time":
-        hint = "; give a date as seconds since some moment"
     elif isinstance(given, str) and (_LITERAL.match(given) or given.startswith("System.")) and len(place) > 2:
         hint = "; in PowerShell, use ConvertTo-Json -Depth 10"
     elif isinstance(given, dict) and kind == "list_type":

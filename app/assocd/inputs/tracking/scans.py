@@ -20,6 +20,7 @@ _ARRAYS = "detections", "scores", "classes", "covariances"
 # From a box's left, top, right and bottom, to its centre's x and y, its width and its height.
 _CENTRED = np.array([[0.5, 0, 0.5, 0], [0, 0.5, 0, 0.5], [-1, 0, 1, 0], [0, -1, 0, 1]])
 _THINNEST = 1e-9  # of the image, for a box to have an area
+_FAINTEST = 0.25  # a box with a lower score would hardly move any track. Detectors give many, so there is no warning
 
 
 def shape_scan(given: Any, model: Model, within: str) -> Fields:
@@ -122,7 +123,8 @@ def _usable_rows(
         reasons["a detection with a score of 0 was passed over"] = scores == 0
     if len(set(points[:, 0].tolist())) < len(points):
         reasons["a detection that is given twice was counted once"] = _are_copies(points, scores, classes)
-    rows, warnings = np.arange(len(points)), []
+    rows = (scores >= _FAINTEST).nonzero()[0] if model.is_boxes and scores is not None else np.arange(len(points))
+    warnings = []
     for reason, is_unusable in reasons.items():
         if count := np.count_nonzero(is_unusable):
             rows = rows[~is_unusable[rows]]

@@ -18,7 +18,7 @@ import numpy as np
 from assocd.core.arrays import Floats, Integers
 from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError, brief
-from assocd.core.tracking import HIGHEST_FLOOR, LOWEST_FLOOR, NO_MATCH, UNREPORTED, Model, State, TrackTable
+from assocd.core.tracking import LOWEST_FLOOR, NO_MATCH, UNREPORTED, Model, State, TrackTable
 
 _FORMAT = "4"
 _HEAD = struct.Struct("<B?HIddq")  # d, has_classes, the digests, the tracks, time, undetected, next_id
@@ -89,12 +89,7 @@ def _unwrap(text: Any, budget: Budget) -> bytes:
 
 def _check_tracks(tracks: TrackTable, shares: Floats, next_id: int) -> None:
     """`shares` are all the table's probabilities."""
-    if (
-        shares.min() < 0
-        or shares.max() > 1
-        or tracks.floors.min() < LOWEST_FLOOR
-        or tracks.floors.max() > HIGHEST_FLOOR
-    ):
+    if shares.min() < 0 or shares.max() > 1 or tracks.floors.min() < LOWEST_FLOOR:
         raise _damaged("a probability in it is out of range")
     for numbers, none, end in ((tracks.ids, UNREPORTED, next_id), (tracks.matches, NO_MATCH, 2**53)):
         given = numbers[numbers != none].tolist()

@@ -7,14 +7,15 @@ import numpy as np
 from assocd.core.arrays import Flags, Floats, Integers
 from assocd.core.result import Result
 from assocd.core.scene import ANY, SensorScan
-from assocd.core.tracking import HIGHEST_FLOOR, LOWEST_FLOOR, NO_MATCH, UNREPORTED, Model, Scan, State, TrackTable
+from assocd.core.tracking import LOWEST_FLOOR, NO_MATCH, UNREPORTED, Model, Scan, State, TrackTable
 from assocd.graph.gating import unseen
 from assocd.kernels.jit import kernel, leaf
-from assocd.solvers.tracking.sensing import GATE_PROBABILITY
 
 # A track is dropped at this share of the existence that it could have had at birth. Any fixed floor would be above
 # every new track in heavy enough clutter, and then none would ever start.
 _FLOOR_SHARE = 0.3
+_USUAL_FLOOR = 1e-3  # the highest of those, and that of a track that has been reported
+_BOX_FLOOR = 0.01  # of a box that has been reported. Long-hidden ones have wide gates, which take much of the time
 
 
 class _Detections(NamedTuple):
@@ -42,7 +43,9 @@ class _Association(NamedTuple):
 
 class _Rules(NamedTuple):
     detection_probability: float
+    gate_probability: float
     confirm_above: float
+    reported_floor: float
     must_be_visible: bool  # to be reported
     next_id: int
 
@@ -53,17 +56,19 @@ def renew(
     """The state after a scan, from the predicted state, what `sense` made of the scan, and what `fuse` made of both."""
     old, edges, (m, d) = state.tracks, result.edges, scan.points.shape
     assert edges is not None
-    posterior: Any = result.existence_probabilities, *old[5:7], result.posterior_means, result.posterior_covariances
+    fused: Any = result.existence_probabilities, result.posterior_means, result.posterior_covariances
+    updated = old._replace(existences=fused[0], means=fused[1], covariances=fused[2])
     classes = np.full(m, ANY) if scan.classes is None else scan.classes
     noises, shares = looked.noises.reshape(-1, d, d), looked.detection.birth_shares
-    detection_probability = model.sensors[scan.sensor].detection_probability
     order = (-edges.probabilities).argsort(kind="stable")
+    detection_probability, gate = model.sensors[scan.sensor].detection_probability, looked.detection.gate_probability
+    floor = min(_BOX_FLOOR if model.is_boxes else _USUAL_FLOOR, model.confirm_above)
     # Numba takes a plain tuple ten times as quickly as a named one.
     columns, next_id = _renew(
-        (*old[:4], *posterior),
+        updated[:],
         (scan.rows, classes, scan.points, noises, velocity_variances, shares, result.clutter_probabilities),
         (edges.tracks, edges.measurements, edges.probabilities, order, result.miss_probabilities, old.existences),
-        (detection_probability, model.confirm_above, model.is_boxes, state.next_id),
+        (detection_probability, gate, model.confirm_above, floor, model.is_boxes, state.next_id),
     )
     digests = {sensor: digest for sensor, digest in state.digests.items() if sensor != scan.sensor}
     digests[scan.sensor] = scan.digest
@@ -103,7 +108,7 @@ def _renew(updated: Any, detected: Any, associated: Any, given_rules: Any) -> An
         is_shown[candidate] = confidence > rules.confirm_above
         if is_shown[candidate] and new.ids[place] == UNREPORTED:
             new.ids[place], next_id = next_id, next_id + 1
-            new.floors[place] = max(new.floors[place], min(HIGHEST_FLOOR, rules.confirm_above))
+            new.floors[place] = max(new.floors[place], rules.reported_floor)
     _match(new, places, is_shown, detections, association, np.empty(m, np.bool_))
     return columns, next_id
 
@@ -114,7 +119,7 @@ def _existence_and_floor(old: TrackTable, detections: _Detections, candidate: in
         return min(old.existences[candidate], 1.0), old.floors[candidate]
     detection = candidate - old.ids.size
     share = detections.birth_shares[detection]
-    return share * detections.unclaimed[detection], min(max(_FLOOR_SHARE * share, LOWEST_FLOOR), HIGHEST_FLOOR)
+    return share * detections.unclaimed[detection], min(max(_FLOOR_SHARE * share, LOWEST_FLOOR), _USUAL_FLOOR)
 
 
 @leaf
@@ -146,7 +151,7 @@ def _start(detections: _Detections, detection: int, new: TrackTable, place: int)
 def _visibility(before: float, association: _Association, track: int, rules: _Rules) -> float:
     """That the target is visible, given that it exists. It is if it was detected, and may be if it was missed."""
     existence, miss = association.prior_existences[track], association.misses[track]
-    if_there = unseen(rules.detection_probability * before, GATE_PROBABILITY)  # the probability of a miss
+    if_there = unseen(rules.detection_probability * before, rules.gate_probability)  # the probability of a miss
     missed_but_there = miss * existence * if_there / (1 - existence + existence * if_there)
     hidden = missed_but_there * max(1 - before, 0.0) / if_there
     return max(1 - hidden / (1 - miss + missed_but_there), 0.0) if hidden > 0 else 1.0

@@ -12,7 +12,8 @@ from assocd.core.tracking import Model, Scan, State
 from assocd.solvers.tracking.motion import BOX_SCALES
 
 # A target that is detected outside its gate is a second target. With no false alarms, that would get an id at once.
-GATE_PROBABILITY = 1 - 1e-6
+# A camera has false alarms, and in four dimensions so wide a gate would hold many more pairs.
+_POINT_GATE, _BOX_GATE = 1 - 1e-6, 1 - 1e-3
 _FEWEST_FALSE_ALARMS = 1e-12  # in a scan, so that every detection has an explanation
 _LOWEST_SCORE = 1e-12
 # For boxes, tuned with their other defaults.
@@ -50,7 +51,7 @@ def sense(state: State, model: Model, scan: Scan) -> tuple[SensorScan, Floats]:
     unexplained = np.maximum(false_alarms, _FEWEST_FALSE_ALARMS) + births
     detection = Detection(
         sensor.detection_probability * tracks.visibilities,
-        GATE_PROBABILITY,
+        _BOX_GATE if model.is_boxes else _POINT_GATE,
         np.log(unexplained) - log_volumes,
         births / unexplained,
     )
