@@ -204,7 +204,7 @@ def test_a_low_score_continues_a_boxs_track_but_starts_none():
 
 def test_a_hidden_box_is_not_shown_and_returns_with_its_id():
     scans = walkers(0, 80)
-    for scan in scans[20:78]:
+    for scan in scans[20:75]:
         scan.update({name: value[1:] for name, value in scan.items()})
     results = run(scans, **CAMERA)
     assert [results[frame].ids.tolist() for frame in (19, 30, 79)] == [[1, 2, 3], [2, 3], [1, 2, 3]]

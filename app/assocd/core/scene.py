@@ -11,6 +11,9 @@ from assocd.core.arrays import Flags, Floats, Integers
 
 ANY = -1  # the class that pairs with all
 UNWEIGHTED = np.empty((0, 0))
+# Two tracks compete in the set fit if the products of their probabilities for each measurement sum to this. It is
+# small, so that the fit can part broad, unlikely tracks that stand for new targets.
+LEAST_RIVALRY = 1e-6
 
 
 class Classes(NamedTuple):
@@ -51,3 +54,4 @@ class Scene(NamedTuple):
     scans: list[SensorScan]
     fusion: str
     posterior: str
+    least_rivalry: float = LEAST_RIVALRY

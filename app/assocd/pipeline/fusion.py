@@ -179,7 +179,7 @@ def _posteriors(
         mixtures = mixtures._replace(weights=weights * (existences / np.where(totals > 0, totals, 1))[owners])
     assert result.edges is not None
     with budget.deadline.attempt():
-        tracks = fit_set(tracks, mixtures, branches.missed, result.edges, scene.classes, budget)
+        tracks = fit_set(tracks, mixtures, branches.missed, result.edges, scene.classes, budget, scene.least_rivalry)
     return tracks
 
 

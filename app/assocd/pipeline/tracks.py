@@ -23,6 +23,7 @@ from assocd.solvers.tracking.sensing import sense
 from assocd.wire.formats import AnswerFormat
 
 _STEP = Cost(100_000, 700)  # for each track and each detection, apart from association
+_LEAST_RIVALRY = 1e-3  # for the set fit. Below it, trades between faint tracks cost time and gain nothing
 _READING = "reading this scan and predicting its tracks"
 _FEWER = "send fewer, and go on from their state"
 _IF_CROWDED = "check the model's noise, speed and walks against the units of the detections and of time"
@@ -79,9 +80,8 @@ def _check_noises(looked: SensorScan, scan: Scan, budget: Budget) -> Floats:
 def _associate(state: State, model: Model, looked: SensorScan, options: Options, budget: Budget) -> Result:
     """The limits on pairs and on work apply to each scan alone, so that tracks do not depend on how scans are sent."""
     tracks = state.tracks
-    scene = Scene(
-        tracks.means, tracks.covariances, tracks.existences, True, tracks.classes, [looked], "joint", model.posterior
-    )
+    priors = tracks.means, tracks.covariances, tracks.existences
+    scene = Scene(*priors, True, tracks.classes, [looked], "joint", model.posterior, _LEAST_RIVALRY)
     try:
         with budget.counting_afresh():
             return fuse(scene, options, budget)

@@ -13,6 +13,7 @@ from assocd.core.budget import Budget, Cost
 from assocd.core.errors import TooCostlyError
 from assocd.core.problem import Problem
 from assocd.core.result import EdgeProbabilities
+from assocd.core.scene import LEAST_RIVALRY
 from assocd.graph.groups import members_of, sums
 from assocd.graph.layout import lay_out
 from assocd.kernels.jit import kernel
@@ -21,7 +22,6 @@ from assocd.solvers.posteriors.descent import Hypotheses, descend
 from assocd.solvers.posteriors.mixtures import Mixtures, match_moments
 
 _FAINT = 1e-5  # a hypothesis that is less likely moves together with its track's miss
-_RIVALRY = 1e-3  # the least sum, over measurements, of the product of two tracks' probabilities
 _BYTES_A_PAIR = 200
 _POINTER, _MEND = "/multisensor/posterior", "gate more tightly, or leave posterior out"
 _PREPARING = Cost(200_000, 100)
@@ -35,14 +35,20 @@ class Posteriors(NamedTuple):
 
 
 def fit_set(
-    own: Posteriors, mixtures: Mixtures, missed: Flags, edges: EdgeProbabilities, classes: Integers, budget: Budget
+    own: Posteriors,
+    mixtures: Mixtures,
+    missed: Flags,
+    edges: EdgeProbabilities,
+    classes: Integers,
+    budget: Budget,
+    least_rivalry: float = LEAST_RIVALRY,
 ) -> Posteriors:
     """`own` has each track's own moments. A track's weights in `mixtures` sum to its existence.
 
     `missed` marks the Gaussians that no measurement has updated. `edges` are in the order of their tracks.
     """
     budget.pay(_PREPARING, edges.tracks.size + missed.size)
-    pairs = _rivals(edges, classes, budget)
+    pairs = _rivals(edges, classes, least_rivalry, budget)
     if not pairs.size:
         return own
     n, max_operations = own.existences.size, float(budget.left("max_operations"))
@@ -101,12 +107,12 @@ def _places(holders: Integers, origins: Integers, weights: Floats, n: int, budge
     return places
 
 
-def _rivals(edges: EdgeProbabilities, classes: Integers, budget: Budget) -> Integers:
+def _rivals(edges: EdgeProbabilities, classes: Integers, least_rivalry: float, budget: Budget) -> Integers:
     """The pairs of tracks, of one class, that compete for measurements."""
-    likely = edges.probabilities >= _RIVALRY
+    likely = edges.probabilities >= least_rivalry
     tracks, measurements, probabilities = edges.tracks[likely], edges.measurements[likely], edges.probabilities[likely]
     order, starts = members_of(measurements, int(measurements.max(initial=-1)) + 1)
-    arguments = tracks, measurements, probabilities, order, starts, classes
+    arguments = tracks, measurements, probabilities, order, starts, classes, least_rivalry
     claimants = starts[1:] - starts[:-1]
     budget.afford(_RIVAL * float(claimants.dot(claimants)), "the set fit", _MEND, _POINTER)
     pairs = np.empty((4 * tracks.size, 2), np.int64)
@@ -161,6 +167,7 @@ def _find_rivals(
     order: Integers,
     starts: Integers,
     classes: Integers,
+    least_rivalry: float,
     pairs: Integers,
     meter: Integers,
 ) -> int:
@@ -179,7 +186,7 @@ def _find_rivals(
                 rivalries[other] += probabilities[edge] * probabilities[order[index]]
         if edge + 1 == tracks.size or tracks[edge + 1] != track:
             for index in range(meetings):
-                if rivalries[met[index]] >= _RIVALRY:
+                if rivalries[met[index]] >= least_rivalry:
                     if count < len(pairs):
                         pairs[count, 0], pairs[count, 1] = track, met[index]
                     count += 1
