@@ -147,7 +147,7 @@ def main() -> None:
         "--runs", type=int, default=60, help="of each kind with one sensor; a third of that with several"
     )
     parser.add_argument("--first-seed", type=int, default=_FIRST_SEED, help="of the table of points")
-    parser.add_argument("--seeds", type=int, default=20, help="how many, for each scene of points")
+    parser.add_argument("--seeds", type=int, default=60, help="how many, for each scene of points")
     parser.add_argument("--stonesoup-seeds", type=int, default=5, help="how many of those Stone Soup runs on")
     parser.add_argument("--tune", choices=tuning.RIVALS, help="print this rival's best rules; Stone Soup takes hours")
     arguments = parser.parse_args()
