@@ -18,6 +18,7 @@ from assocd.core.tracks import Tracks
 from assocd.inputs.arguments import present
 from assocd.inputs.tracking.arguments import MODEL, OPTIONS, SCAN, TrackingModel, TrackingOptions
 from assocd.inputs.tracking.models import read_model, shape_model
+from assocd.inputs.tracking.scans import read_time
 from assocd.inputs.tracking.states import decode_state, encode_state
 from assocd.solvers.tracking.motion import advance, report
 
@@ -54,6 +55,8 @@ class Tracker:
         limits: Limits = _DEFAULT_LIMITS,
         **keywords: Unpack[_Keywords],
     ) -> None:
+        if "model" in keywords:
+            raise InvalidProblemError.at("/model", "give its fields as keywords, as in Tracker(**model)")
         fields = present(keywords, MODEL.fields | OPTIONS, "/model")
         self._given_options = {name: fields.pop(name) for name in OPTIONS if name in fields}
         self._given_model = shape_model(fields)
@@ -112,7 +115,7 @@ class Tracker:
     def predict(self, time: float) -> Tracks:
         """The tracks at a time no earlier than the last scan's, without matches. The tracker is not changed."""
         state = self._decode(self._state) if isinstance(self._state, str) else self._state
-        predicted = advance(state, self._model, SCAN.fields["time"].read(time, "/time"), "/time")
+        predicted = advance(state, self._model, read_time(time, "/time"), "/time")
         return report(predicted, self._model, with_matches=False)
 
     def _decode(self, text: str) -> State:

@@ -27,7 +27,8 @@ def client(request):
         ({"time": NAN}, "time", "must be a finite number, not nan"),
         ({"time": INF}, "time", "finite"),
         ({"time": "noon"}, "time", "not 'noon'"),
-        ({"time": np.datetime64("2020-01-01")}, "time", "must be a finite number"),
+        ({"time": np.datetime64("2020-01-01")}, "time", "give seconds since some moment"),
+        ({"time": np.timedelta64(11, "s")}, "time", "give seconds since some moment"),
         ({"time": 3.5}, "time", "3.5 is before the last scan's time, 4.0; sort the scans by time"),
         (
             {"detections": [[1, 2, 0.9]]},
@@ -49,13 +50,14 @@ def client(request):
         ({"classes": [1.5]}, "classes/0", "is not a class"),
         ({"classes": [2**63]}, "classes/0", "is not a class"),
         ({"classes": [2.0**60]}, "classes/0", "is not a class"),
-        ({"classes": ["car"]}, "classes/0", "not 'car'"),
+        ({"classes": ["car"]}, "classes/0", "not 'car'; give each class an integer"),
         ({"sensor": 1}, "sensor", "sensors count from 0, and the model has 1"),
         ({"sensor": -1}, "sensor", "at least 0"),
+        ({"covariances": [-np.eye(2)]}, "covariances/0/0/0", "is a variance, so cannot be negative"),
         ({"covariances": [np.eye(3)]}, "covariances", "must have 1 x 2 x 2"),
         ({"covariances": [[[1, 0], [0, INF]]]}, "covariances/0/1/1", "not a finite number"),
         (
-            {"detections": [[1, 2], [1, 2], [3, 4]], "covariances": [np.eye(2)] * 2 + [-9 * np.eye(2)]},
+            {"detections": [[1, 2], [1, 2], [3, 4]], "covariances": [np.eye(2)] * 2 + [[[1, 9], [9, 1]]]},
             "covariances/2",
             "not positive definite",
         ),
@@ -112,6 +114,11 @@ def test_a_bad_model(http, fields, pointer, words):
     for place, message in (refusal.value.errors[0], response.json()["errors"][0].values()):
         assert place == f"/model/{pointer}"
         assert words in message
+
+
+def test_a_model_is_given_as_keywords():
+    with pytest.raises(assocd.InvalidProblemError, match=r"as in Tracker\(\*\*model\)"):
+        assocd.Tracker(model=model())
 
 
 def test_a_box_has_four_numbers():

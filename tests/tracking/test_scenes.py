@@ -107,6 +107,11 @@ def test_a_long_gap_in_a_longer_life_leaves_a_state_that_can_be_used(gap, veloci
         assert np.isfinite(tracks.covariances).all()
 
 
+def test_times_in_the_wrong_unit_give_a_warning():
+    with pytest.warns(UserWarning, match="too far apart for any track to last: 1000, where lifetime is 100"):
+        run([scan | {"time": 1_000 * scan["time"]} for scan in lanes(0)[0]], **model())
+
+
 def test_a_scan_that_is_sent_twice_counts_once():
     scans, _ = lanes(0, false_alarms=3)
     with pytest.warns(UserWarning, match="repeats its sensor's last one") as issued:
@@ -181,10 +186,23 @@ def test_a_newcomer_of_any_size_with_a_score_of_0_6_is_tracked(size):
     assert run(scans, **CAMERA)[-1].ids.tolist() == [1]
 
 
-@pytest.mark.parametrize("step", [[20, 0, 20, 0], [0, 20, 0, 20], [-3, -3, 3, 3]])
+@pytest.mark.parametrize("step", [[25, 0, 25, 0], [0, 17, 0, 17], [-3, -3, 3, 3]])
 def test_a_box_may_move_by_a_good_part_of_its_size_in_each_frame(step):
     scans = [{"detections": [np.array([100, 100, 150, 150]) + frame * np.array(step)]} for frame in range(30)]
     assert {tuple(tracks.ids) for tracks in run(scans, **CAMERA)} == {(1,)}
+
+
+@pytest.mark.parametrize("every", [2, 5, 15])
+@pytest.mark.parametrize("speed", [0, 4])
+def test_frames_may_be_skipped(every, speed):
+    frames = range(0, 20 * every, every)
+    scans = [{"detections": [[100 + speed * k, 300, 180 + speed * k, 520]], "time": k} for k in frames]
+    assert {tuple(tracks.ids) for tracks in run(scans, **CAMERA)} == {(1,)}
+
+
+def test_a_box_that_moves_by_more_than_its_size_needs_a_higher_speed():
+    scans = [{"detections": []}] * 20 + [{"detections": [[30 * k, 300, 20 + 30 * k, 320]]} for k in range(30)]
+    assert run(scans, **CAMERA, speed=[1.5, 1.5, 0.01, 0.01])[-1].ids.tolist() == [1]
 
 
 @pytest.mark.parametrize("fields", [CAMERA, model()], ids=["boxes", "points"])
@@ -203,11 +221,11 @@ def test_a_low_score_continues_a_boxs_track_but_starts_none():
 
 
 def test_a_hidden_box_is_not_shown_and_returns_with_its_id():
-    scans = walkers(0, 80)
-    for scan in scans[20:75]:
+    scans = walkers(0, 65)
+    for scan in scans[20:60]:
         scan.update({name: value[1:] for name, value in scan.items()})
     results = run(scans, **CAMERA)
-    assert [results[frame].ids.tolist() for frame in (19, 30, 79)] == [[1, 2, 3], [2, 3], [1, 2, 3]]
+    assert [results[frame].ids.tolist() for frame in (19, 30, 64)] == [[1, 2, 3], [2, 3], [1, 2, 3]]
 
 
 def test_the_covariance_of_a_box_is_that_of_its_corners():

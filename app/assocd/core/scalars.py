@@ -11,6 +11,8 @@ import numpy as np
 from assocd.core.errors import InvalidProblemError, brief
 from assocd.core.spelling import not_known
 
+_NO_NUMBERS = bool, np.timedelta64  # though Python counts both as integers
+
 
 def unboxed(value: Any, pointer: str) -> Any:
     """The Python value in a NumPy scalar, or in an array or a tensor of one entry. Anything else is left as it is."""
@@ -58,7 +60,7 @@ class Interval:
         if type(value) not in (float, int):
             value = unboxed(value, pointer)
         if (
-            (type(value) in (float, int) or (isinstance(value, Real) and not isinstance(value, bool)))
+            (type(value) in (float, int) or (isinstance(value, Real) and not isinstance(value, _NO_NUMBERS)))
             and abs(value) <= 1.7976931348623157e308
             and (low < value if low_open else low <= value)
             and (value < high if high_open else value <= high)

@@ -24,6 +24,7 @@ from assocd.wire.formats import AnswerFormat
 
 _STEP = Cost(100_000, 700)  # for each track and each detection, apart from association
 _LEAST_RIVALRY = 1e-3  # for the set fit. Below it, trades between faint tracks cost time and gain nothing
+_LONG_GAP = 5  # lifetimes
 _READING = "reading this scan and predicting its tracks"
 _FEWER = "send fewer, and go on from their state"
 _IF_CROWDED = "check the model's noise, speed and walks against the units of the detections and of time"
@@ -41,6 +42,7 @@ def step(
         if state.digests.get(scan.sensor) == scan.digest:
             return state, _report_again(state, model, scan, budget), None
         predicted = advance(state, model, scan.time, f"{pointer}/time")
+        warnings = scan.warnings + _check_gap(state, model, scan.time)
         looked, velocity_variances = sense(predicted, model, scan)
         if scan.covariances is not None:
             looked = looked._replace(noises=_check_noises(looked, scan, budget))
@@ -50,12 +52,22 @@ def step(
         raise TooLargeError.at(pointer, f"would leave more than {budget.name('max_tracks')}; raise the limit")
 
     tracks = report(state, model)
-    tracks.warnings, tracks.error_estimate = scan.warnings, result.error_estimate
+    tracks.warnings, tracks.error_estimate = warnings, result.error_estimate
     tracks.time_limit_reached = budget.deadline.reached
     if result.log_partition is not None:
         expected = model.sensors[scan.sensor].false_alarms + predicted.undetected - state.undetected
         tracks.log_likelihood = result.log_partition - expected
     return state, tracks, result
+
+
+def _check_gap(state: State, model: Model, time: float) -> list[str]:
+    """One long gap is an outage. If no track had been through a gap before it either, none can ever last."""
+    if state.time is None or time - state.time < _LONG_GAP * model.lifetime or not state.tracks.ids.size:
+        return []
+    if state.tracks.covariances[:, 0, model.dimensions].any():  # motion correlates a position with its velocity
+        return []
+    gap = f"{time - state.time:g}, where lifetime is {model.lifetime:g}"
+    return [f"scans are too far apart for any track to last: {gap}; check that time is in the model's unit"]
 
 
 def _report_again(state: State, model: Model, scan: Scan, budget: Budget) -> Tracks:

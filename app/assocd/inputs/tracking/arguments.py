@@ -94,7 +94,10 @@ class TrackingModel(TypedDict, total=False):
         "set: the tracks are fitted together, which keeps close ones apart. track: each has its own mixture's moments.",
     ]
     sensors: Annotated[
-        Sequence[SensorModel | Mapping[str, Any]] | None, "sensors", SensorModel, "A scan names one by its index."
+        Sequence[SensorModel | Mapping[str, Any]] | None,
+        "sensors",
+        SensorModel,
+        "Each sees the whole region. A scan names one by its index.",
     ]
     boxes: Annotated[
         Mapping[str, float] | None,
@@ -106,7 +109,7 @@ class TrackingModel(TypedDict, total=False):
 
 @declared("Scan")
 class ScanFields(TypedDict, total=False):
-    """What one sensor detected at one time: m detections, where m may be 0."""
+    """All that one sensor detected at one time: m detections, where m may be 0."""
 
     detections: Annotated[ArrayLike, "m, d", "One row each: a position, or a box's left, top, right and bottom."]
     time: Annotated[
@@ -115,7 +118,12 @@ class ScanFields(TypedDict, total=False):
         "No earlier than the last scan's. If absent, that time plus 1, and 0 at first.",
     ]
     sensor: Annotated[int | None, COUNT, Default(0), "Its index in the model's sensors."]
-    scores: Annotated[ArrayLike | None, "m", PROBABILITY, "The detector's confidence in each detection."]
+    scores: Annotated[
+        ArrayLike | None,
+        "m",
+        PROBABILITY,
+        "The detector's confidence in each detection. For points 0.5 is neutral, and 1 is surely a target.",
+    ]
     classes: Annotated[
         ArrayLike | None,
         "m",

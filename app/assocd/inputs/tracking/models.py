@@ -22,7 +22,7 @@ _POINT_SENSOR: Fields = {"detection_probability": SENSOR_MODEL.fields["detection
 
 # Tuned on pedestrians at 14 to 30 frames a second. The axes are the centre's x and y, the width and the height.
 _BOXES: Fields = {
-    "speed": [0.2, 0.15, 0.03, 0.03],
+    "speed": [0.16, 0.08, 0.01, 0.01],
     "velocity_walk": [0.006, 0.001, 0.0006, 0.0005],
     "position_walk": [0.045, 0.022, 0.035, 0.018],
     "lifetime": 90.0,
@@ -143,7 +143,7 @@ def _by_axis(numbers: list[float], dimensions: int, is_boxes: bool, pointer: str
         raise InvalidProblemError.at(
             pointer, f"has {len(numbers)} numbers; give one for all axes, or one for each of the {dimensions}"
         )
-    if is_boxes and max(numbers) > 1:
+    if is_boxes and max(numbers) > 1 and not pointer.endswith("speed"):  # so probably in pixels
         raise InvalidProblemError.at(
             pointer, f"is {max(numbers):g} times a box's size; with boxes, give a share of that size, such as 0.05"
         )

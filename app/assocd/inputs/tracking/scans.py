@@ -28,9 +28,10 @@ def shape_scan(given: Any, model: Model, within: str) -> Fields:
     scan, d = present(given, SCAN.fields, within), model.dimensions
     if "detections" not in scan:
         raise InvalidProblemError.at(f"{within}/detections", "is missing; if there are none, give an empty list")
-    for name in ("time", "sensor"):
-        if name in scan:
-            scan[name] = SCAN.read(scan, within, name)
+    if "time" in scan:
+        scan["time"] = read_time(scan["time"], f"{within}/time")
+    if "sensor" in scan:
+        scan["sensor"] = SCAN.read(scan, within, "sensor")
     if scan.get("sensor", 0) >= len(model.sensors):
         raise InvalidProblemError.at(
             f"{within}/sensor",
@@ -51,6 +52,14 @@ def shape_scan(given: Any, model: Model, within: str) -> Fields:
     return scan
 
 
+def read_time(given: Any, pointer: str) -> float:
+    try:
+        return float(SCAN.fields["time"].read(given, pointer))
+    except InvalidProblemError as error:
+        fix = "give seconds since some moment, a frame's number or the like, in the model's unit of time"
+        raise InvalidProblemError.at(pointer, f"{error.errors[0].message}; {fix}") from None
+
+
 def _shape_detections(given: Any, model: Model, pointer: str) -> Floats:
     points = read_points(given, d := model.dimensions, pointer)
     if points.shape[1] == d or not len(points):
@@ -67,7 +76,11 @@ def _read_list(given: Any, pointer: str) -> Floats:
 
 def _read_classes(given: Any, pointer: str) -> Integers:
     """Integers keep all their 64 bits, where a double would round them."""
-    numbers = _read_list(given, pointer)
+    try:
+        numbers = _read_list(given, pointer)
+    except InvalidProblemError as error:
+        place, message = error.errors[0]
+        raise InvalidProblemError.at(place, f"{message}; give each class an integer") from None
     exact = np.asarray(given if np.abs(numbers).max(initial=0) >= 2**53 else numbers).reshape(-1)
     if exact.dtype.kind == "i":
         return exact.astype(np.int64)
@@ -85,6 +98,9 @@ def read_scan(fields: Fields, model: Model, last_time: float | None, within: str
         if name in fields and np.count_nonzero(modest := np.abs(fields[name]) <= LARGEST) < modest.size:
             rule = f"is not a finite number within {LARGEST:g}; leave that detection out"
             refuse_where(~modest, fields[name], f"{within}/{name}", rule)
+    if covariances is not None:
+        is_negative = (covariances < 0) & np.eye(model.dimensions, dtype=np.bool_)
+        refuse_where(is_negative, covariances, f"{within}/covariances", "is a variance, so cannot be negative")
     if scores is not None:
         rule = "is not a score from 0 to 1; divide percentages by 100, and put logits through a sigmoid"
         refuse_where(~((scores >= 0) & (scores <= 1)), scores, f"{within}/scores", rule)
@@ -118,7 +134,7 @@ def _usable_rows(
     if model.is_boxes:
         (_, width), (_, height) = model.region
         is_thin = (points[:, 2] <= _THINNEST * width) | (points[:, 3] <= _THINNEST * height)
-        reasons["a box with no area, when read as left, top, right and bottom, was passed over"] = is_thin
+        reasons["a box with no area was passed over (a box is left, top, right, bottom, and not x, y, w, h)"] = is_thin
     if scores is not None:
         reasons["a detection with a score of 0 was passed over"] = scores == 0
     if len(set(points[:, 0].tolist())) < len(points):

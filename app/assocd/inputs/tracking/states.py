@@ -74,7 +74,7 @@ def decode_state(text: Any, model: Model, budget: Budget) -> State:
 def _unwrap(text: Any, budget: Budget) -> bytes:
     """The content, if the text has this format and its checksum holds."""
     if not isinstance(text, str) or not (start := _START.match(text)):
-        raise _refusal(f"must be the state of the last answer, unchanged, not {brief(text)}; at first, leave it out")
+        raise _refusal(f"must be the last answer's string, unchanged, not {brief(text)}; at first, leave it out")
     if start[1] != _FORMAT:
         raise _refusal(f"has format {start[1]}, but this release reads format {_FORMAT}; use the release that wrote it")
     budget.spend(_OPERATIONS_PER_CHARACTER * len(text))
