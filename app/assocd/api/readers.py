@@ -16,7 +16,7 @@ from assocd.wire.limits import RequestLimits
 from assocd.wire.reader import READY, PackedProblem
 
 # The decoders are imported first, so that no request waits for that.
-_COMMAND = "import assocd.wire.problems, assocd.wire.tracks; from assocd.wire.reader import serve; serve()"
+_COMMAND = "import assocd.wire.problems, assocd.wire.scans; from assocd.wire.reader import serve; serve()"
 _KILLED = -9  # as the system does when memory runs out
 _MODEST = 2 << 20  # bytes of a body that is far sooner parsed than a reader is started
 

@@ -11,12 +11,12 @@ from assocd.inputs.arguments import PROBLEM
 from assocd.inputs.tracking.arguments import TRACKS_REQUEST
 from assocd.pipeline import batches
 from assocd.pipeline.outcomes import Outcome, Parsed, solve_only
-from assocd.pipeline.tracks import answer_scans
+from assocd.pipeline.scans import answer_scans
 from assocd.wire.decoding import Decoder
 from assocd.wire.documents import BATCH_PATH, SOLVE_PATH, TRACKS_PATH, Batch, BatchAnswer
 from assocd.wire.formats import AnswerFormat
 from assocd.wire.problems import MANY_PROBLEMS, ONE_PROBLEM
-from assocd.wire.tracks import SCANS
+from assocd.wire.scans import SCANS
 
 
 class Route(NamedTuple):

@@ -1,32 +1,26 @@
-"""A tracker's step, from a state and a scan to the next state and its tracks; and a request's scans, one by one."""
+"""A tracker's step, from a state and a scan to the next state and its tracks."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from assocd.core.arrays import Floats
-from assocd.core.budget import BatchTooLargeError, Budget, Cost
+from assocd.core.budget import Budget, Cost
 from assocd.core.errors import InvalidProblemError, TooCostlyError, TooLargeError
-from assocd.core.options import Options, read_options
+from assocd.core.options import Options
 from assocd.core.result import Result
 from assocd.core.scene import Scene, SensorScan
-from assocd.core.tracking import Model, Scan, State, first_state
-from assocd.core.tracks import Tracks, TracksAnswer
+from assocd.core.tracking import Model, Scan, State
+from assocd.core.tracks import Tracks
 from assocd.inputs.covariances import read_covariances
-from assocd.inputs.tracking.models import read_model, shape_model
 from assocd.inputs.tracking.scans import read_scan, shape_scan
-from assocd.inputs.tracking.states import decode_state, encode_state
 from assocd.pipeline.fusion import fuse
-from assocd.pipeline.outcomes import Outcome, Parsed, open_parsed, outcome_of
 from assocd.solvers.tracking.motion import advance, report
 from assocd.solvers.tracking.renewal import renew
 from assocd.solvers.tracking.sensing import sense
-from assocd.wire.formats import AnswerFormat
 
 _STEP = Cost(100_000, 700)  # for each track and each detection, apart from association
 _LEAST_RIVALRY = 1e-3  # for the set fit. Below it, trades between faint tracks cost time and gain nothing
 _LONG_GAP = 5  # lifetimes
 _READING = "reading this scan and predicting its tracks"
-_FEWER = "send fewer, and go on from their state"
 _IF_CROWDED = "check the model's noise, speed and walks against the units of the detections and of time"
 
 
@@ -103,34 +97,3 @@ def _associate(state: State, model: Model, looked: SensorScan, options: Options,
         # The advice after the cause is about fields of `multisensor`, which a tracker does not have.
         cause = error.errors[0].message.partition("; ")[0]
         raise type(error).at(looked.pointer, f"cannot be associated with the tracks ({cause}); {_IF_CROWDED}") from None
-
-
-def answer_scans(
-    problems: Sequence[Parsed], answer_format: AnswerFormat, budget: Budget, began: int
-) -> tuple[list[bytes], list[Outcome]]:
-    """For a request for tracks. Its scans share the time limit, which counts from the clock's reading `began`."""
-    fields = open_parsed(problems[0], budget)
-    model, options = read_model(shape_model(fields["model"])), read_options(fields, budget.limits)
-    budget.limit_time(options.time_limit_ms, began)
-    with budget.deadline.required("reading this state"):
-        state = decode_state(fields["state"], model, budget) if "state" in fields else first_state(model)
-    results, outcomes, numbers = [], [], 0
-    for index, scan in enumerate(fields["scans"]):
-        budget.limit_time(options.time_limit_ms, began)
-        try:
-            with budget.deadline.portion(1 / (len(fields["scans"]) - index)):
-                state, tracks, result = step(state, model, scan, f"/scans/{index}", options, budget)
-        except BatchTooLargeError:
-            limit = budget.name("max_measurements")
-            raise TooLargeError.at("/scans", f"together they pass {limit}; {_FEWER}") from None
-        results.append(tracks)
-        if result is not None:
-            result.time_limit_reached = tracks.time_limit_reached
-            outcomes.append(outcome_of(result))
-        # A short request can have a long answer, since each result repeats every track.
-        numbers += tracks.covariances.size
-        if index and numbers > budget.limits.max_assignment_entries:
-            limit = budget.name("max_assignment_entries")
-            raise TooLargeError.at("/scans", f"the covariances of their tracks pass {limit}; {_FEWER}")
-    budget.limit_time(None)
-    return list(answer_format.chunks(TracksAnswer(results=results, state=encode_state(state)), budget)), outcomes

@@ -150,13 +150,13 @@ def _whole(value: Any) -> Any:
 
 
 def _exactly_whole(value: Any) -> Any:
-    """For what names something. A double past 2^53 may have been rounded, so is left to be refused."""
+    """A double past 2^53 may have been rounded, so must not pass for an integer of 64 bits."""
     value = _unbox(value)
-    return _whole(value) if type(value) is not float or abs(value) < 2**53 else value
+    return value if type(value) is float and 2**53 <= abs(value) <= 2**63 else _whole(value)
 
 
 def _name(value: Any) -> Any:
-    value = _exactly_whole(value)
+    value = _whole(value) if type(value) is not float or abs(value) < 2**53 else value
     return str(value) if type(value) is int else value
 
 
