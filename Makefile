@@ -28,7 +28,7 @@ test-slow: $(DEV)
 
 test-bounds: $(DEV)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m assocd.warmup
-	NUMBA_BOUNDSCHECK=1 $(PYTEST) tests/graph tests/inputs tests/pipeline tests/solvers $(ARGS)
+	NUMBA_BOUNDSCHECK=1 $(PYTEST) tests/graph tests/inputs tests/pipeline tests/solvers tests/tracking $(ARGS)
 
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/python -m assocd.warmup
