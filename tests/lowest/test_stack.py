@@ -60,6 +60,14 @@ def test_a_matrix_that_travels_as_cbor(solve):
     assert solve(np.ones((1, 999))).marginals == pytest.approx(np.full((1, 999), 0.001))
 
 
+def test_a_tracker_goes_on_through_a_server(served):
+    model = {"boxes": {"width": 640, "height": 480}}
+    (local := assocd.Tracker(**model)).update([[10, 10, 50, 90]], classes=[7])
+    with Client(served.url) as client:
+        tracks = assocd.Tracker(**model, state=local.state, client=client).update([[10, 10, 50, 90]])
+    assert (tracks.ids.tolist(), tracks.classes.tolist(), tracks.boxes.tolist()) == ([1], [7], [[10, 10, 50, 90]])
+
+
 def test_the_routes_answer(served):
     with httpx.Client(base_url=served.url, headers={"Origin": ORIGIN}) as http:
         response = http.post(ROUTE, content=gzip.compress(json.dumps(SMALL).encode().ljust(1 << 20)))

@@ -21,6 +21,12 @@ def test_one_still_target_is_found_and_kept(false_alarms, pd):
     np.testing.assert_allclose(results[-1].positions, [[50, 0]])
 
 
+@pytest.mark.parametrize("lifetime", [1e2, 1e6, 1e10])
+def test_a_latecomer_is_found_even_where_new_targets_are_very_rare(lifetime):
+    scans = [{"detections": []}] * 50 + [{"detections": [[50, 0]]}] * 15
+    assert run(scans, **model(false_alarms=10, lifetime=lifetime))[-1].ids.tolist() == [1]
+
+
 def test_forty_targets_at_once():
     places = np.array([[x, y] for x in range(5, 100, 10) for y in range(-18, 25, 12)])
     rng = np.random.default_rng(0)
