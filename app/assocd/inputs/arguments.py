@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from assocd.core.errors import InvalidProblemError
 from assocd.core.options import Options
 from assocd.core.scalars import COUNT, NOT_NEGATIVE, PROBABILITY, Choice, Interval
-from assocd.core.schema import MAY_BE_BARE, Default, declared, schema_of
+from assocd.core.schema import MAY_BE_BARE, Default, Field, Schema, declared, schema_of
 from assocd.core.spelling import suggest
 from assocd.inputs.tracking.arguments import MODEL, SCAN, SENSOR_MODEL, TRACKS_REQUEST
 
@@ -267,6 +267,17 @@ def present(given: Any, known: Mapping[str, object], pointer: str) -> dict[str, 
         if value is not None:
             fields[name] = value
     return fields
+
+
+def require(part: Mapping[str, Any], schema: Schema, within: str) -> None:
+    """Refuse an object that lacks one of its schema's required fields."""
+    for name in schema.required:
+        if name not in part:
+            raise InvalidProblemError.at(f"{within}/{name}", describe_missing(schema.fields[name]))
+
+
+def describe_missing(field: Field) -> str:
+    return "is missing; if there are none, give an empty list" if field.depth else "is missing"
 
 
 def unknown_field(name: str, known: Mapping[str, object], pointer: str) -> InvalidProblemError:

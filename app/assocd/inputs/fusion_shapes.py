@@ -10,8 +10,7 @@ import numpy as np
 from assocd.core.arrays import Floats, Integers
 from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError, brief
-from assocd.core.schema import Schema
-from assocd.inputs.arguments import MULTISENSOR, SENSOR, Sensor, present
+from assocd.inputs.arguments import MULTISENSOR, SENSOR, Sensor, present, require
 from assocd.inputs.numbers import as_doubles, read_array, with_dimensions
 from assocd.inputs.reading import Fields
 from assocd.inputs.shapes import Shape, read_matrices, read_points, shape_class_weights, unflatten
@@ -85,7 +84,7 @@ def _flatten_slowly(part: Any, first: int) -> tuple[list[int], Floats]:
 def shape_multisensor(given: Any, budget: Budget | None = None) -> Fields:
     """With its points as rows, its matrices whole, and `sensors` as a list of mappings. The caller checks the sizes."""
     scene = present(given, MULTISENSOR.fields, "/multisensor")
-    _require(scene, MULTISENSOR, "/multisensor")
+    require(scene, MULTISENSOR, "/multisensor")
     scene = {name: value for name, value in scene.items() if name not in _UNSET or not _is_empty(value)}
     scene["covariances"] = spreads = _covariances(scene, "covariances", "means", "/multisensor")
     size = spreads.shape[1] if spreads.size else None
@@ -107,7 +106,7 @@ def afford_sensors(count: int, budget: Budget) -> None:
 def _shape_sensor(given: Any, scene: Fields, within: str) -> Fields:
     """It always has a `noise_covariance`, which says how many dimensions it measures."""
     sensor = present(vars(given) if isinstance(given, Sensor) else given, SENSOR.fields, within)
-    _require(sensor, SENSOR, within)
+    require(sensor, SENSOR, within)
     # In MATLAB's array of structs every sensor has every field, and those that are not set are empty.
     has_births = "birth_densities" in sensor and _is_empty(sensor["measurements"])
     sensor = {name: value for name, value in sensor.items() if name == "measurements" or not _is_empty(value)}
@@ -194,9 +193,3 @@ def _unsqueeze(array: Floats, shape: Shape, pointer: str) -> Floats:
     elif array.ndim < len(shape) and not shape[-1]:  # without tracks, nothing says how large a state is
         array = array.reshape((1,) * (len(shape) - array.ndim) + array.shape)
     return with_dimensions(array, len(shape), pointer)
-
-
-def _require(part: Fields, schema: Schema, within: str) -> None:
-    for name in schema.required:
-        if name not in part:
-            raise InvalidProblemError.at(f"{within}/{name}", "is missing; if there are none, give an empty list")

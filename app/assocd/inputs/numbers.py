@@ -23,6 +23,11 @@ def read_array(value: Any, dimensions: int, pointer: str) -> Floats:
     return with_dimensions(as_doubles(value, dimensions, pointer), dimensions, pointer)
 
 
+def read_list(value: Any, pointer: str) -> Floats:
+    """As `read_array` with one dimension, but a bare number is a list of one."""
+    return with_dimensions(np.atleast_1d(as_doubles(value, 1, pointer)), 1, pointer)
+
+
 def is_ready(value: Any, dimensions: int) -> bool:
     """Whether kernels can take it as it is."""
     return type(value) is np.ndarray and value.dtype == _DOUBLE and value.ndim == dimensions and value.flags.carray

@@ -13,7 +13,7 @@ from assocd.core.errors import MAX_FAULTS, AssocdError, Fault, InvalidProblemErr
 from assocd.core.scalars import Choice
 from assocd.core.schema import Schema
 from assocd.core.spelling import not_known
-from assocd.inputs.arguments import present
+from assocd.inputs.arguments import describe_missing, present
 from assocd.inputs.reading import Fields
 from assocd.wire import cbor, leniency
 from assocd.wire.arrays import put_arrays, take_arrays
@@ -146,7 +146,7 @@ def _fault(entry: Any, schema: Schema, if_null: Callable[[Place], str | None]) -
     for step in outer:
         schema = schema.fields[step].kind
     if kind == "missing":
-        message = "is missing" + "; if there are none, give an empty list" * bool(schema.fields[name].depth)
+        message = describe_missing(schema.fields[name])
     elif isinstance(choice := schema.fields[name].values, Choice) and type(given) is not bytes:
         message = not_known(given, choice.names)
     else:

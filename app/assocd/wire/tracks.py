@@ -32,7 +32,7 @@ def write_request(model: Any, scans: Any, state: str | None, options: Mapping[st
 def read_answer(request: Fields, answer: Mapping[str, Any]) -> TracksAnswer:
     """The answer to the document `request`, with its arrays in their shapes even where there are no tracks."""
     found: TracksAnswer = decode_record(TracksAnswer, answer)
-    d = read_model(request["model"]).dimensions
+    d = request["scans"][0]["detections"].shape[1]
     for tracks in found.results:
         tracks.positions, tracks.velocities = tracks.positions.reshape(-1, d), tracks.velocities.reshape(-1, d)
         tracks.covariances = tracks.covariances.reshape(-1, 2 * d, 2 * d)

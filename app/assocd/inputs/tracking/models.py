@@ -8,8 +8,8 @@ import numpy as np
 from assocd.core.errors import InvalidProblemError, brief
 from assocd.core.schema import Schema
 from assocd.core.tracking import Detector, Model
-from assocd.inputs.arguments import present
-from assocd.inputs.numbers import as_doubles, read_array
+from assocd.inputs.arguments import present, require
+from assocd.inputs.numbers import as_doubles, read_list
 from assocd.inputs.reading import Fields
 from assocd.inputs.tracking.arguments import MODEL, SENSOR_MODEL, SensorModel
 
@@ -40,9 +40,7 @@ _BOX_SENSOR: Fields = {"noise": [0.08, 0.04, 0.13, 0.065], "false_alarms": 9.0, 
 def shape_model(given: Any, schema: Schema = MODEL, within: str = "/model") -> Fields:
     """A model, or a part of one, as plain numbers, lists and dictionaries. Each value is in its declared range."""
     fields = present(vars(given) if isinstance(given, SensorModel) else given, schema.fields, within)
-    for name in schema.required:
-        if name not in fields:
-            raise InvalidProblemError.at(f"{within}/{name}", "is missing")
+    require(fields, schema, within)
     for name, value in fields.items():
         field, pointer = schema.fields[name], f"{within}/{name}"
         if name == "region":
@@ -52,7 +50,7 @@ def shape_model(given: Any, schema: Schema = MODEL, within: str = "/model") -> F
         elif name in schema.parts:
             fields[name] = shape_model(value, field.kind, pointer)
         elif field.depth:
-            numbers = read_array(np.atleast_1d(as_doubles(value, 1, pointer)), 1, pointer)
+            numbers = read_list(value, pointer)
             if numbers.size > 4:
                 raise InvalidProblemError.at(pointer, f"has {numbers.size:,} numbers; give one, or one for each axis")
             fields[name] = [_modest(field.read(each, pointer), pointer) for each in numbers.tolist()]
@@ -101,11 +99,11 @@ def read_model(given: Fields) -> Model:
     if is_boxes and "region" in given:
         raise InvalidProblemError.at("/model/region", "is for points, and boxes takes its place; give one of the two")
     if not is_boxes:
-        _require(given, "/model", "region", "speed", "velocity_walk", "lifetime", "sensors")
+        _insist_on(given, "/model", "region", "speed", "velocity_walk", "lifetime", "sensors")
         if ("hide_rate" in given) != ("return_rate" in given):
-            _require(given, "/model", "hide_rate", "return_rate", hint="give both, or neither")
+            _insist_on(given, "/model", "hide_rate", "return_rate", hint="give both, or neither")
         if given.get("initial_count") == 0:
-            _require(given, "/model", "birth_rate", hint="without it, an initial_count of 0 would let no track start")
+            _insist_on(given, "/model", "birth_rate", hint="without it, an initial_count of 0 would let no track start")
 
     fields = (_BOXES if is_boxes else _POINTS) | given
     if is_boxes:
@@ -124,14 +122,14 @@ def read_model(given: Fields) -> Model:
 
 def _read_sensor(given: Fields, region: list[list[float]], is_boxes: bool, within: str) -> Detector:
     fields = (_BOX_SENSOR if is_boxes else _POINT_SENSOR) | given
-    _require(fields, within, "noise", "false_alarms")
+    _insist_on(fields, within, "noise", "false_alarms")
     noise = np.array(_by_axis(fields["noise"], 4 if is_boxes else len(region), is_boxes, f"{within}/noise"))
     low, high = np.transpose([*region, [0, np.inf], [0, np.inf]] if is_boxes else region)
     margin = 0 if is_boxes else _MARGIN * noise
     return Detector(noise**2, fields["false_alarms"], fields["detection_probability"], low - margin, high + margin)
 
 
-def _require(fields: Fields, within: str, *names: str, hint: str = "") -> None:
+def _insist_on(fields: Fields, within: str, *names: str, hint: str = "") -> None:
     for name in names:
         if name not in fields:
             hint = hint or f"for points, give {', '.join(names[:-1])} and {names[-1]}; for a camera, give boxes"

@@ -9,8 +9,8 @@ import numpy as np
 from assocd.core.arrays import Flags, Floats, Integers
 from assocd.core.errors import InvalidProblemError
 from assocd.core.tracking import Detector, Model, Scan
-from assocd.inputs.arguments import present
-from assocd.inputs.numbers import as_doubles, refuse_where, with_dimensions
+from assocd.inputs.arguments import present, require
+from assocd.inputs.numbers import as_doubles, read_list, refuse_where
 from assocd.inputs.reading import Fields
 from assocd.inputs.shapes import read_matrices, read_points, unflatten
 from assocd.inputs.tracking.arguments import SCAN
@@ -26,8 +26,7 @@ _FAINTEST = 0.25  # a box with a lower score would hardly move any track. Detect
 def shape_scan(given: Any, model: Model, within: str) -> Fields:
     """With its time and sensor checked, and each array in its declared shape. `read_scan` checks what arrays hold."""
     scan, d = present(given, SCAN.fields, within), model.dimensions
-    if "detections" not in scan:
-        raise InvalidProblemError.at(f"{within}/detections", "is missing; if there are none, give an empty list")
+    require(scan, SCAN, within)
     if "time" in scan:
         scan["time"] = read_time(scan["time"], f"{within}/time")
     if "sensor" in scan:
@@ -43,7 +42,7 @@ def shape_scan(given: Any, model: Model, within: str) -> Fields:
         if name == "covariances":
             array: Any = read_matrices(unflatten(as_doubles(scan[name], 3, pointer), points, pointer), pointer)
         else:
-            array = _read_classes(scan[name], pointer) if name == "classes" else _read_list(scan[name], pointer)
+            array = _read_classes(scan[name], pointer) if name == "classes" else read_list(scan[name], pointer)
         if array.shape != shape and (array.size or len(points)):
             found, wanted = (" x ".join(map(str, each)) for each in (array.shape, shape))
             fix = "one for each detection" + ", along the first index" * (len(shape) > 1)
@@ -70,14 +69,10 @@ def _shape_detections(given: Any, model: Model, pointer: str) -> Floats:
     raise InvalidProblemError.at(pointer, f"has rows of length {points.shape[1]}, but {wanted}; {fix}")
 
 
-def _read_list(given: Any, pointer: str) -> Floats:
-    return with_dimensions(np.atleast_1d(as_doubles(given, 1, pointer)), 1, pointer)
-
-
 def _read_classes(given: Any, pointer: str) -> Integers:
     """Integers keep all their 64 bits, where a double would round them."""
     try:
-        numbers = _read_list(given, pointer)
+        numbers = read_list(given, pointer)
     except InvalidProblemError as error:
         place, message = error.errors[0]
         raise InvalidProblemError.at(place, f"{message}; give each class an integer") from None

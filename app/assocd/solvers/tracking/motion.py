@@ -71,9 +71,9 @@ def _guard(size: int) -> Floats:
 
 def _visibilities(before: Floats, model: Model, gap: float) -> Floats:
     """A target hides and returns as a Markov chain of two states."""
-    if not model.hide_rate + model.return_rate:
-        return np.ones(before.size)
     rate = model.hide_rate + model.return_rate
+    if not rate:
+        return np.ones(before.size)
     return before * math.exp(-rate * gap) - model.return_rate / rate * math.expm1(-rate * gap)
 
 
