@@ -1,6 +1,7 @@
 """Data association for multi-target trackers: identified tracks, and the marginal probabilities behind them.
 
-A `Tracker` takes detections, scan by scan, and returns `Tracks`.
+A `Tracker` takes detections, scan by scan, and returns `Tracks`. `track` takes a whole recording, and `fit_model` finds
+the model for one.
 
 `solve` gives the probability that each measurement came from each track, in this process:
 
@@ -38,10 +39,12 @@ from assocd.inputs.tracking.arguments import SensorModel
 
 if TYPE_CHECKING:
     from assocd.library import solve
+    from assocd.recordings import fit_model, track
     from assocd.tracker import Tracker
     from assocd.warmup import warm_up
 else:
     _LATE = {"Tracker": "assocd.tracker", "solve": "assocd.library", "warm_up": "assocd.warmup"}
+    _LATE |= dict.fromkeys(("fit_model", "track"), "assocd.recordings")
 
     def __getattr__(name: str) -> Any:
         # Loaded on first use, so that a program that only calls a server never imports Numba.
@@ -81,6 +84,8 @@ __all__ = [
     "TracksAnswer",
     "TransportError",
     "UnauthorizedError",
+    "fit_model",
     "solve",
+    "track",
     "warm_up",
 ]

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -16,6 +16,7 @@ from assocd.core.schema import list_fields
 from assocd.core.tracking import State, first_state
 from assocd.core.tracks import Tracks
 from assocd.inputs.arguments import present
+from assocd.inputs.reading import Fields
 from assocd.inputs.tracking.arguments import MODEL, OPTIONS, SCAN, TrackingModel, TrackingOptions
 from assocd.inputs.tracking.models import read_model, shape_model
 from assocd.inputs.tracking.scans import read_time
@@ -28,8 +29,8 @@ if TYPE_CHECKING:
 _DEFAULT_LIMITS = Limits()
 
 
-class _Keywords(TrackingModel, TrackingOptions):
-    pass
+class Keywords(TrackingModel, TrackingOptions):
+    """A model's fields, and the options of its association."""
 
 
 class Tracker:
@@ -53,26 +54,18 @@ class Tracker:
         state: str | None = None,
         client: "Client | None" = None,
         limits: Limits = _DEFAULT_LIMITS,
-        **keywords: Unpack[_Keywords],
+        **keywords: Unpack[Keywords],
     ) -> None:
-        if "model" in keywords:
-            raise InvalidProblemError.at("/model", "give its fields as keywords, as in Tracker(**model)")
-        fields = present(keywords, MODEL.fields | OPTIONS, "/model")
-        self._given_options = {name: fields.pop(name) for name in OPTIONS if name in fields}
-        self._given_model = shape_model(fields)
+        self._given_model, self._given_options = split_keywords(keywords)
         self._model, self._options = read_model(self._given_model), read_options(self._given_options, limits)
         self._client, self._limits, self._warned = client, limits, set[str]()
         # A server's state stays text until it is needed here.
         self._state: State | str = first_state(self._model) if state is None else self._decode(state)
-        if client is None:
-            if self._options.time_limit_ms:
-                from assocd.warmup import warm_up
+        check_client(client)
+        if client is None and self._options.time_limit_ms:
+            from assocd.warmup import warm_up
 
-                warm_up()  # so that no scan's time goes to the compiler
-        elif not inspect.ismethod(call := getattr(client, "update_tracks", None)) or inspect.iscoroutinefunction(call):
-            raise InvalidProblemError.at(
-                "/client", "must be an assocd.client.Client; with asyncio, await an AsyncClient's update_tracks"
-            )
+            warm_up()  # so that no scan's time goes to the compiler
 
     @property
     def state(self) -> str | None:
@@ -99,16 +92,14 @@ class Tracker:
         scan |= {"scores": scores, "classes": classes, "covariances": covariances}
         state: State | str
         if self._client is None:
-            step, budget = _load_step(), Budget(self._limits)
+            step, budget = load_step(), Budget(self._limits)
             budget.limit_time(self._options.time_limit_ms)
             state, tracks, _ = step(self._state, self._model, scan, "/scans/0", self._options, budget)
         else:
             answer = self._client.update_tracks(self._given_model, [scan], self.state, **self._given_options)
             state, (tracks,) = answer.state, answer.results
-        for warning in tracks.warnings:
-            if (kind := warning.partition(":")[0]) not in self._warned:
-                warnings.warn(warning, stacklevel=2)
-                self._warned.add(kind)
+        for warning in new_warnings(tracks, self._warned):
+            warnings.warn(warning, stacklevel=2)
         self._state = state
         return tracks
 
@@ -127,8 +118,33 @@ class Tracker:
         return partial(type(self), state=self.state, client=self._client, limits=self._limits, **keywords), ()
 
 
+def split_keywords(keywords: Mapping[str, Any]) -> tuple[Fields, Fields]:
+    """The model as plain values, and the options as they were given."""
+    if "model" in keywords:
+        raise InvalidProblemError.at("/model", "give its fields as keywords, as in Tracker(**model)")
+    fields = present(keywords, MODEL.fields | OPTIONS, "/model")
+    options = {name: fields.pop(name) for name in OPTIONS if name in fields}
+    return shape_model(fields), options
+
+
+def check_client(client: object) -> None:
+    call = getattr(client, "update_tracks", None)
+    if client is not None and (not inspect.ismethod(call) or inspect.iscoroutinefunction(call)):
+        raise InvalidProblemError.at(
+            "/client", "must be an assocd.client.Client; with asyncio, await an AsyncClient's update_tracks"
+        )
+
+
+def new_warnings(tracks: Tracks, told: set[str]) -> Iterator[str]:
+    """Those of a scan's warnings whose kind is not in `told`. Each kind is added once its warning has been issued."""
+    for warning in tracks.warnings:
+        if (kind := warning.partition(":")[0]) not in told:
+            yield warning
+            told.add(kind)
+
+
 @cache
-def _load_step() -> Callable[..., tuple[State, Tracks, object]]:
+def load_step() -> Callable[..., tuple[State, Tracks, object]]:
     """On first use, so that a tracker with a client never imports Numba."""
     from assocd.pipeline.tracks import step
 

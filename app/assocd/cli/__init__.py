@@ -5,17 +5,30 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from functools import partial
+from importlib import import_module
 from typing import Any
 
 from assocd import __version__
-from assocd.cli.flags import add_solve_flags
+from assocd.cli.flags import add_solve_flags, add_track_flags
 from assocd.core.errors import AssocdError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="assocd", description="Marginal association probabilities for trackers.")
+    parser = argparse.ArgumentParser(prog="assocd", description="Tracks from detections, and association for trackers.")
     parser.add_argument("--version", action="version", version=f"assocd {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    track = commands.add_parser(
+        "track",
+        help="find the tracks in a file of detections",
+        description="Writes the tracks as CSV. Whatever the flags do not give of the model is fitted to the file.",
+        usage="%(prog)s FILE [--plot PICTURE] [options]",
+        epilog="See docs/recordings.md.",
+        allow_abbrev=False,
+    )
+    add_track_flags(track)
+    track.set_defaults(command=partial(_run, "assocd.cli.tracking", "track_file"))
 
     serve = commands.add_parser(
         "serve",
@@ -39,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         allow_abbrev=False,
     )
     add_solve_flags(solve)
-    solve.set_defaults(command=_solve)
+    solve.set_defaults(command=partial(_run, "assocd.cli.solving", "solve_file"))
 
     warm = commands.add_parser("warm-up", help="compile every kernel now, so that no later start or call has to")
     warm.set_defaults(command=_warm_up)
@@ -76,11 +89,10 @@ def _warm_up() -> int:
     return 0
 
 
-def _solve(**flags: Any) -> int:
+def _run(module: str, function: str, /, **flags: Any) -> int:
+    """A command's module is imported only now, since that is slow enough to be interrupted."""
     try:
-        from assocd.cli.solving import solve_file
-
-        return solve_file(**flags)
+        return int(getattr(import_module(module), function)(**flags))
     except KeyboardInterrupt:
         # Ending by the signal stops a shell's loop too, and does not wait for a kernel or the compiler.
         signal.signal(signal.SIGINT, signal.SIG_DFL)

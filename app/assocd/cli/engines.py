@@ -31,7 +31,17 @@ class Engine(Protocol):
     def solve_fields(self, fields: Fields) -> bytes: ...
 
 
-def load_limits() -> RequestLimits:
+def prepare(url: str | None) -> RequestLimits:
+    """Check that the work can be done where it is to be done, and return the limits."""
+    limits = _load_limits()
+    if url is None:
+        from assocd.kernels.processor import check_processor  # only now, since it loads the compiler
+
+        check_processor()
+    return limits
+
+
+def _load_limits() -> RequestLimits:
     """The ASSOCD_MAX_* settings. Those that only a server needs are passed over, and may be wrong."""
     limits = {field.name for field in dataclass_fields(RequestLimits)}
     others = {name: field.default for name, field in Settings.model_fields.items() if name not in limits}

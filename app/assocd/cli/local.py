@@ -22,10 +22,17 @@ from assocd.wire.limits import RequestLimits
 def open_local(limits: RequestLimits) -> Iterator["_Local"]:
     pool = ThreadPoolExecutor(1)
     try:
-        with expected_compiles(), event.install_listener("numba:compile", _CompileNotice()):
+        with compile_notice():
             yield _Local(limits, pool)
     finally:
         pool.shutdown(wait=False)
+
+
+@contextmanager
+def compile_notice() -> Iterator[None]:
+    """Tell the user once if any kernel must be compiled."""
+    with expected_compiles(), event.install_listener("numba:compile", _CompileNotice()):
+        yield
 
 
 class _Local:

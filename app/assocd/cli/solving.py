@@ -15,10 +15,10 @@ import numpy as np
 import orjson
 from tqdm import tqdm
 
-from assocd.cli.engines import Engine, encode_request, load_limits, open_engine
+from assocd.cli.engines import Engine, encode_request, open_engine, prepare
 from assocd.cli.flags import DESCRIBING, flag_of
 from assocd.cli.tables import accuracy_warning, render
-from assocd.cli.terminal import print_json, print_text, printable, tell
+from assocd.cli.terminal import FAILED, MISUSED, abandon_output, has_screen, print_json, print_text, printable, tell
 from assocd.core.budget import Budget
 from assocd.core.errors import AssocdError, InvalidProblemError, TransportError, UnauthorizedError
 from assocd.core.limits import Limits
@@ -37,7 +37,6 @@ from assocd.wire.documents import BATCH_PATH, SOLVE_PATH, decode_error, decode_r
 from assocd.wire.limits import RequestLimits
 from assocd.wire.problems import read_batch, read_problem
 
-_FAILED, _MISUSED, _PIPE_CLOSED = 1, 2, 141
 _COLUMNS_OFF_SCREEN = 120
 _COUNTS = {"track_count", "measurement_count"}
 
@@ -47,20 +46,16 @@ def solve_file(file: str, url: str | None, as_json: bool, variables: list[str], 
     options = {name: value for name, value in flags.items() if value is not None}
     name = "standard input" if file == "-" else file
     try:
-        limits = load_limits()
-        if url is None:
-            from assocd.kernels.processor import check_processor  # only now, since it loads the compiler
-
-            check_processor()
+        limits = prepare(url)
         read_options(options, limits)
         for count in _COUNTS & options.keys():
             COUNT(options[count], flag_of(count))
     except (SettingsError, AssocdError) as error:
         tell(_with_flags(str(error)))
-        return _MISUSED
+        return MISUSED
     if sys.stdout is None:
         tell("standard output is closed")
-        return _FAILED
+        return FAILED
     try:
         with (
             open_content(file, limits.max_body_bytes, limits.max_body_values) as content,
@@ -74,7 +69,7 @@ def solve_file(file: str, url: str | None, as_json: bool, variables: list[str], 
                 run.solve_document(content.body, "")
             else:
                 run.solve_source(read_source(content, dialect, variables, options, limits.max_body_values, limits))
-            return _FAILED if run.failed else 0
+            return FAILED if run.failed else 0
     except (TransportError, UnauthorizedError) as error:
         tell(error.detail)
     except AssocdError as error:
@@ -82,12 +77,8 @@ def solve_file(file: str, url: str | None, as_json: bool, variables: list[str], 
     except MemoryError:
         tell(f"{name}: ran out of memory; send a sparse matrix as edges, or ask for less")
     except OSError as error:
-        # Python would try to flush once more as it ends.
-        with open(os.devnull, "wb") as nowhere, suppress(OSError):
-            os.dup2(nowhere.fileno(), sys.stdout.fileno())
-            tell(f"cannot write the whole answer: {error.strerror}")
-        return _PIPE_CLOSED if isinstance(error, BrokenPipeError) else _FAILED
-    return _FAILED
+        return abandon_output(error)
+    return FAILED
 
 
 @dataclass
@@ -123,7 +114,7 @@ class _Run:
 
     def solve_lines(self, lines: Iterable[tuple[int, bytes]], total: int | None) -> None:
         solved = bad = 0
-        with tqdm(lines, total=total, unit=" requests", leave=False, disable=not _has_screen()) as progress:
+        with tqdm(lines, total=total, unit=" requests", leave=False, disable=not has_screen()) as progress:
             for number, line in progress:
                 try:
                     self.solve_document(line, f"line {number}")
@@ -221,13 +212,9 @@ def _stated(problem: dict[str, Any], name: str) -> Any:
     return read_problem({name: problem.get(name)}, Limits(), partial(as_lists, budget=Budget(Limits()))).get(name)
 
 
-def _has_screen() -> bool:
-    return sys.stderr is not None and sys.stderr.isatty()
-
-
 def _count_lines(file: str, limits: RequestLimits) -> int | None:
     """The length of the progress bar, if there is one and the file can be read twice."""
-    if _has_screen() and file != "-" and os.path.isfile(file) and not file.startswith("/dev/"):
+    if has_screen() and file != "-" and os.path.isfile(file) and not file.startswith("/dev/"):
         with suppress(FileError), open_content(file, limits.max_body_bytes, limits.max_body_values) as content:
             return sum(1 for _ in content.lines)
     return None

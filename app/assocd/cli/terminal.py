@@ -1,12 +1,14 @@
 """What is written to standard output and standard error."""
 
+import os
 import re
 import sys
 import unicodedata
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 
 from tqdm import tqdm
 
+FAILED, MISUSED, _PIPE_CLOSED = 1, 2, 141  # exit statuses
 # JSON leaves these controls unescaped: delete, the C1 set, and those that turn the direction of text.
 _JSON_CONTROLS = re.compile("[\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
@@ -21,6 +23,19 @@ def width(text: str) -> int:
     if text.isascii():
         return len(text)
     return sum(0 if unicodedata.combining(one) else 1 + (unicodedata.east_asian_width(one) in "WF") for one in text)
+
+
+def has_screen() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
+def abandon_output(error: OSError) -> int:
+    """Report that standard output failed, and return the exit status."""
+    # Python would try to flush once more as it ends.
+    with open(os.devnull, "wb") as nowhere, suppress(OSError):
+        os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        tell(f"cannot write the whole answer: {error.strerror}")
+    return _PIPE_CLOSED if isinstance(error, BrokenPipeError) else FAILED
 
 
 def tell(message: str) -> None:

@@ -4,17 +4,17 @@ import csv
 import io
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
 from assocd.core.errors import brief
 from assocd.files.content import KINDS, FileError
-from assocd.files.numerals import is_number
+from assocd.files.numerals import is_number, read_number
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 60, 2_000
 _SEPARATOR_LINE = re.compile(r'\A"?sep=(.)"?[,;\t ]*$', re.IGNORECASE | re.MULTILINE)
-_COMMENT = re.compile(r"^(?:[#%]+|//)(?: .*)?$", re.MULTILINE)
+COMMENT = re.compile(r"^(?:[#%]+|//)(?: .*)?$", re.MULTILINE)
 _TO_FIRST_EMPTY_ROW = re.compile(r".*\n(?:\n*+.+\n)?")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _PADDING = " \t\n\xa0\u2009\u200b\u202f\u3000\ufeff"
@@ -73,12 +73,40 @@ class Sheet(NamedTuple):
 def read_rows(text: str, separator: str | None, decimal: str | None) -> Sheet:
     if declared := _SEPARATOR_LINE.match(text):
         text, separator = text[declared.end() :], separator or declared[1]
-    plain = _COMMENT.sub("", text)
+    plain = COMMENT.sub("", text)
     separator = separator or _find_separator(plain, decimal)
     rows = list(_split(plain, separator, strict=True))
     line = rows[0].line - 1 if rows else 0
     above = text.split("\n", line)[line - 1].partition(" ")[2] if line else ""
     return Sheet(rows, separator, next(_split(above, separator, strict=False), Row(line, []))._replace(line=line))
+
+
+def find_decimal(texts: Iterable[str], separator: str, find: Callable[[str], Cell]) -> str | None:
+    """The decimal mark of the numbers among `texts`, or None if they show none. `find` gives a text's cell."""
+    marked = [text for text in texts if "," in text or "." in text]
+    points = next((text for text in marked if _only(text, "point", "comma")), None)
+    commas = next((text for text in marked if _only(text, "comma", "point")), None)
+    if points and commas:
+        raise find(commas).fault(
+            f"has a decimal comma, but {brief(points)} at {find(points).place} has a decimal point; use only one"
+        )
+    if points or commas:
+        return "comma" if commas else "point"
+    # Semicolons come from the countries where 1.234 is over a thousand.
+    if text := next((text for text in marked if ("," in text or separator == ";") and _differs(text)), None):
+        raise find(text).fault(
+            f"could be {read_number(text, 'point')} or {read_number(text, 'comma')}; "
+            "give --decimal point or --decimal comma"
+        )
+    return None
+
+
+def _only(text: str, decimal: str, other: str) -> bool:
+    return read_number(text, decimal) is not None and read_number(text, other) is None
+
+
+def _differs(text: str) -> bool:
+    return "#" not in text and read_number(text, "point") != read_number(text, "comma")
 
 
 def without_empty_end(text: str) -> str:
@@ -110,12 +138,16 @@ def _decode(body: bytes, encoding: str | None) -> str:
 
 
 def _split(text: str, separator: str, strict: bool) -> Iterator[Row]:
-    lines: Iterator[str] = io.StringIO(text)
+    return split_lines(io.StringIO(text), separator, strict)
+
+
+def split_lines(lines: Iterable[str], separator: str, strict: bool, line: int = 1) -> Iterator[Row]:
+    """The rows that are not empty, each as soon as its line has come. `line` is the number of the first."""
     if separator == " ":
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+        lines = (each.replace("\t", " ").strip() + "\n" for each in lines)
     else:
         padded = re.compile(f'" +(?={re.escape(separator)}|$)')
-        lines = (padded.sub('"', line) for line in lines) if '" ' in text else lines
+        lines = (padded.sub('"', each) if '" ' in each else each for each in lines)
     latest = ""
 
     def noted() -> Iterator[str]:
@@ -123,13 +155,13 @@ def _split(text: str, separator: str, strict: bool) -> Iterator[Row]:
         for latest in lines:  # noqa: UP028
             yield latest
 
-    reader, line = csv.reader(noted(), delimiter=separator, skipinitialspace=True, strict=strict), 1
+    reader, first = csv.reader(noted(), delimiter=separator, skipinitialspace=True, strict=strict), line
     try:
         for texts in reader:
             row = Row(line, [text.strip(_PADDING) for text in texts], latest[0] == '"' and latest.count('"') == 2)
             if len(texts) > 1 or row.end:
                 yield row
-            line = reader.line_num + 1
+            line = first + reader.line_num
     except csv.Error as error:
         if strict:
             raise FileError(f"line {line}: cannot be split into cells ({error}); check its quotes") from None

@@ -72,13 +72,27 @@ def open_content(name: str, max_bytes: int, max_values: int) -> Iterator[Content
     """`-` is standard input. `max_bytes` bounds a text file or one of JSON Lines, and `max_values` a binary one."""
     with ExitStack() as stack:
         with _reading():
-            if name == "-" and sys.stdin is None:
-                raise FileError("is closed; name a file, or pipe one in")
-            stream = cast(io.BufferedReader, sys.stdin.buffer if name == "-" else stack.enter_context(open(name, "rb")))
-            if stream.peek(1).startswith(b"\x1f"):
-                stream = cast(io.BufferedReader, stack.enter_context(gzip.GzipFile(fileobj=stream)))
-            content = _classify(stream, name.lower().removesuffix(".gz"), max_bytes, max_values)
+            content = _classify(_open(name, stack), name.lower().removesuffix(".gz"), max_bytes, max_values)
         yield content
+
+
+def follow_lines(name: str, encoding: str | None, max_bytes: int) -> Iterator[str]:
+    """The lines of a text that is still being written, each as soon as it has come. `max_bytes` bounds one line."""
+    with ExitStack() as stack, _reading():
+        text = io.TextIOWrapper(_open(name, stack), encoding or "utf-8-sig", "surrogateescape")
+        while line := text.readline(max_bytes + 1):
+            if len(line) > max_bytes:
+                raise FileError(f"has a line of more than the limit of {max_bytes:,} bytes (ASSOCD_MAX_BODY_BYTES)")
+            yield line
+
+
+def _open(name: str, stack: ExitStack) -> io.BufferedReader:
+    if name == "-" and sys.stdin is None:
+        raise FileError("is closed; name a file, or pipe one in")
+    stream = cast(io.BufferedReader, sys.stdin.buffer if name == "-" else stack.enter_context(open(name, "rb")))  # noqa: SIM115
+    if stream.peek(1).startswith(b"\x1f"):
+        return cast(io.BufferedReader, stack.enter_context(gzip.GzipFile(fileobj=stream)))
+    return stream
 
 
 @contextmanager

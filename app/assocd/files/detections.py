@@ -6,6 +6,7 @@ from string import ascii_lowercase
 from assocd.core.errors import brief
 from assocd.files.cells import Row
 from assocd.files.content import FileError
+from assocd.files.recordings.columns import is_motchallenge, names_detections
 
 _UNIT = r"(?:[ _.-]?(?:\(.*\)|\[.*\])|[ _.-](?:k?m|ft|nm|px|m?s|sec|deg|rad|db|mps|kts?|hz|utc))?"
 _TIME = re.compile(
@@ -21,6 +22,7 @@ _MEASURE = re.compile(
 )
 _DETECTION = re.compile(r"(?:det(?:ection)?|meas(?:urement)?|plot|report|obs(?:ervation)?)(?:[ _.-]?id)?")
 _CORNERS = {"x1", "y1", "x2", "y2"}
+_TRACK = "To find its tracks, run assocd track on it."
 _WIDEST, _TALL = 100, 10
 
 
@@ -34,9 +36,20 @@ def refuse_detections(header: Row, rows: int, flag: str) -> None:
     times, axes, measures = (sum(bool(rule.fullmatch(name)) for name in names) for rule in (_TIME, _AXIS, _MEASURE))
     measures += 4 * ({name for name in names if re.fullmatch(r"[xy]\d+", name)} == _CORNERS)
     other_signs = times or measures or rows >= _TALL or any(map(_DETECTION.fullmatch, names))
-    if times + axes + measures >= 2 and axes + measures and other_signs and 4 * (times + axes + measures) >= len(names):
+    is_mostly_those = times + axes + measures >= max(2, len(names) / 4) and axes + measures and other_signs
+    if is_mostly_those or names_detections(header):
         raise FileError(
             f"line {header.line}: {brief(','.join(filter(None, header.texts)))} heads a list of detections, not "
-            "weights. Send a weight for each track and measurement, or a JSON request whose gaussian has one scan's "
-            f"detections and the tracks' predictions; or give {flag} if these are weights"
+            f"weights. {_TRACK} For marginals, send a weight for each track and measurement, or a JSON request whose "
+            f"gaussian has one scan's detections and the tracks' predictions; or give {flag} if these are weights"
+        )
+
+
+def refuse_boxes(rows: list[Row]) -> None:
+    """MOTChallenge's detections have no header. Their ids of -1 could be no linear weights."""
+    rows = [row for row in rows[:_TALL] if row.end]
+    if rows and all(is_motchallenge(row) and row.texts[1].startswith("-") for row in rows):
+        raise FileError(
+            f"line {rows[0].line}: is a box in MOTChallenge's layout, not weights. {_TRACK} If these are logarithms "
+            "or costs, give their --scale"
         )

@@ -34,11 +34,14 @@ def is_number(text: str) -> bool:
     return read_number(text, "point") is not None or read_number(text, "comma") is not None
 
 
+def is_missing(text: str) -> bool:
+    """Empty, or what programs write where there is no value."""
+    return not text or bool(_NO_VALUE.fullmatch(text.translate(_MINUS)))
+
+
 def is_name(text: str) -> bool:
     """Not a number, nor what stands where one should have been, such as #DIV/0! or 0.5%."""
-    return bool(text) and not (
-        is_number(text) or _NO_VALUE.fullmatch(text.translate(_MINUS)) or _SPOILT.fullmatch(text)
-    )
+    return not (is_missing(text) or is_number(text) or _SPOILT.fullmatch(text))
 
 
 def read_whole(text: str) -> int | None:

@@ -13,9 +13,9 @@ from assocd.core.arrays import Floats
 from assocd.core.budget import Budget
 from assocd.core.errors import brief
 from assocd.core.limits import Limits
-from assocd.files.cells import Cell, Row, decode_text, read_rows, without_empty_end
+from assocd.files.cells import Cell, Row, decode_text, find_decimal, read_rows, without_empty_end
 from assocd.files.content import FileError
-from assocd.files.detections import refuse_detections
+from assocd.files.detections import refuse_boxes, refuse_detections
 from assocd.files.headers import Frame, check_remark, find_frame, is_miss_or_clutter
 from assocd.files.numerals import is_number, read_number
 from assocd.files.pairs import PairTable, find_pairs, names_pairs, read_side
@@ -63,6 +63,8 @@ def read_sheet(
     rows, separator, remark = read_rows(text, dialect.separator, dialect.decimal)
     if table := _find_pairs(rows, remark, dialect, layout):
         return _read_pairs(table, dialect, separator, scale, counts)
+    if scale in (None, "linear"):
+        refuse_boxes(rows)
     unused_corner = layout == "jpda_events"
     frame = find_frame(rows, dialect.header, dialect.labels, unused_corner or dialect.empty_as_zero)
     _check_shape(rows, frame, dialect.empty_as_zero)
@@ -210,23 +212,7 @@ def _read_weights(frame: Frame, dialect: Dialect, separator: str, scale: str | N
         index = next(index for index, row in enumerate(texts) if text in row)
         return frame.rows[index].cell(frame.columns[texts[index].index(text)])
 
-    decimal = dialect.decimal or "point"
-    if dialect.decimal is None and (marked := [text for text in distinct if "," in text or "." in text]):
-        points = next((text for text in marked if _only(text, "point", "comma")), None)
-        commas = next((text for text in marked if _only(text, "comma", "point")), None)
-        if points and commas:
-            raise find(commas).fault(
-                f"has a decimal comma, but {brief(points)} at {find(points).place} has a decimal point; use only one"
-            )
-        decimal = "comma" if commas else "point"
-        # Semicolons come from the countries where 1.234 is over a thousand.
-        unsure = (text for text in marked if ("," in text or separator == ";") and _differs(text))
-        if not points and not commas and (text := next(unsure, None)):
-            raise find(text).fault(
-                f"could be {read_number(text, 'point')} or {read_number(text, 'comma')}; "
-                "give --decimal point or --decimal comma"
-            )
-
+    decimal = dialect.decimal or find_decimal(distinct, separator, find) or "point"
     values = {"": _WEIGHT_ZERO.get(scale, 0.0)} if dialect.empty_as_zero else {}
     for text in distinct:
         if text in values:
@@ -238,14 +224,6 @@ def _read_weights(frame: Frame, dialect: Dialect, separator: str, scale: str | N
             raise find(text).fault("is too small for a double; write logarithms, and give --scale log")
         values[text] = value
     return np.array([[values[text] for text in row] for row in texts], np.float64)
-
-
-def _only(text: str, decimal: str, other: str) -> bool:
-    return read_number(text, other) is None and read_number(text, decimal) is not None
-
-
-def _differs(text: str) -> bool:
-    return "#" not in text and read_number(text, "point") != read_number(text, "comma")
 
 
 def _not_a_number(cell: Cell, frame: Frame, dialect: Dialect) -> FileError:

@@ -14,6 +14,7 @@ from assocd.inputs.reading import Fields
 from assocd.inputs.tracking.arguments import MODEL, SENSOR_MODEL, SensorModel
 
 LARGEST = 1e100  # of a coordinate or a model's number, so that products of three stay finite
+MOST_SENSORS = 1_000
 _MARGIN = 4  # standard deviations of the noise, by which a target at the region's edge may be seen outside it
 
 _POINTS: Fields = {name: field.default for name, field in MODEL.fields.items() if field.default is not None}
@@ -88,8 +89,8 @@ def _shape_sensors(given: Any, pointer: str) -> list[Fields]:
     sensors = [given] if isinstance(given, SensorModel | Mapping) else given
     if not isinstance(sensors, list | tuple):
         raise InvalidProblemError.at(pointer, f"must be a list of sensors, not {brief(given)}")
-    if not 1 <= len(sensors) <= 1_000:
-        raise InvalidProblemError.at(pointer, f"must have from 1 to 1,000 sensors, not {len(sensors):,}")
+    if not 1 <= len(sensors) <= MOST_SENSORS:
+        raise InvalidProblemError.at(pointer, f"must have from 1 to {MOST_SENSORS:,} sensors, not {len(sensors):,}")
     return [shape_model(sensor, SENSOR_MODEL, f"{pointer}/{index}") for index, sensor in enumerate(sensors)]
 
 

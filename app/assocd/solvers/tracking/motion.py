@@ -11,29 +11,20 @@ from assocd.core.tracking import NO_MATCH, UNREPORTED, Model, State
 from assocd.core.tracks import Tracks
 
 BOX_SCALES = np.array([2, 3, 2, 3] * 2)  # for each number of a box's state, the size that its errors are a share of
-_CORNERS = np.array([[1, 0, 1, 0], [0, 1, 0, 1], [-0.5, 0, 0.5, 0], [0, -0.5, 0, 0.5]])  # from centre and size
+CORNERS = np.array([[1, 0, 1, 0], [0, 1, 0, 1], [-0.5, 0, 0.5, 0], [0, -0.5, 0, 0.5]])  # from centre and size
 _MOST_UNDETECTED = 1e100
 
 
 def advance(state: State, model: Model, time: float, pointer: str) -> State:
     """Predict the state to `time`, whose place in the request is `pointer`. Tracks that fade on the way are dropped."""
-    if state.time is not None and time < state.time:
-        raise InvalidProblemError.at(
-            pointer,
-            f"{time!r} is before the last scan's time, {state.time!r}; sort the scans by time, or start a new tracker",
-        )
+    check_order(state.time, time, pointer)
     gap, tracks = 0.0 if state.time is None else time - state.time, state.tracks
     survival, lost = math.exp(-gap / model.lifetime), -math.expm1(-gap / model.lifetime)
     # Of the targets that were born during the gap, only those that are still there count.
     undetected = min(survival * state.undetected + lost * model.lifetime * model.birth_rate, _MOST_UNDETECTED)
 
-    transition, noise = _constant_velocity(model, gap)
     with np.errstate(all="ignore"):
-        if model.is_boxes:
-            scales = tracks.means.take(BOX_SCALES, axis=1)
-            noise = noise * scales[:, :, None] * scales[:, None, :]
-        means = tracks.means @ transition.T
-        covariances = (transition @ tracks.covariances @ transition.T + noise) * _guard(len(transition))
+        _, means, covariances = move(tracks.means, tracks.covariances, model, gap)
         is_kept = np.isfinite(covariances.sum(axis=(1, 2)))
     existences = survival * tracks.existences
     is_kept &= existences > tracks.floors
@@ -48,6 +39,23 @@ def advance(state: State, model: Model, time: float, pointer: str) -> State:
     )
     tracks = tracks if np.count_nonzero(is_kept) == is_kept.size else tracks.take(is_kept)
     return State(time, undetected, state.next_id, state.has_classes, state.digests, tracks)
+
+
+def check_order(last: float | None, time: float, pointer: str) -> None:
+    if last is not None and time < last:
+        raise InvalidProblemError.at(
+            pointer,
+            f"{time!r} is before the last scan's time, {last!r}; sort the scans by time, or start a new tracker",
+        )
+
+
+def move(means: Floats, covariances: Floats, model: Model, gap: float) -> tuple[Floats, Floats, Floats]:
+    """Predict n Gaussians over a gap in time. Returns the transition matrix, and their means and covariances."""
+    transition, noise = _constant_velocity(model, gap)
+    if model.is_boxes:
+        scales = means.take(BOX_SCALES, axis=1)
+        noise = noise * scales[:, :, None] * scales[:, None, :]
+    return transition, means @ transition.T, (transition @ covariances @ transition.T + noise) * _guard(len(transition))
 
 
 def _constant_velocity(model: Model, gap: float) -> tuple[Floats, Floats]:
@@ -94,6 +102,6 @@ def report(state: State, model: Model, with_matches: bool = True) -> Tracks:
         existence_probabilities=tracks.existences[shown],
         matches=tracks.matches[shown] if with_matches else np.full(shown.size, NO_MATCH),
         match_probabilities=tracks.match_probabilities[shown] if with_matches else np.zeros(shown.size),
-        boxes=means[:, :d] @ _CORNERS if model.is_boxes else None,
+        boxes=means[:, :d] @ CORNERS if model.is_boxes else None,
         classes=tracks.classes[shown] if state.has_classes else None,
     )

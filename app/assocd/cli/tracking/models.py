@@ -1,0 +1,93 @@
+"""A model as flags and as a file. A saved model is stored data: it is the `model` of a request, and nothing more."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from assocd.cli.flags import flag_of
+from assocd.core.budget import Budget
+from assocd.core.errors import AssocdError, InvalidProblemError
+from assocd.files.cells import decode_text
+from assocd.files.content import FileError, open_content
+from assocd.inputs.reading import Fields
+from assocd.inputs.tracking.arguments import MODEL, SENSOR_MODEL
+from assocd.inputs.tracking.models import shape_model
+from assocd.wire.decoding import parse
+from assocd.wire.limits import RequestLimits
+
+FLAGS = [name for name in SENSOR_MODEL.fields | MODEL.fields if name != "sensors"]
+
+
+def load_model(name: str, limits: RequestLimits) -> Fields:
+    """The fields in a file, each checked by itself."""
+    try:
+        with open_content(name, limits.max_body_bytes, limits.max_body_values) as content:
+            text = decode_text(content.body, None).encode(errors="replace")
+        fields = shape_model(parse(text, limits, Budget(limits)), within="")
+        if len(fields.get("sensors", ())) > 1:
+            raise FileError("has several sensors, but all of a file's rows are one sensor's; keep one")
+        return fields
+    except AssocdError as error:
+        raise FileError(f"{name}: {error.detail}") from None
+
+
+def override(model: Fields, flags: Fields) -> Fields:
+    """The model with the values of the flags that were given."""
+    flags = dict(flags)
+    if "region" in flags:
+        flags["region"] = [flags["region"][axis : axis + 2] for axis in range(0, len(flags["region"]), 2)]
+        if len(flags["region"][-1]) < 2:
+            raise InvalidProblemError.at(
+                "/model/region", "give each axis's lowest and highest value, as in 0,100,-25,25"
+            )
+    if "boxes" in flags:
+        if len(flags["boxes"]) != 2:
+            raise InvalidProblemError.at("/model/boxes", "give the image's width and height, as in 1920,1080")
+        flags["boxes"] = dict(zip(("width", "height"), flags["boxes"]))
+    if sensor := {name: flags.pop(name) for name in SENSOR_MODEL.fields if name in flags}:
+        flags["sensors"] = [model.get("sensors", [{}])[0] | sensor]
+    return shape_model(model | flags)
+
+
+def is_whole(model: Fields) -> bool:
+    """Whether a tracker can run on it, so that nothing need be fitted."""
+    needed = {"region", "speed", "velocity_walk", "lifetime", "noise", "false_alarms"}
+    return "boxes" in model or needed <= _flatten(model).keys()
+
+
+def as_json(model: Fields) -> str:
+    """One field to a line."""
+    lines = (f'  "{name}": {json.dumps(_plain(value))}' for name, value in model.items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def as_flags(model: Fields, but: Fields) -> str:
+    """The flags that would give the model's values, but for those that a second model has."""
+    words, left_out = [], _flatten(but)
+    for name, value in _flatten(model).items():
+        if name not in left_out:
+            text = ",".join(f"{each:.12g}" if isinstance(each, float) else str(each) for each in _leaves(value))
+            words.append(flag_of(name) + ("=" if text.startswith("-") else " ") + text)
+    return " ".join(words)
+
+
+def _flatten(model: Fields) -> Fields:
+    sensor: Fields = model.get("sensors", [{}])[0]
+    return sensor | {name: value for name, value in model.items() if name != "sensors"}
+
+
+def _leaves(value: Any) -> Iterator[Any]:
+    if isinstance(value, list | dict):
+        for each in value.values() if isinstance(value, dict) else value:
+            yield from _leaves(each)
+    else:
+        yield value
+
+
+def _plain(value: Any) -> Any:
+    """With a list of one number as that number."""
+    if isinstance(value, dict):
+        return {name: _plain(each) for name, each in value.items()}
+    if isinstance(value, list):
+        return value[0] if len(value) == 1 and isinstance(value[0], float) else list(map(_plain, value))
+    return value

@@ -1,0 +1,186 @@
+"""Find a table's header, and the role of each of its columns."""
+
+import re
+from collections.abc import Iterable, Mapping
+from itertools import islice
+from typing import Literal, NamedTuple
+
+from assocd.core.errors import brief
+from assocd.files.cells import Row, read_rows, split_lines
+from assocd.files.content import FileError
+from assocd.files.numerals import is_number, read_whole
+
+Kind = Literal["points", "geographic", "boxes"]
+
+HEAD = 100  # lines, in which the header must be
+_OF = "(?:position|pos|center|centre|centroid|location|coord|coordinate|p|c)"
+_BOX = "(?:bb|bbox|box)?"
+# Of names without their case, their unit, and anything that is no letter or digit.
+_NAMES = {
+    "frame": "(?:frame|scan|step)(?:id|no|nr|idx|index|num|number)?",
+    "time": "(?:unix|utc|gps|scan)?time(?:stamp)?|(?:base)?datetime|ts?|utc|epoch|seconds|positiont",
+    "date": "date",
+    "x": f"{_OF}?x|x{_OF}|east(?:ing)?",
+    "y": f"{_OF}?y|y{_OF}|north(?:ing)?",
+    "z": f"{_OF}?z|z{_OF}",
+    "latitude": "lat(?:itude)?",
+    "longitude": "lon(?:g|gitude)?|lng",
+    "left": f"{_BOX}(?:left|x1|xmin)",
+    "top": f"{_BOX}(?:top|y1|ymin)",
+    "right": f"{_BOX}(?:right|x2|xmax)",
+    "bottom": f"{_BOX}(?:bottom|y2|ymax)",
+    "width": f"{_BOX}(?:width|w)",
+    "height": f"{_BOX}(?:height|h)",
+    "score": "score|conf(?:idence)?",
+    "class": "class(?:id)?",
+}
+ROLES = tuple(_NAMES)
+_ROLE = re.compile("|".join(f"(?P<{role}>{names})" for role, names in _NAMES.items()))
+_UNIT = re.compile(
+    r"\s*[(\[]([^(\[]*)[)\]]$"
+    r"|(?:[ _./-]|[ _]in[ _])([kcmnu\u03bc]?m|met(?:er|re)s|microns?|ft|px|pixels?|[mnu]?s|sec(?:ond)?s?|min|utc"
+    r"|deg(?:rees)?|rad(?:ians)?)$"
+)
+# The sets of roles that give a position. Of one kind, the first that is complete is taken.
+_POSITIONS: tuple[tuple[Kind, tuple[str, ...]], ...] = (
+    ("points", ("x", "y", "z")),
+    ("points", ("x", "y")),
+    ("geographic", ("latitude", "longitude")),
+    ("boxes", ("left", "top", "right", "bottom")),
+    ("boxes", ("left", "top", "width", "height")),
+)
+_MOTCHALLENGE = {"frame": 0, "left": 2, "top": 3, "width": 4, "height": 5, "score": 6}
+_EXAMPLE = "as in --columns time=NAME,x=NAME,y=NAME"
+
+
+class Table(NamedTuple):
+    """Where a file has what."""
+
+    separator: str
+    header: Row  # without a header, it has no cells, and its line is 0
+    columns: dict[str, list[int]]  # for each role that is used, the indices of the columns that may have it
+    kind: Kind
+    axes: tuple[str, ...]  # the roles that give the position
+    is_motchallenge: bool
+
+    def name(self, column: int) -> str:
+        return brief(text) if (text := self.header.cell(column).text) else f"column {column + 1}"
+
+
+def find_table(lines: list[str], named: Mapping[str, str], separator: str | None, decimal: str | None) -> Table:
+    """From a file's first lines. `named` gives roles the names or the numbers of their columns, or "" for none."""
+    headers = [(header, mark, _match(header, named)) for header, mark in _possible_headers(lines, separator)]
+    # A header has the most roles. A title may have some, but only as words, so spaces are the last separator tried.
+    header, mark, roles = max(headers, key=lambda each: min(len(each[2]), 3), default=(Row(0, []), "", {}))
+    if any(role not in named or not named[role].isdecimal() for role in roles):
+        return _make_table(mark, header, roles, named)
+
+    rows, mark, _ = read_rows("".join(lines), separator, decimal)
+    first = next((row for row in rows if any(map(is_number, row.texts))), None)
+    if first is None:
+        raise FileError("has no rows of numbers; give a table with a time and a position in each row")
+    if is_motchallenge(first) and not any(named.values()):
+        roles = {role: [column] for role, column in _MOTCHALLENGE.items() if column < first.end and role not in named}
+        return _make_table(mark, Row(0, []), roles, {})._replace(is_motchallenge=True)
+    above = [row for row in rows if row.line < first.line and row.end > 1]
+    if not above and not any(named.values()):
+        raise FileError(
+            f"line {first.line}: has no header above it, and is not in MOTChallenge's layout; "
+            "number the columns from 1, as in --columns time=1,x=2,y=3"
+        )
+    header = above[-1] if above else Row(0, [])
+    return _make_table(mark, header, _match(header, named), named)
+
+
+def is_motchallenge(row: Row) -> bool:
+    """A frame, an id, a box and perhaps more. The id is -1 in detections, and rows of truth have 9 or 10 cells."""
+    if not 6 <= row.end <= 10 or read_whole(row.texts[0]) is None or not all(map(is_number, row.texts[: row.end])):
+        return False
+    name = row.texts[1]
+    return read_whole(name[1:]) == 1 if name[0] in "-\u2212" else read_whole(name) is not None and row.end >= 9
+
+
+def names_detections(header: Row) -> bool:
+    """Whether a row names a time and a position."""
+    roles = _match(header, {}).keys()
+    return bool(roles & {"frame", "time", "date"}) and any(roles >= set(axes) for _, axes in _POSITIONS)
+
+
+def _possible_headers(lines: list[str], separator: str | None) -> Iterable[tuple[Row, str]]:
+    """Each line that is above the numbers, split by each separator. NumPy writes a header as a comment."""
+    for mark in separator or "\t;|, ":
+        for number, line in enumerate(islice(lines, HEAD), 1):
+            for row in split_lines([re.sub("^(?:[#%]+|//) *", "", line)], mark, False, number):
+                if row.end > 1 and 2 * sum(map(is_number, row.texts)) < row.end:
+                    yield row, mark
+
+
+def _split_unit(name: str) -> tuple[str, str]:
+    """A column's name as `_NAMES` has it, and its unit."""
+    name = name.casefold()
+    unit = _UNIT.search(name)
+    return re.sub(r"[\W_]", "", name[: unit.start()] if unit else name), (unit[1] or unit[2] or "") if unit else ""
+
+
+def _match(header: Row, named: Mapping[str, str]) -> dict[str, list[int]]:
+    """The columns that may have each role. A role that the user named has only that column, which has no other."""
+    roles: dict[str, list[int]] = {}
+    for role, name in named.items():
+        exact = [column for column, text in enumerate(header.texts) if name and text == name]
+        alike = [column for column, text in enumerate(header.texts) if name and text.casefold() == name.casefold()]
+        if columns := exact or alike or ([int(name) - 1] if name.isdecimal() and int(name) else []):
+            roles[role] = columns
+    taken = {column for columns in roles.values() for column in columns}
+    for column, text in enumerate(header.texts):
+        found = len(text) < 100 and _ROLE.fullmatch(_split_unit(text)[0])
+        if found and found.lastgroup and found.lastgroup not in named and column not in taken:
+            roles.setdefault(found.lastgroup, []).append(column)
+    return roles
+
+
+def _make_table(separator: str, header: Row, roles: dict[str, list[int]], named: Mapping[str, str]) -> Table:
+    chosen = {role for role, name in named.items() if name}
+    if missing := sorted(chosen - roles.keys()):
+        raise _fault(header, f"has no column {brief(named[missing[0]])}; correct --columns, or number the columns")
+    # A frame's number comes first, since it shows the scans that have no row.
+    clock = next(filter(roles.__contains__, [*sorted(chosen & {"frame", "time"}), "frame", "time", "date"]), None)
+    if clock is None:
+        raise _fault(header, f"has no column for the time or the frame; name the columns, {_EXAMPLE}")
+    kind, axes = _choose_position(header, roles, chosen)
+    used = [*(["date"] if clock == "time" else []), clock, *axes, "score", "class"]
+    columns = {role: roles[role] for role in used if role in roles}
+
+    units = {_split_unit(header.cell(columns[axis][0]).text)[1] for axis in axes[:2]} - {""}
+    if kind == "points" and len(units) > 1:
+        raise _fault(header, "has x and y in different units; convert one, or take the units out of their names")
+    if kind == "geographic" and any(unit.startswith("rad") for unit in units):
+        raise _fault(header, "has latitudes and longitudes in radians; give them in degrees")
+    is_motchallenge = [_split_unit(text)[0] for text in header.texts[:3]] == ["frame", "id", "bbleft"]
+    return Table(separator, header, columns, kind, axes, is_motchallenge and kind == "boxes")
+
+
+def _choose_position(header: Row, roles: dict[str, list[int]], chosen: set[str]) -> tuple[Kind, tuple[str, ...]]:
+    complete = [(kind, axes) for kind, axes in _POSITIONS if roles.keys() >= set(axes)]
+    if wanted := chosen & {axis for _, axes in _POSITIONS for axis in axes}:
+        complete = [(kind, axes) for kind, axes in complete if wanted <= set(axes)]
+    elif "bbleft" in (_split_unit(text)[0] for text in header.texts):  # MOTChallenge's x, y and z are not in the image
+        complete = [(kind, axes) for kind, axes in complete if kind == "boxes"]
+    # One axis is taken only where no other column could be a second one, or the user has said so.
+    if not complete and "x" in roles and (wanted == {"x"} or sum(map(bool, header.texts)) == len(roles)):
+        return "points", ("x",)
+    if not complete:
+        is_polar = any(re.match("bearing|azimuth", text.casefold()) for text in header.texts)
+        fix = "convert ranges and bearings to x and y" if is_polar else f"name the columns, {_EXAMPLE}"
+        raise _fault(header, f"has no position: no x and y, latitude and longitude, or box; {fix}")
+    (kind, axes), others = complete[0], [axes for other, axes in complete if other != complete[0][0]]
+    if others:
+        flags = " or ".join(f"--columns {each[0]}={roles[each[0]][0] + 1}" for each in (axes, others[0]))
+        raise _fault(header, f"has two positions, {', '.join(axes)} and {', '.join(others[0])}; choose with {flags}")
+    return kind, axes
+
+
+def _fault(header: Row, message: str) -> FileError:
+    if not header.line:
+        return FileError(message)
+    names = ", ".join(map(brief, islice(filter(None, header.texts), 12))) + ", ..." * (header.end > 12)
+    return FileError(f"line {header.line}: the header ({names}) {message}")

@@ -1,0 +1,223 @@
+"""From a table's rows to scans. Rows of one time are one scan."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from assocd.core.arrays import Flags, Floats, Integers
+from assocd.core.budget import Budget
+from assocd.core.errors import brief
+from assocd.core.limits import Limits
+from assocd.core.scene import ANY
+from assocd.files.cells import Cell, Row, find_decimal
+from assocd.files.content import FileError
+from assocd.files.numerals import is_missing, is_number, read_number
+from assocd.files.recordings.columns import Table
+from assocd.files.recordings.geography import Plane
+from assocd.files.recordings.times import COMPACT, Calendar
+from assocd.inputs.tracking.models import LARGEST
+
+_NO_POSITION = 91, 181  # as AIS writes it
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What the user has said about a file. None leaves it to be found out."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    dates: str | None = None
+    axes: int | None = None  # of the model's region
+
+
+class FileScan(NamedTuple):
+    fields: dict[str, Any]  # the arguments of `Tracker.update`
+    given_time: str
+    rows: Integers  # of each detection, counting the file's data rows from 0
+
+
+class ScanReader:
+    """Turns rows into scans: all of a file's at once, or a pipe's time by time.
+
+    Attributes:
+        table: where the file has what. A role that proves to be of no use is taken out.
+        plane: for latitudes and longitudes, their projection, once a position has been read.
+        classes: the text in the column of classes that each number stands for.
+        notes: what the user should know, and has not been told.
+    """
+
+    def __init__(self, table: Table, reading: Reading, limits: Limits, is_whole: bool) -> None:
+        self.table, self.classes, self.notes = table, list[str](), list[str]()
+        self.plane: Plane | None = None
+        self._axes, self._decimal, self._limits, self._is_whole = reading.axes, reading.decimal, limits, is_whole
+        self._calendar, self._rows_before, self._last_time = Calendar(reading.dates, is_whole), 0, -math.inf
+        self._has_passed_over, self._class_numbers = False, {"": ANY, str(ANY): ANY}
+
+    def read(self, rows: list[Row]) -> Iterator[FileScan]:
+        """The scans of some data rows in any order, with an empty one for each frame that has no row."""
+        self._drop_flat_axis(rows)
+        texts = {role: self._column(rows, role) for role in self.table.columns}
+        numeric = [role for role in texts if role not in ("class", "date")]
+        if self._decimal is None:
+            distinct = dict.fromkeys(text for role in numeric for text in texts[role])
+            self._decimal = find_decimal(distinct, self.table.separator, partial(self._find, rows, numeric))
+        given_times, times = self._read_times(rows, texts)
+        points, has_position = self._read_points(rows, texts)
+        arrays = {"detections": points} | self._read_scores(rows, texts, has_position)
+        if "class" in texts:
+            arrays["classes"] = np.array([self._read_class(rows, text) for text in texts["class"]], np.int64)
+
+        # Within a scan, detections are sorted too, so that the order of the rows changes nothing.
+        order = np.lexsort((*points.T[::-1], times))
+        first_row, self._rows_before = self._rows_before, self._rows_before + len(rows)
+        for start, end in pairwise([0, *np.flatnonzero(np.diff(times[order])) + 1, len(rows)]):
+            first, used = order[start:end].min(), order[start:end][has_position[order[start:end]]]
+            if times[first] < self._last_time:
+                raise FileError(
+                    f"line {rows[first].line}: {brief(given_times[first])} is earlier than the row before; "
+                    "a pipe is tracked as it comes, so sort it by time, or give it as a file"
+                )
+            if "frame" in texts and self._last_time > -math.inf:
+                for frame in range(int(self._last_time) + 1, int(times[first])):
+                    yield FileScan({"detections": points[:0], "time": float(frame)}, str(frame), used[:0])
+            self._last_time = float(times[first])
+            fields = {name: array[used] for name, array in arrays.items()} | {"time": self._last_time}
+            yield FileScan(fields, given_times[first], first_row + used)
+
+    def _column(self, rows: list[Row], role: str) -> list[str]:
+        """A role's texts. Several columns may have one role, if they hold the same."""
+        first, *others = self.table.columns[role]
+        if short := next((row for row in rows if len(row.texts) <= first and role != "class"), None):
+            raise FileError(
+                f"line {short.line}: ends with {brief(short.texts[-1])}, before {self.table.name(first)}; "
+                "complete the row, or start a remark with '# '"
+            )
+        texts = [row.texts[first] if first < len(row.texts) else "" for row in rows]
+        for other in others:
+            if any(row.cell(other).text != text for row, text in zip(rows, texts)):
+                raise FileError(
+                    f"line {self.table.header.line}: {self.table.name(first)} and {self.table.name(other)} could each "
+                    f"be the {role}; give --columns {role}={first + 1} or --columns {role}={other + 1}"
+                )
+        return texts
+
+    def _find(self, rows: list[Row], roles: list[str], text: str) -> Cell:
+        cells = (row.cell(self.table.columns[role][0]) for row in rows for role in roles)
+        return next(cell for cell in cells if cell.text == text)
+
+    def _drop(self, role: str) -> None:
+        columns = {other: indices for other, indices in self.table.columns.items() if other != role}
+        self.table = self.table._replace(columns=columns, axes=tuple(filter(columns.__contains__, self.table.axes)))
+
+    def _drop_flat_axis(self, rows: list[Row]) -> None:
+        """Programs write a z for flat images too."""
+        if "z" in self.table.axes and (self._axes or 2 + (len(set(self._column(rows, "z"))) > 1)) < 3:
+            self._drop("z")
+
+    def _read_numbers(self, rows: list[Row], role: str, texts: list[str]) -> Floats:
+        """NaN stands for a missing value."""
+        values = {}
+        for text in dict.fromkeys(texts):
+            value = read_number(text, self._decimal or "point")
+            if (value is None and not is_missing(text)) or abs(value or 0) > LARGEST:
+                cause = "is not a number" if value is None else "is too large"
+                raise self._find(rows, [role], text).fault(f"{cause}, so cannot be the {role}; correct or delete it")
+            values[text] = math.nan if value is None else value
+        return np.array([values[text] for text in texts])
+
+    def _read_times(self, rows: list[Row], texts: dict[str, list[str]]) -> tuple[list[str], Floats]:
+        """Each row's time as it was given, and as a number."""
+        role = next(filter(texts.__contains__, ("frame", "time", "date")))
+        given, column = texts[role], self.table.columns[role][0]
+        numbers = sum(map(is_number, distinct := list(dict.fromkeys(given))))
+        if role == "frame" or (2 * numbers > len(distinct) and not all(map(COMPACT.fullmatch, distinct))):
+            if role == "time" and len(set(texts.get("date", ()))) > 1:
+                raise FileError(
+                    f"{self.table.name(column)} holds numbers, which may or may not start again with each date; "
+                    "join the two columns, or give --columns date= to pass over the dates"
+                )
+            times = self._read_numbers(rows, role, given)
+            if (is_absent := np.isnan(times)).any():
+                raise rows[is_absent.argmax()].cell(column).fault(f"should hold the {role}; fill it in")
+            if role == "frame":
+                self._check_frames(rows, times, column)
+            return given, times
+        if role == "time" and "date" in texts:
+            given = [time if date in time else f"{date} {time}" for date, time in zip(texts["date"], given)]
+            distinct = list(dict.fromkeys(given))
+        seconds = self._calendar.read(distinct, lambda text: rows[given.index(text)].cell(column)._replace(text=text))
+        return given, np.array(list(map(dict(zip(distinct, seconds)).__getitem__, given)))
+
+    def _check_frames(self, rows: list[Row], frames: Floats, column: int) -> None:
+        as_time = f"give --columns time={column + 1}"
+        if (is_broken := (frames % 1 > 0) | (np.abs(frames) > 2**53)).any():
+            raise rows[is_broken.argmax()].cell(column).fault(f"is no frame's number; if it is a time, {as_time}")
+        first = self._last_time if self._last_time > -math.inf else frames.min()
+        if frames.max() - first >= self._limits.max_measurements:
+            limit = Budget(self._limits).name("max_measurements")
+            raise (
+                rows[frames.argmax()]
+                .cell(column)
+                .fault(
+                    f"is too far from frame {first:.0f}: each frame between is an empty scan, and those count against "
+                    f"{limit}; correct it, or {as_time}"
+                )
+            )
+        gaps = np.diff(np.unique(frames)).astype(np.int64)
+        if gaps.size > 1 and (stride := np.gcd.reduce(gaps)) > 1:
+            self.notes.append(
+                f"only one frame in {stride:,} has rows, and the others count as empty scans; "
+                f"if nothing looked at those, {as_time}"
+            )
+
+    def _read_points(self, rows: list[Row], texts: dict[str, list[str]]) -> tuple[Floats, Flags]:
+        """The (n, d) detections as a tracker takes them, and the rows that have one."""
+        points = np.column_stack([self._read_numbers(rows, axis, texts[axis]) for axis in self.table.axes])
+        has_position = np.asarray(~np.isnan(points).any(axis=1))
+        if "width" in self.table.axes:
+            points[:, 2:] += points[:, :2]
+        if self.table.kind == "geographic":
+            has_position &= (points != _NO_POSITION).all(axis=1)
+            for row, axis in np.argwhere((np.abs(points) > (90, 360)) & has_position[:, None])[:1]:
+                cell = rows[row].cell(self.table.columns[self.table.axes[axis]][0])
+                raise cell.fault(f"is not a {self.table.axes[axis]} in degrees; correct it, or the columns' names")
+            if has_position.any():
+                self.plane = self.plane or Plane(points[has_position])
+                points[has_position] = self.plane.to_metres(points[has_position])
+        if (count := np.count_nonzero(~has_position)) and not self._has_passed_over:
+            self._has_passed_over = True
+            more = f", and {count - 1:,} more" * bool(count > 1)
+            self.notes.append(
+                f"a row without a position gives no detection: line {rows[has_position.argmin()].line}{more}"
+            )
+        return points, has_position
+
+    def _read_scores(self, rows: list[Row], texts: dict[str, list[str]], has_position: Flags) -> dict[str, Floats]:
+        """None of them is used unless all are probabilities. In a pipe, that cannot be known in time."""
+        if "score" not in texts:
+            return {}
+        scores = np.array([read_number(text, self._decimal or "point") for text in texts["score"]], np.float64)
+        if not (is_wrong := ~((scores >= 0) & (scores <= 1)) & has_position).any():
+            return {"scores": scores}
+        cell = rows[is_wrong.argmax()].cell(self.table.columns["score"][0])
+        fix = "rescale the scores to run from 0 to 1, or give --ignore-scores"
+        if not self._is_whole:
+            raise cell.fault(f"is a score that is not a probability; {fix}")
+        self.notes.append(cell.fault(f"is a score that is not a probability, so none is used; {fix}").detail)
+        self._drop("score")
+        return {}
+
+    def _read_class(self, rows: list[Row], text: str) -> int:
+        if text not in self._class_numbers:
+            if not text.isprintable():
+                self._find(rows, ["class"], text).check_decoded()
+            self._class_numbers[text] = len(self.classes)
+            self.classes.append(text)
+        return self._class_numbers[text]

@@ -1,0 +1,80 @@
+"""The values that are fitted, and the model that they make with those that the user gave."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from assocd.core.arrays import Floats
+from assocd.solvers.fitting.samples import Sample
+
+_MOTION = "speed", "velocity_walk", "position_walk"
+_LEAST_NOISE, _LEAST_MOTION = 1e-6, 1e-9  # of the region's width; the second in one interval
+
+
+class Values(NamedTuple):
+    """For d axes and s sensors. The counts are for the whole region."""
+
+    deviations: Floats  # (3 + s, d): speed, velocity_walk, position_walk, and each sensor's noise
+    detection_probabilities: Floats  # (s,)
+    false_alarms: Floats  # (s,)
+    lifetime: float
+    initial_count: float
+    birth_rate: float
+
+
+def given_deviations(known: dict[str, Any]) -> list[Any]:
+    """For each row of `Values.deviations`, what the user gave, or None."""
+    return [*map(known.get, _MOTION), *(sensor.get("noise") for sensor in known["sensors"])]
+
+
+def hold_deviations(values: Values, sample: Sample, known: dict[str, Any]) -> Values:
+    """With the deviations that the user gave, and none so small that rounding matters, as with exact data."""
+    shares = [_LEAST_MOTION / sample.interval**power for power in (1, 1.5, 0.5)] + [_LEAST_NOISE] * len(
+        known["sensors"]
+    )
+    deviations = np.maximum(values.deviations, np.outer(shares, np.ptp(sample.region, axis=1)))
+    for row, given in enumerate(given_deviations(known)):
+        if given is not None:
+            deviations[row] = given
+    return values._replace(deviations=deviations)
+
+
+def as_fields(values: Values, sample: Sample, known: dict[str, Any], fill: float) -> dict[str, Any]:
+    """A model's fields. Fitted values are rounded to be read, and known ones replace them.
+
+    False alarms fill the share `fill` of the region. The model has as many as all of it would hold, so dense.
+    """
+    deviations, flat = values.deviations.copy(), sample.is_flat
+    # With these, an axis on which nothing varies favours neither a target nor a false alarm.
+    deviations[:3, flat], deviations[3:, flat] = 0, np.ptp(sample.region[flat], axis=1) / 3
+    fields: dict[str, Any] = {"region": [_round_ends(*ends) for ends in sample.region.tolist()]}
+    fields |= {name: _round(row) for name, row in zip(_MOTION, deviations)}
+    fields |= {name: _round(getattr(values, name)) for name in ("lifetime", "initial_count", "birth_rate")} | known
+    fitted = zip(deviations[3:], values.false_alarms / fill, np.minimum(values.detection_probabilities, 0.999))
+    fields["sensors"] = [
+        {"noise": _round(noise), "false_alarms": _round(alarms), "detection_probability": _round(probability)} | given
+        for (noise, alarms, probability), given in zip(fitted, known["sensors"])
+    ]
+    return fields
+
+
+def shrink(fields: dict[str, Any], share: float) -> dict[str, Any]:
+    """The model of a share of the region, with the same densities of false alarms and of new targets."""
+    (low, high), *others = fields["region"]
+    counts = {name: share * fields[name] for name in ("initial_count", "birth_rate")}
+    sensors = [sensor | {"false_alarms": share * sensor["false_alarms"]} for sensor in fields["sensors"]]
+    return fields | counts | {"region": [[0, share * (high - low)], *others], "sensors": sensors}
+
+
+def _round(values: Floats | float) -> float | list[float]:
+    """To three digits, and as one number where all are the same."""
+    numbers = [float(f"{value:.3g}") for value in np.ravel(values)]
+    return numbers if len(set(numbers)) > 1 else numbers[0]
+
+
+def _round_ends(low: float, high: float) -> list[float]:
+    """Outward, to three digits of the width."""
+    decimals = 2 - math.floor(math.log10(high - low))
+    step = 10.0**-decimals
+    return [round(math.floor(low / step) * step, decimals), round(math.ceil(high / step) * step, decimals)]

@@ -1,0 +1,140 @@
+"""From a filter's results to whole tracks, each of whose states uses the later scans too.
+
+It reads only what a tracker returns, and imports no Numba, so the filter may have run on a server. The filter must have
+had a `confirm_above` of 0: it then reports every track from its birth until it is dropped, and its ids only grow.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from assocd.core.arrays import Flags, Floats, Integers
+from assocd.core.scene import ANY
+from assocd.core.tracking import NO_MATCH, Model, Scan, first_state
+from assocd.core.tracks import Tracks
+from assocd.solvers.tracking.motion import CORNERS, move
+from assocd.solvers.tracking.sensing import sense
+
+_SURE = 0.9  # a filter matches a track with this existence probability as well as if it knew the track to be real
+_RIDGE = 1e-12  # added to a correlation matrix, which is singular where a speed and a walk are 0
+_BY_TRACK = (
+    *("ids", "positions", "velocities", "covariances", "existence_probabilities"),
+    *("matches", "match_probabilities", "boxes", "classes"),
+)
+
+
+def smooth(results: list[Tracks], scans: list[Scan], model: Model, tick: Callable[[], object] = tuple) -> None:
+    """Replace the filter's result of each scan by the likely tracks, each from its first detection to its last.
+
+    `tick` is called once for each scan.
+    """
+    existences = _smooth_existences(results, model)
+    later = None
+    for index in reversed(range(len(results))):
+        filtered, existence = results[index], existences.pop()
+        tracks = _take(filtered, is_likely := existence > model.confirm_above)
+        if later is not None:
+            _smooth_states(tracks, later, model)
+        before, tracks.existence_probabilities = tracks.existence_probabilities, existence[is_likely]
+        # The filter's probability of a match includes its doubt that the track exists.
+        tracks.match_probabilities = np.minimum(tracks.match_probabilities / before, 1) * existence[is_likely]
+        _match_doubtful(tracks, before < _SURE, scans[index], model)
+        is_seen = tracks.matches != NO_MATCH
+        if later is not None:
+            is_seen[_in_both(tracks.ids, later.ids)[0]] = True
+        later = results[index] = _take(tracks, is_seen)
+        tick()
+    _number_from_first_matches(results)
+
+
+def _take(tracks: Tracks, chosen: Flags | Integers) -> Tracks:
+    columns = {name: column[chosen] for name in _BY_TRACK if (column := getattr(tracks, name)) is not None}
+    return replace(tracks, **columns)
+
+
+def _in_both(ids: Integers, others: Integers) -> tuple[Integers, Integers]:
+    """The places, in each of two sorted lists, of the ids that are in both."""
+    places = others.searchsorted(ids)
+    (here,) = (np.append(others, -1)[places] == ids).nonzero()
+    return here, places[here]
+
+
+def _smooth_existences(results: list[Tracks], model: Model) -> list[Floats]:
+    """For each scan, the probability that each of its tracks existed then, given all scans.
+
+    It did if it exists at the next scan. If not, it may have existed and ended, with r (1 - p) / (1 - r p), where r is
+    the filter's existence probability and p that of surviving the gap.
+    """
+    smoothed = [results[-1].existence_probabilities]
+    for tracks, later in zip(results[-2::-1], results[:0:-1]):
+        existences, goes_on = tracks.existence_probabilities, np.zeros(tracks.ids.size)
+        here, there = _in_both(tracks.ids, later.ids)
+        goes_on[here] = smoothed[-1][there]
+        ends = existences * max(-math.expm1((tracks.time - later.time) / model.lifetime), 1e-300)
+        smoothed.append(goes_on + (1 - goes_on) * ends / (1 - existences + ends))
+    return smoothed[::-1]
+
+
+def _smooth_states(tracks: Tracks, later: Tracks, model: Model) -> None:
+    """One step of Rauch, Tung and Striebel's smoother, for those of `tracks` that go on into the smoothed `later`."""
+    (here, there), d = _in_both(tracks.ids, later.ids), model.dimensions
+    means, covariances = np.hstack([tracks.positions, tracks.velocities])[here], tracks.covariances[here]
+    transition, predicted, spreads = move(means, covariances, model, later.time - tracks.time)
+
+    # The gain is P F' / (F P F' + Q). It is solved for in units of each number's deviation, whatever the user's are.
+    deviations = np.sqrt(spreads.diagonal(axis1=1, axis2=2))[:, :, None]
+    deviations = np.where(deviations > 0, deviations, 1)
+    correlations = spreads / deviations / deviations.mT + _RIDGE * np.eye(2 * d)
+    gains = (np.linalg.solve(correlations, transition @ covariances / deviations) / deviations).mT
+
+    means += np.vecdot(gains, (np.hstack([later.positions, later.velocities])[there] - predicted)[:, None])
+    covariances += gains @ (later.covariances[there] - spreads) @ gains.mT
+    tracks.positions[here], tracks.velocities[here] = means[:, :d], means[:, d:]
+    tracks.covariances[here] = (covariances + covariances.mT) / 2
+    if tracks.boxes is not None:
+        tracks.boxes = tracks.positions @ CORNERS
+    if tracks.classes is not None and later.classes is not None:
+        tracks.classes[here] = later.classes[there]
+
+
+def _match_doubtful(tracks: Tracks, were_doubtful: Flags, scan: Scan, model: Model) -> None:
+    """Give the tracks that the filter still doubted, and so left without a match, their nearest free detections.
+
+    One is taken where it is likelier than a miss and a false alarm, judged by the track's smoothed position.
+    """
+    (wanting,) = (were_doubtful & (tracks.matches == NO_MATCH)).nonzero()
+    if not wanting.size or not (free := np.isin(scan.rows, tracks.matches, invert=True).nonzero()[0]).size:
+        return
+    d, pd = model.dimensions, model.sensors[scan.sensor].detection_probability
+    looked, _ = sense(first_state(model)._replace(undetected=0), model, scan)
+    noises = np.broadcast_to(looked.noises, (scan.rows.size, d, d))
+    units = np.sqrt(noises.diagonal(axis1=1, axis2=2).mean(axis=0))
+    nearest = free[KDTree(scan.points[free] / units).query(tracks.positions[wanting] / units)[1]]
+
+    offsets = scan.points[nearest] - tracks.positions[wanting]
+    innovations = tracks.covariances[wanting, :d, :d] + noises[nearest]
+    squares = np.vecdot(offsets, np.linalg.solve(innovations, offsets[:, :, None])[:, :, 0])
+    log_densities = -(squares + np.linalg.slogdet(2 * math.pi * innovations)[1]) / 2
+    log_odds = log_densities - looked.detection.log_clutter[nearest] + math.log(pd / max(1 - pd, 1e-12))
+    if scan.classes is not None and tracks.classes is not None:
+        own, theirs = tracks.classes[wanting], scan.classes[nearest]
+        log_odds[(own != theirs) & (own != ANY) & (theirs != ANY)] = -math.inf
+
+    order = (-log_odds).argsort(kind="stable")[: np.count_nonzero(log_odds > 0)]
+    chosen = order[np.unique(nearest[order], return_index=True)[1]]  # the likeliest for each detection
+    matched = wanting[chosen]
+    tracks.matches[matched] = scan.rows[nearest[chosen]]
+    tracks.match_probabilities[matched] = tracks.existence_probabilities[matched] / (1 + np.exp(-log_odds[chosen]))
+
+
+def _number_from_first_matches(results: list[Tracks]) -> None:
+    """Number the tracks from 1, in the order of their first matches, and leave each out of the scans before its own."""
+    numbers, count = np.zeros(1 + max(tracks.ids.max(initial=0) for tracks in results), np.int64), 0
+    for index, tracks in enumerate(results):
+        new = tracks.ids[(numbers[tracks.ids] == 0) & (tracks.matches != NO_MATCH)]
+        numbers[new], count = count + 1 + np.arange(new.size), count + new.size
+        tracks.ids = numbers[tracks.ids]
+        results[index] = _take(tracks, tracks.ids.argsort()[np.count_nonzero(tracks.ids == 0) :])
