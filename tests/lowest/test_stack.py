@@ -89,6 +89,16 @@ def test_the_asynchronous_client(served):
     assert asyncio.run(call())[0].marginals.tolist() == SMALL_MARGINALS
 
 
+def test_a_file_with_degrees_and_dates():
+    rows = "".join(f"13/01/2024 10:{minute:02},{50 + minute / 1e3},179.9995\n" for minute in range(10))
+    command = [sys.executable, "-m", "assocd", "track", "-"]
+    last = subprocess.check_output(command, input=f"time,lat,lon\n{rows}", text=True).splitlines()[-1].split(",")
+    assert (last[:2], [float(each) for each in last[2:4]]) == (
+        ["13/01/2024 10:09", "1"],
+        pytest.approx([50.009, 179.9995]),
+    )
+
+
 def test_the_command_line():
     command = [sys.executable, "-m", "assocd", "solve", "-", "--json"]
     assert json.loads(subprocess.check_output(command, input=b"1.0,2.0\n"))["marginals"] == SMALL_MARGINALS

@@ -40,6 +40,7 @@ from assocd.wire.limits import RequestLimits
 if TYPE_CHECKING:
     from assocd.cli.tracking.picture import Picture
 
+_BAR_DELAY = 1  # seconds
 _OUTSIDE = "most detections lie outside region"
 
 
@@ -250,10 +251,10 @@ def _with_flags(message: str) -> str:
 
 @contextmanager
 def _progress(work: str, is_wanted: bool = True) -> Iterator[Watch]:
-    """A bar, on a terminal, for work that has taken a second."""
+    """A bar, on a terminal, for work that is not over at once."""
     shape = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
     with tqdm(
-        desc=work, total=1, bar_format=shape, delay=1, leave=False, disable=not (is_wanted and has_screen())
+        desc=work, total=1, bar_format=shape, delay=_BAR_DELAY, leave=False, disable=not (is_wanted and has_screen())
     ) as bar:
         yield lambda share: bar.update(min(share, 1) - bar.n)
 

@@ -63,11 +63,12 @@ class Picture:
         axes.scatter([], [], color="white", label="end of a track", **rings)
 
         # A wild detection must not shrink all the rest to a dot.
-        shown = np.vstack([np.transpose(model.region[:2]), *paths]) if model.dimensions > 1 else points
-        if len(shown):
-            axes.ignore_existing_data_limits = True
-            axes.update_datalim(shown)
-            axes.autoscale_view()
+        corners = np.transpose(
+            model.region[:2] if model.dimensions > 1 else [[0, points[:, 0].max(initial=0)], *model.region]
+        )
+        axes.ignore_existing_data_limits = True
+        axes.update_datalim(np.vstack([corners, *paths]))
+        axes.autoscale_view()
         sizes = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)
         if model.dimensions > 1 and sizes.max() < 20 * sizes.min():
             axes.set_aspect("equal")

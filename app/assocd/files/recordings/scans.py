@@ -191,6 +191,9 @@ class ScanReader:
             if has_position.any():
                 self.plane = self.plane or Plane(points[has_position])
                 points[has_position] = self.plane.to_metres(points[has_position])
+        if self._is_whole and not has_position.any():
+            names = " and ".join(self.table.name(self.table.columns[axis][0]) for axis in self.table.axes)
+            raise FileError(f"no row has a position in {names}; fill them in, or give other --columns")
         if (count := np.count_nonzero(~has_position)) and not self._has_passed_over:
             self._has_passed_over = True
             more = f", and {count - 1:,} more" * bool(count > 1)

@@ -44,13 +44,22 @@ def follow_pipe(name: str, reading: Reading, limits: Limits, max_bytes: int) -> 
     lines, head = follow_lines(name, reading.encoding, max_bytes), list[str]()
     for line in islice(lines, HEAD):
         head.append(line)
-        if not COMMENT.match(line) and sum(map(is_number, re.split(r'[\s,;|"]+', line))) > 1:
+        if _has_data(head, reading):
             break
     table = find_table(head, reading.columns, reading.separator, reading.decimal)
     reader = ScanReader(table, reading, limits, False)
     clocks = [table.columns[role][0] for role in ("frame", "time", "date") if role in table.columns]
     times = groupby(_data_rows(chain(head, lines), table), lambda row: [row.cell(column).text for column in clocks])
     return reader, (scan for _, rows in times for scan in reader.read(_listed(rows, limits)))
+
+
+def _has_data(head: list[str], reading: Reading) -> bool:
+    """Whether a pipe's first lines have reached its rows, so that waiting for more would show no other header."""
+    try:
+        return any(_data_rows(head, find_table(head, reading.columns, reading.separator, reading.decimal)))
+    except FileError:
+        words = re.findall(r'[^\s,;|"]+', head[-1])
+        return 2 * sum(map(is_number, words)) > len(words)
 
 
 def _data_rows(lines: Iterable[str], table: Table) -> Iterator[Row]:

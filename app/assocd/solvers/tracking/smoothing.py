@@ -32,10 +32,12 @@ def smooth(results: list[Tracks], scans: list[Scan], model: Model, tick: Callabl
     `tick` is called once for each scan.
     """
     existences = _smooth_existences(results, model)
-    later = None
+    later, has_classes = None, results[-1].classes is not None
     for index in reversed(range(len(results))):
         filtered, existence = results[index], existences.pop()
         tracks = _take(filtered, is_likely := existence > model.confirm_above)
+        if has_classes and tracks.classes is None:
+            tracks.classes = np.full(tracks.ids.size, ANY)
         if later is not None:
             _smooth_states(tracks, later, model)
         before, tracks.existence_probabilities = tracks.existence_probabilities, existence[is_likely]

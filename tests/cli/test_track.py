@@ -1,0 +1,285 @@
+import csv
+import gzip
+import io
+import json
+import os
+import pty
+import re
+import select
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import assocd
+from assocd.cli import main
+from assocd.cli.tracking.picture import Picture
+from tests.manual import ROOT, blocks
+from tests.recordings.scenes import idf1
+
+CASES, SAMPLE = ROOT / "tests/cases/detections", ROOT / "examples/detections.csv"
+POINTS, BOXES = (str(ROOT / f"tests/cases/models/{name}.json") for name in ("points", "boxes"))  # never rewritten
+COMMAND = [sys.executable, "-m", "assocd", "track"]
+
+
+@pytest.fixture
+def track(tmp_path, capsys):
+    def run(content, *flags, command="track"):
+        path = content
+        if isinstance(content, str):
+            (path := tmp_path / "input.csv").write_text(content, "utf-8")
+        status = main([command, str(path), *map(str, flags)])
+        out, err = capsys.readouterr()
+        return status, out, "".join(line for line in err.splitlines(True) if "compiling kernels" not in line)
+
+    return run
+
+
+def table(text):
+    return list(csv.DictReader(io.StringIO(text)))
+
+
+def sample_scans():
+    rows = np.loadtxt(SAMPLE, delimiter=",", skiprows=1)
+    return [rows[rows[:, 0] == time, 1:] for time in range(60)]
+
+
+def test_the_manual_and_the_readme_show_what_happens(track, capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(ROOT)
+    for page in ("docs/recordings.md", "README.md"):
+        command, *told = next(block for block in blocks(page, "console") if "assocd track" in block).splitlines()
+        _, _, _, file, plot, picture, _, _ = shlex.split(command)
+        status, _, err = track(Path(file), plot, tmp_path / picture)
+        assert status == 0
+        assert (tmp_path / picture).read_bytes().startswith(b"\x89PNG")
+        for line, shown in zip(err.splitlines(), told, strict=True):
+            assert re.sub(r"\d\.\d+", "", line).startswith(re.sub(r"\d\.\d+", "", shown).removesuffix(" ..."))
+    exec(code := blocks("docs/recordings.md", "python")[0], {})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
+
+
+@pytest.mark.parametrize("name", ["laptrack.csv", "trackpy.csv", "trackmate7.csv"])
+def test_the_exports_of_other_programs_give_three_tracks_through_the_empty_frame(track, name):
+    status, out, _ = track(CASES / name)
+    assert status == 0
+    assert out.startswith("time,id,x,y,")
+    assert [(row["time"], row["id"]) for row in table(out)] == [(str(t), name) for t in range(12) for name in "123"]
+    given = [row for row in table((CASES / name).read_text()) if row.get("FRAME", "0").isdecimal()]
+    for row in table(out):
+        assert (row["row"] == "") == (row["time"] == "5")
+        if row["row"]:
+            detection = {key.lower().removeprefix("position_"): text for key, text in given[int(row["row"])].items()}
+            assert detection["frame"] == row["time"]
+            assert [float(row[axis]) for axis in "xy"] == pytest.approx([float(detection[a]) for a in "xy"], abs=0.4)
+
+
+@pytest.mark.parametrize("name", ["mot-shuffled.txt", "mot-raw-scores/det/det.txt"])
+def test_motchallenge_gives_motchallenge(track, name):
+    status, out, err = track(CASES / name)
+    rows = np.loadtxt(io.StringIO(out), delimiter=",")
+    assert status == 0
+    assert rows[:, :2].tolist() == [[frame, name] for frame in range(1, 13) for name in (1, 2, 3)]
+    np.testing.assert_allclose(rows[0, 2:], [-10.8, 239.2, 50, 130, 1, -1, -1, -1], atol=1.5)
+    if "raw" in name:
+        assert re.search("line 1, column 7: '3.0263' is a score that is not a probability.*--ignore-scores", err)
+        assert "--boxes 800,600" in err
+        _, same, err = track(CASES / name, "--ignore-scores")
+        assert (same, "score" in err) == (out, False)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(CASES / name for name in ("laptrack.csv", "trackpy.csv", "trackmate7.csv", "mot-shuffled.txt")),
+        "Time,Latitude_degrees,Longitude_degrees,COG_degrees\n2016-01-12 13:02:11.218,50.77,-1.09,157.8\n",
+    ],
+)
+def test_solve_sends_detections_here(track, content):
+    status, out, err = track(content, command="solve")
+    assert (status, out) == (1, "")
+    assert "run assocd track" in err
+
+
+def test_the_order_of_the_rows_changes_only_their_numbers(track):
+    header, *lines = SAMPLE.read_text().splitlines(True)
+    ordered, backward = (table(track(header + "".join(rows), "--model", POINTS)[1]) for rows in (lines, lines[::-1]))
+    assert ordered == [row | {"row": row["row"] and str(len(lines) - 1 - int(row["row"]))} for row in backward]
+
+
+def test_a_saved_model_and_the_flags_that_were_printed_give_the_same_tracks(track, tmp_path, http):
+    _, out, err = track(CASES / "laptrack.csv", "--save-model", saved := tmp_path / "model.json", "--lifetime", 77)
+    assert "model, as given: --lifetime 77\n" in err
+    for flags in (["--model", saved], ["--lifetime", 77, *re.search("as found: (.*)", err)[1].split()]):
+        _, again, told = track(CASES / "laptrack.csv", *flags)
+        assert (again, "as found" in told) == (out, False)
+    model = json.loads(saved.read_text())
+    assert http.post("/v1/tracks", json={"model": model, "scans": [{"detections": []}]}).status_code == 200
+
+    del model["speed"]
+    saved.write_text(json.dumps(model), "utf-16")
+    assert re.search(
+        r"as given: --noise 0.1 .*\n.*as found: --speed [\d.]+\n",
+        track(CASES / "laptrack.csv", "--model", saved, "--noise", 0.1)[2],
+    )
+
+
+def test_stored_models_still_open_and_live_tracks_are_a_trackers(track):
+    tracker = assocd.Tracker(**json.loads(Path(POINTS).read_text()))
+    lines = track(SAMPLE, "--model", POINTS, "--live", "--json")[1].splitlines()
+    first_rows = np.cumsum([0, *map(len, sample_scans())])
+    for line, scan, first_row in zip(lines, sample_scans(), first_rows[:-1], strict=True):
+        found, tracks = json.loads(line), tracker.update(scan)
+        assert (found["time"], found["matches"]) == (tracks.time, tracks.matches.tolist())
+        assert found["rows"] == np.where(tracks.matches < 0, -1, first_row + tracks.matches).tolist()
+        np.testing.assert_allclose(np.reshape(found["positions"], (-1, 2)), tracks.positions, atol=1e-6)
+    assert (
+        "as given: --lifetime 60 --boxes 800,600\nassocd: found 3"
+        in track(CASES / "mot-shuffled.txt", "--model", BOXES)[2]
+    )
+
+
+def test_a_pipe_is_tracked_as_it_is_written(track):
+    header, *lines = SAMPLE.read_text().splitlines(True)
+    expected = track(SAMPLE, "--model", POINTS, "--live", "--json")[1].splitlines(True)
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen([*COMMAND, "-", "--model", POINTS, "--live", "--json"], bufsize=0, **pipes) as process:
+        process.stdin.write(f"Radar 2, from 1 May 2024\n{header}".encode())
+        for time in range(6):
+            process.stdin.write("".join(line for line in lines if line.startswith(f"{time},")).encode())
+            if time:
+                assert select.select([process.stdout], [], [], 120)[0]
+                assert process.stdout.readline().decode() == expected[time - 1]
+        _, err = process.communicate(b"2,1,1\n", 120)
+    assert process.returncode == 1
+    assert b"'2' is earlier than the row before" in err
+
+
+def test_a_server_gives_the_same_output_and_no_numba_is_loaded(track, server):
+    program = (
+        "import sys; from assocd.cli import main\n"
+        "sys.exit(main(sys.argv[1:]) or ' '.join({'numba', 'fastapi', 'matplotlib'} & set(sys.modules)) or 0)"
+    )
+    command = [sys.executable, "-c", program, "track", "-", "--url", server.url]
+    done = subprocess.run(command, input=gzip.compress((CASES / "trackpy.csv").read_bytes()), capture_output=True)
+    assert (done.returncode, done.stdout.decode()) == (0, track(CASES / "trackpy.csv")[1])
+
+
+def test_long_work_has_a_progress_bar_on_a_terminal(track, monkeypatch):
+    monkeypatch.setattr("assocd.cli.tracking._BAR_DELAY", 0)
+    screen, terminal = pty.openpty()
+    with open(terminal, "w") as stream, monkeypatch.context() as patch:
+        patch.setattr(sys, "stderr", stream)
+        patch.setattr("tqdm.std._screen_shape_wrapper", lambda: lambda _: (80, 24))
+        track(CASES / "laptrack.csv")
+        shown = os.read(screen, 1 << 16)
+    os.close(screen)
+    assert re.search(rb"fitting: +\d+%.*tracking: +\d+%.*found 3 tracks", shown, re.DOTALL)
+
+
+@pytest.mark.parametrize(("latitude", "longitude"), [(50, 0), (-17, 179.99), (89.5, -179.9), (0, 359.99)])
+def test_degrees_and_dates_come_back_as_they_were_given(track, latitude, longitude):
+    rng, step = np.random.default_rng(0), 10 / 111_400 / np.cos(np.radians(latitude))  # 10 m/s toward the east
+    rows = [
+        (
+            f"2024-05-01 12:{time // 6:02}:{time % 6}0",
+            latitude + lane / 100 + rng.normal(0, 1e-5),
+            longitude + 10 * time * step,
+        )
+        for time in range(40)
+        for lane in range(2)
+    ]
+    rows = [(time, north, east % 360 if longitude > 180 else (east + 180) % 360 - 180) for time, north, east in rows]
+    status, out, _ = track("time,lat,lon\n" + "".join(f"{time},{north},{east}\n" for time, north, east in rows))
+    assert (status, len(table(out)), {row["id"] for row in table(out)}) == (0, 80, {"1", "2"})
+    assert out.startswith("time,id,latitude,longitude,")
+    for row in table(out):
+        time, north, east = rows[int(row["row"])]
+        assert (row["time"], float(row["latitude"])) == (time, pytest.approx(north, abs=5e-5))
+        assert float(row["longitude"]) == pytest.approx(east, abs=step / 2)
+        assert (float(row["east_velocity"]), float(row["north_velocity"])) == pytest.approx((10, 0), abs=0.4)
+
+
+def test_classes_keep_tracks_apart_and_stay_text(track):
+    names = ['=HYPERLINK("x","y")', "@a;=1", "-2+3", "-7", "\x1b[2J"]
+    writer = csv.writer(text := io.StringIO())
+    writer.writerows([("time", "x", "y", "kind"), *((time, 9 + time, 9, name) for time in range(9) for name in names)])
+    _, out, _ = track(text.getvalue(), "--model", POINTS, "--columns", "class=kind")
+    assert [row["class"] for row in table(out)] == ["'" + names[0], "'@a;=1", "'-2+3", "-7", r"\x1b[2J"] * 9
+
+
+@pytest.mark.parametrize(
+    ("header", "flags", "labels"),
+    [
+        ("t,x,$y^$,z", ["--columns", "y=3"], ("x", "$y^$")),
+        ("t,x,a,b", ["--columns", "x=x"], ("time since 0", "x")),
+        ("t,lon,lat,c", ["--live"], ("metres east of longitude", "metres north of latitude")),
+    ],
+)
+def test_the_picture_shows_each_track_and_is_not_shrunk_by_a_wild_point(
+    track, tmp_path, monkeypatch, header, flags, labels
+):
+    figures, draw = [], Picture.draw
+    monkeypatch.setattr(Picture, "draw", lambda *given: figures.append(draw(*given)) or figures[0])
+    rows = "".join(f"{time},{(time + 90 * lane) / 1e3},{lane / 20},{lane}\n" for time in range(20) for lane in range(3))
+    assert track(f"{header}\n{rows}7,80,80,0\n", "--plot", tmp_path / "out.svg", *flags)[0] == 0
+    (axes,) = figures[0].axes
+    assert (axes.get_xlabel()[: len(labels[0])], axes.get_ylabel()[: len(labels[1])]) == labels
+    paths = axes.collections[2].get_segments()
+    assert (len(paths), sorted(text.get_text() for text in axes.texts)) == (3, ["1", "2", "3"])
+    assert np.ptp(axes.get_ylim()) < 2 * np.ptp(np.vstack(paths)[:, 1])
+    assert b"<svg" in (tmp_path / "out.svg").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "status", "message"),
+    [
+        ("t,x,y\n0,0,0\n1,1,1\n2,2,2\n", [], 1, "too few detections .* --region, --speed, .* and --false-alarms"),
+        ("", [], 1, "is empty; give a CSV file"),
+        (SAMPLE, ["--noise", -1], 2, "--noise: .*-1"),
+        (SAMPLE, ["--noise", 0], 1, "--noise: is 0"),
+        (SAMPLE, ["--speed", "1,2,3"], 1, "--speed: has 3 numbers"),
+        (SAMPLE, ["--region", "0,1,2"], 2, "--region: give each axis's lowest and highest"),
+        (SAMPLE, ["--region", "0,1"], 1, "the scan at time 0: has rows of length 2, but the model's region is 1-D"),
+        (SAMPLE, ["--effort", -1], 2, "--effort: "),
+        (SAMPLE, ["--model", BOXES], 1, "holds points, but the model is of boxes"),
+        (CASES / "mot-shuffled.txt", ["--model", POINTS], 1, "holds boxes, but the model is of points"),
+        (SAMPLE, ["--model", ROOT / "examples/scene.json"], 2, "scene.json: /"),
+        (SAMPLE, ["--model", "absent.json"], 2, "absent.json: there is no such file"),
+        (SAMPLE, ["--columns", "x=east"], 1, "has no column 'east'"),
+        (SAMPLE, ["--plot", "tracks.doc"], 2, "--plot: give a name that ends in .png"),
+        (SAMPLE, ["--plot", "absent/tracks.png"], 2, "a folder that exists"),
+        (SAMPLE, ["--save-model", SAMPLE], 2, "is the file of detections"),
+    ],
+)
+def test_refusals(track, content, flags, status, message):
+    found, out, err = track(content, *flags)
+    assert (found, out) == (status, "")
+    assert re.search(message, err.splitlines()[-1])
+
+
+def test_real_ships_are_tracked_with_no_flags(track, data_file):
+    given = table(data_file("solent-ais.csv").read_text())
+    lines = (
+        ",".join(text for name, text in row.items() if name != "ship") for row in [{k: k for k in given[0]}, *given]
+    )
+    ids = np.zeros(len(given), int)
+    for row in table(track("\n".join(lines))[1]):
+        if row["row"]:
+            ids[int(row["row"])] = row["id"]
+    assert idf1([int(row["ship"]) for row in given], ids) > 0.87
+
+
+def test_a_real_radars_persistent_returns_bring_a_warning_that_names_flags(track, data_file):
+    scans = json.loads(gzip.decompress(data_file("autoferry/scenario17_detections.json.gz").read_bytes()))
+    rows = [
+        f"{scan['time']},{north},{east}\n"
+        for scan in scans
+        if scan["sensorID"] == 2
+        for north, east in np.reshape(scan["measurement"], (2, -1)).T + scan["ownshipPosition"]
+    ]
+    status, _, err = track("time,north,east\n" + "".join(rows))
+    assert status == 0
+    assert re.search("warning: .* false returns that persist .* set --noise .* --lifetime and --birth-rate", err)

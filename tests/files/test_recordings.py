@@ -1,0 +1,180 @@
+"""Tables of detections, as far as their scans."""
+
+import gzip
+
+import numpy as np
+import pytest
+
+from assocd.core.limits import Limits
+from assocd.files.content import FileError
+from assocd.files.recordings.geography import Plane
+from assocd.files.recordings.scans import Reading
+from assocd.files.recordings.sources import read_file
+
+PLAIN = "frame,x,y\n0,1.5,-2\n0,1200.25,4\n2,5,6\n"
+SCANS = [(0, [[1.5, -2], [1200.25, 4]]), (1, []), (2, [[5, 6]])]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def run(content, limits=None, **reading):
+        (path := tmp_path / "input").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_file(str(path), Reading(**reading), limits or Limits(), 1 << 26)
+
+    return run
+
+
+def plain(scans):
+    return [(scan.fields["time"], scan.fields["detections"].tolist()) for scan in scans]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        PLAIN,
+        gzip.compress(PLAIN.encode()),
+        PLAIN.replace("\n", "\r\n").encode("utf-16"),
+        "\ufeffsep=;\nFRAME;X;Y\n0;1,5;-2\n0;1.200,25;4\n2;5;6\n;;\n",
+        "Frame x y of plots, from 2024\n\nNote,Y [m],Frame No.,Position X (m)\n"
+        '"a, b",-2,0,1.5\n,4,0,"1,200.25"\n# lost\nc,6,2.0,5',
+        "# frame x y\n0.0e+00 1.5 \N{MINUS SIGN}2\n0 1200.25 4\n2 5 6\n",
+        '"frame" "x" "y"\n"1" 0 1.5 -2\n"2" 0 1200.25 4\n"3" 2 5 6\n',
+        "x_px\ty_px\tz\tframe\tframe\ttime\n5\t6\t0\t2\t2\t9\n1200.25\t4\t0\t0\t0\t7\n1.5\t-2\t0\t0\t0\t7\n",
+        "time,east,north\ns,m,m\n0,1.5,-2\n0,1200.25,4\n1,,\ntime,east,north\n2,5,6\n2,NaN,3\n",
+        b"Bj\xf8rn's plots\n" + PLAIN.encode(),
+    ],
+)
+def test_files_as_people_save_them(read, content):
+    assert plain(read(content)[1]) == SCANS
+
+
+def test_rows_are_counted_as_in_the_file_and_times_are_kept_as_given(read):
+    reader, scans = read("t,x,y\n2.50,9,9\n\n# remark\n1e0,3,3\n2.5,,\n2.5,1,1\n")
+    assert [(scan.given_time, scan.rows.tolist()) for scan in scans] == [("1e0", [1]), ("2.50", [3, 0])]
+    assert reader.notes == ["a row without a position gives no detection: line 6"]
+
+
+@pytest.mark.parametrize(
+    ("content", "columns"),
+    [
+        ("a,b,c\n" + PLAIN[10:], {"frame": "a", "x": "B", "y": "3"}),
+        (PLAIN[10:], {"frame": "1", "x": "2", "y": "3"}),
+        ("frame,y,x\n" + PLAIN[10:], {"x": "y", "y": "x"}),
+        ("frame,x,y,lat,lon\n" + PLAIN[10:].replace("\n", ",0,0\n"), {"x": "2"}),
+    ],
+)
+def test_columns_can_be_named(read, content, columns):
+    assert plain(read(content, columns=columns)[1]) == SCANS
+
+
+def test_frames_with_a_stride_bring_a_note_and_can_be_read_as_times(read):
+    reader, scans = read(content := "frame,x,y\n0,1,1\n10,2,2\n30,3,3\n")
+    assert len(scans) == 31
+    assert "one frame in 10" in reader.notes[0]
+    assert "--columns time=1" in reader.notes[0]
+    assert [scan.fields["time"] for scan in read(content, columns={"time": "1"})[1]] == [0, 10, 30]
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "seconds", "dates"),
+    [
+        ("2024-02-28 23:59:59.5", "2024-03-01T00:00:01", 86_401.5, None),
+        ("2024-03-31T01:30:00+01:00", "2024-03-31T03:30:00+02:00", 3_600, None),
+        ("2024-03-31 01:30:00 UTC", "2024-03-31T01:30:07Z", 7, None),
+        ("01/02/2024 10:00", "02/02/2024 10:00", 86_400, "day-first"),
+        ("01/02/2024 10:00", "02/02/2024 10:00", 31 * 86_400, "month-first"),
+        ("01/02/2024 11:59:00 AM", "01/02/2024 12:01:00 PM", 120, None),
+        ("12.01.2024 10:00:00", "13.01.2024 10:00:01", 86_401, None),
+        ("1/12/24", "1/13/24", 86_400, None),
+        ("2024/01/02", "2024/01/03", 86_400, "day-first"),
+        ("31-Jan-2024 10:00:00", "01-Feb-2024 10:00:00", 86_400, None),
+        ("20240131235959", "20240201000001", 2, None),
+        ("9:59:59.75", "10:00:01", 1.25, None),
+        ("02:59.5", "03:01.0", 1.5, None),
+        ("0 days 23:00:00", "1 days 01:00:00", 7_200, None),
+    ],
+)
+def test_dates_and_times(read, first, second, seconds, dates):
+    _, (early, late) = read(f"time,x,y\n{second},1,1\n{first},2,2\n", dates=dates)
+    assert (early.given_time, late.given_time) == (first, second)
+    assert late.fields["time"] - early.fields["time"] == seconds
+
+
+def test_a_column_of_dates_is_joined_to_one_of_times(read):
+    _, (early, late) = read("Date,Time,x,y\n2024-01-02,00:00:01,1,1\n2024-01-01,23:59:59,2,2\n")
+    assert (early.given_time, early.fields["time"], late.fields["time"]) == (
+        "2024-01-01 23:59:59",
+        1704153599,
+        1704153601,
+    )
+
+
+@pytest.mark.parametrize("header", ["x1,y1,x2,y2", "xmin,ymin,xmax,ymax", "left,top,width,height"])
+def test_boxes_with_scores_and_classes(read, header):
+    box = "10,20,30,50" if "width" in header else "10,20,40,70"
+    reader, (scan,) = read(f"frame,{header},confidence,class\n1,{box},0.5,car\n")
+    assert (scan.fields["detections"].tolist(), scan.fields["scores"].tolist()) == ([[10, 20, 40, 70]], [0.5])
+    assert reader.classes[scan.fields["classes"][0]] == "car"
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("a,b,c\n1,2,3\n", r"line 1: the header \('a', 'b', 'c'\) has no column for the time.*--columns time=NAME"),
+        ("time,x,why\n1,2,3\n", "has no position"),
+        ("time,range,bearing\n1,2,3\n", "convert ranges and bearings"),
+        ("1,2,3\n", "has no header.*--columns time=1,x=2,y=3"),
+        ("time,x,y\n", "has no rows of detections"),
+        ("time,x,y\n1,2,\n2,3,\n", "no row has a position"),
+        ("t,x,y,lat,lon\n1,2,3,4,5\n", "two positions.*--columns x=2 or --columns latitude=4"),
+        ("t,time,x,y\n1,2,3,4\n", "'t' and 'time' could each be the time; give --columns time=1 or --columns time=2"),
+        ("t,x (m),y (km)\n1,2,3\n", "different units"),
+        ("t,lat_rad,lon_rad\n1,1,1\n", "radians"),
+        ("t,lat,lon\n1,100,50\n", "line 2, column 2: '100' is not a latitude"),
+        ("t,x,y\n1,2,5,3,5\n", "line 2: has 5 cells, but the header has 3"),
+        ("t,x,y\n1,2,3\n2,3\n", "line 3: ends with '3', before 'y'"),
+        ("t,x,y\n1,2,3\n2,about 3,4\n", "line 3, column 2: 'about 3' is not a number"),
+        ("t,x,y\n1,2,inf\n", "'inf' is too large"),
+        ("t,x,y\n1,2,3\n,2,3\n3,4,5\n", "line 3, column 1: the empty cell should hold the time"),
+        ("t;x;y\n1;1.234;5\n", "--decimal point or --decimal comma"),
+        ("frame,x,y\n0.5,2,3\n", "is no frame's number; if it is a time, give --columns time=1"),
+        ("frame,x,y\n0,2,3\n1700000000,2,3\n", "line 3, column 1: .* too far from frame 0.*ASSOCD_MAX_MEASUREMENTS"),
+        ("t,x,y\n01/02/2024,2,3\n02/02/2024,2,3\n", "line 2, column 1: '01/02/2024' could have its day or its month"),
+        ("t,x,y\n13/02/2024,2,3\n02/14/2024,2,3\n", "line 3, column 1: '02/14/2024' is not day-first"),
+        ("t,x,y\n2024-02-30 10:00:00,2,3\n", "is not a time"),
+        ("t,x,y\n2024-02-03 10:00,2,3\n5,2,3\n", "line 3, column 1: '5' is not a time"),
+        ("t,x,y\n2024-02-03 10:00Z,2,3\n2024-02-03 10:01,2,3\n", "has no time zone, unlike earlier times"),
+        ("t,x,y\n2024-02-03 10:00 IST,2,3\n", "write its offset"),
+        ("t,x,y\n23:59:58,2,3\n00:00:01,2,3\n", "add the dates"),
+        ("date,time,x,y\n2024-02-03,5,2,3\n2024-02-04,1,2,3\n", "may or may not start again with each date"),
+        ('{"weights": [[1]]}', "is not a table"),
+    ],
+)
+def test_refusals(read, content, message):
+    with pytest.raises(FileError, match=message):
+        read(content)
+
+
+@pytest.mark.parametrize("rows", [11, 500])
+def test_too_many_rows_are_refused_before_any_is_read(read, rows):
+    with pytest.raises(FileError, match=r"more rows than the limit of 10 .*ASSOCD_MAX_MEASUREMENTS"):
+        read("t,x,y\n" + "1,2,wrong\n" * rows, Limits(max_measurements=10))
+
+
+# On WGS 84 a degree of the equator is 111,319.49 m, and one of a meridian at a pole is 111,693.98 m.
+@pytest.mark.parametrize(
+    ("degrees", "metres", "velocity"),
+    [
+        ([[0, 179.95], [0, -179.95]], 11_131.949, [1, 0]),
+        ([[0, 359.95], [0, 0.05]], 11_131.949, [1, 0]),
+        ([[89.95, 30], [89.95, -150]], 11_169.398, [0, -1]),
+        ([[-89.9, 100], [-89.8, 100]], 11_169.398, [0, 1]),
+    ],
+)
+def test_degrees_become_metres_and_come_back(degrees, metres, velocity):
+    plane = Plane(np.array(degrees))
+    start, end = points = plane.to_metres(np.array(degrees))
+    assert np.linalg.norm(end - start) == pytest.approx(metres, abs=0.01)
+    back, velocities = plane.to_degrees(points, np.tile(end - start, (2, 1)) / metres)
+    np.testing.assert_allclose(back, degrees, atol=1e-9)
+    np.testing.assert_allclose(velocities[1], velocity, atol=1e-4)

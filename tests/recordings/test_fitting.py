@@ -1,0 +1,170 @@
+import json
+
+import numpy as np
+import pytest
+
+import assocd
+from assocd.client import Client
+from assocd.solvers.fitting import search
+from tests.recordings.scenes import count_tracks, score, wanderers
+from tests.tracking.scenes import CAMERA, walkers
+
+STILL = {"speed": 0, "walk": 0}
+
+
+def changed(scans, change):
+    return [scan | {"detections": change(scan["detections"])} for scan in scans]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_values_that_made_a_scene_are_found(seed):
+    scans, labels = wanderers(seed, targets=8, side=600, noise=1.5, walk=0.2, pd=0.8, false_alarms=6)
+    fitted = assocd.fit_model(scans)
+    (sensor,) = fitted["sensors"]
+    assert sensor["noise"] == pytest.approx(1.5, rel=0.15)
+    assert sensor["detection_probability"] == pytest.approx(0.8, abs=0.07)
+    assert sensor["false_alarms"] == pytest.approx(6, rel=0.4)
+    assert fitted["velocity_walk"] == pytest.approx(0.2, rel=0.35)
+    assert fitted["initial_count"] == pytest.approx(8, abs=2)
+    assert score(assocd.track(scans, **fitted), labels) > 0.95
+
+
+@pytest.mark.parametrize(
+    ("scene", "change"),
+    [
+        pytest.param(STILL | {"false_alarms": 0}, np.array, id="still"),
+        pytest.param(STILL | {"noise": 0, "false_alarms": 0, "pd": 1}, np.array, id="still and exact"),
+        pytest.param(STILL | {"noise": 0}, np.array, id="still and exact, in clutter"),
+        pytest.param(STILL | {"noise": 0.2, "false_alarms": 0}, np.round, id="whole pixels"),
+        pytest.param(STILL | {"targets": 1, "false_alarms": 0}, np.array, id="one still target"),
+        pytest.param({"walk": 0, "noise": 0, "false_alarms": 0}, np.array, id="exact lines"),
+        pytest.param({"targets": 1, "false_alarms": 10, "speed": 0.3, "walk": 0.02}, np.array, id="one in clutter"),
+        pytest.param({"speed": 20, "side": 2_000}, np.array, id="fast"),
+        pytest.param({"d": 1, "targets": 2, "side": 1_000, "false_alarms": 0.5}, np.array, id="one axis"),
+        pytest.param({"d": 3}, lambda points: points * [1, 1, 0] + 7e8, id="a constant axis"),
+        pytest.param({"d": 3}, lambda points: points * [1, 1, 20], id="a coarse axis"),
+        pytest.param({}, lambda points: points * [1e6, 1e-6], id="two units"),
+        pytest.param({"count": 4, "targets": 3, "false_alarms": 0, "pd": 1}, np.array, id="four scans"),
+    ],
+)
+def test_odd_scenes_get_a_sound_model(scene, change):
+    scans, labels = wanderers(1, **scene)
+    scans = changed(scans, change)
+    results = assocd.track(scans, **assocd.fit_model(scans))
+    assert count_tracks(results) == scene.get("targets", 5)
+    assert score(results, labels) > 0.95
+
+
+def test_one_wild_point_and_one_wild_time_change_little():
+    scans, labels = wanderers(2)
+    clean = assocd.fit_model(scans)
+    scans[7]["detections"], labels[7] = np.vstack([scans[7]["detections"], [1e9, -1e9]]), np.r_[labels[7], -1]
+    fitted = assocd.fit_model([*scans, {"detections": [[50, 50]], "time": 1e9}])
+    assert fitted["region"] == clean["region"]
+    assert fitted["sensors"][0] == pytest.approx(clean["sensors"][0], rel=0.1)
+    assert score(assocd.track(scans, **fitted), labels) > 0.95
+
+
+def test_false_alarms_in_one_corner_are_not_taken_for_targets():
+    scans, labels = wanderers(3, side=400, false_alarms=0)
+    rng = np.random.default_rng(0)
+    scans = changed(scans, lambda points: np.vstack([points, rng.uniform(0, 60, (10, 2))]))
+    results = assocd.track(scans, **assocd.fit_model(scans))
+    assert count_tracks(results) == 5
+    assert score(results, [np.r_[each, [-1] * 10] for each in labels]) > 0.95
+
+
+def test_reports_that_come_one_by_one():
+    whole, _ = wanderers(4, targets=12, count=15, side=3_000, pd=1, false_alarms=0)
+    scans = [
+        {"detections": [point], "time": scan["time"] + k / 1e3}
+        for scan in whole
+        for k, point in enumerate(scan["detections"])
+    ]
+    fitted = assocd.fit_model(scans)
+    assert fitted["sensors"][0]["detection_probability"] == pytest.approx(1 / 12, rel=0.2)
+    assert score(assocd.track(scans, **fitted), [[k] for _ in whole for k in range(12)]) == 1
+
+
+def test_each_sensor_is_fitted_by_itself():
+    sharp, _ = wanderers(5, side=300, noise=0, pd=1, false_alarms=0)
+    rng, scans = np.random.default_rng(0), []
+    for scan in sharp:
+        for sensor, (noise, pd) in enumerate([(0.3, 0.95), (1.5, 0.6)]):
+            scans.append(
+                scan | {"sensor": sensor, "detections": rng.normal(scan["detections"], noise)[rng.random(5) < pd]}
+            )
+    sensors = assocd.fit_model(scans)["sensors"]
+    assert [sensor["noise"] for sensor in sensors] == pytest.approx([0.3, 1.5], rel=0.2)
+    assert [sensor["detection_probability"] for sensor in sensors] == pytest.approx([0.95, 0.6], abs=0.08)
+
+
+def test_given_values_are_kept_and_the_rest_fit_them():
+    scans, labels = wanderers(6)
+    known = {"region": [[-50.125, 150], [-50, 150]], "position_walk": [0], "lifetime": 123.456, "confirm_above": 0.9}
+    fitted = assocd.fit_model(scans, **known, sensors=[assocd.SensorModel(noise=0.512_345)])
+    assert {name: fitted[name] for name in known} == known
+    assert fitted["sensors"][0]["noise"] == [0.512_345]
+    assert fitted["velocity_walk"] == pytest.approx(0.1, rel=0.35)
+    assert score(assocd.track(scans, **fitted), labels) > 0.95
+    assert assocd.fit_model(walkers(0), **CAMERA, lifetime=5) == CAMERA | {"lifetime": 5}
+
+
+def test_the_model_is_the_same_each_time_and_everywhere_and_a_request_takes_it(server, http):
+    scans, _ = wanderers(7, count=15)
+    fitted = assocd.fit_model(scans)
+    with Client(server.url) as client:
+        assert assocd.fit_model([scan["detections"] for scan in scans], client=client) == fitted
+    assert json.loads(json.dumps(fitted)) == fitted
+    assert http.post("/v1/tracks", json={"model": fitted, "scans": [{"detections": []}]}).status_code == 200
+
+
+@pytest.mark.parametrize(("targets", "count", "side"), [(600, 45, 1_500), (10, 3_000, 1e5)])
+def test_the_work_is_bounded_and_the_counts_are_for_the_whole_recording(monkeypatch, targets, count, side):
+    samples, start = [], search.Search.__init__
+    monkeypatch.setattr(
+        search.Search, "__init__", lambda self, *given: (samples.append(given[0]), start(self, *given))[1]
+    )
+    monkeypatch.setattr(search, "_WORK", 5_000)
+    walk = 0.1 if count < 100 else 0.01
+    fitted = assocd.fit_model(wanderers(8, targets, count, side=side, walk=walk, false_alarms=targets / 2)[0])
+    assert len(samples[0].points) <= 5_000
+    assert fitted["initial_count"] == pytest.approx(targets, rel=0.25)
+    assert fitted["sensors"][0]["false_alarms"] == pytest.approx(targets / 2, rel=0.25)
+    assert fitted["sensors"][0]["noise"] == pytest.approx(0.5, rel=0.1)
+
+
+def test_false_returns_that_persist_bring_a_warning():
+    scans, _ = wanderers(9, targets=2, side=300)
+    rng = np.random.default_rng(0)
+    for first, place in zip(range(0, 45, 3), rng.uniform(0, 300, (15, 2))):
+        scans[first : first + 5] = changed(
+            scans[first : first + 5], lambda points, at=place: np.vstack([points, rng.normal(at, 0.5)])
+        )
+    with pytest.warns(UserWarning, match="false returns that persist .* set noise .* false_alarms .* birth_rate"):
+        assocd.fit_model(scans)
+
+
+def test_nothing_but_false_alarms_brings_a_warning():
+    scans, _ = wanderers(10, targets=0, false_alarms=10)
+    with pytest.warns(UserWarning, match="found no targets"):
+        assert count_tracks(assocd.track(scans, **assocd.fit_model(scans))) == 0
+
+
+@pytest.mark.parametrize(
+    ("scans", "message"),
+    [
+        ([], "has no rows of detections"),
+        ([[1, 2]] * 20, "has no rows of detections"),
+        ([[[0, 0]], [[1, 1]], [[2, 2]]], "too few detections to fit a model: 3 at 3 different times"),
+        ([np.arange(40).reshape(20, 2)], "20 at 1 different times"),
+        ([[[3, 4]]] * 20, "all at one place"),
+        ([[[0, 0, 5, 5]]] * 20, "for a camera, give boxes"),
+        ([[[0, 0]], [[0, 0, 0]]], "^/scans/1/detections: has rows of length 3"),
+        ([{"detections": [[0, 0]], "sensor": -1}], "^/scans/0/sensor"),
+        ([{"points": [[0, 0]]}], "has no rows of detections"),
+    ],
+)
+def test_refusals(scans, message):
+    with pytest.raises(assocd.InvalidProblemError, match=message):
+        assocd.fit_model(scans)
