@@ -168,7 +168,7 @@ def test_a_server_gives_the_same_output_and_no_numba_is_loaded(track, server):
 
 
 def test_long_work_has_a_progress_bar_on_a_terminal(track, monkeypatch):
-    monkeypatch.setattr("assocd.cli.tracking._BAR_DELAY", 0)
+    monkeypatch.setattr("assocd.cli.tracking.messages._BAR_DELAY", 0)
     screen, terminal = pty.openpty()
     with open(terminal, "w") as stream, monkeypatch.context() as patch:
         patch.setattr(sys, "stderr", stream)
@@ -282,4 +282,4 @@ def test_a_real_radars_persistent_returns_bring_a_warning_that_names_flags(track
     ]
     status, _, err = track("time,north,east\n" + "".join(rows))
     assert status == 0
-    assert re.search("warning: .* false returns that persist .* set --noise .* --lifetime and --birth-rate", err)
+    assert re.search("warning: .* false returns that persist .* set --birth-rate .* --confirm-above to 0.9999", err)

@@ -141,7 +141,7 @@ def test_false_returns_that_persist_bring_a_warning():
         scans[first : first + 5] = changed(
             scans[first : first + 5], lambda points, at=place: np.vstack([points, rng.normal(at, 0.5)])
         )
-    with pytest.warns(UserWarning, match="false returns that persist .* set noise .* false_alarms .* birth_rate"):
+    with pytest.warns(UserWarning, match="false returns that persist .* set birth_rate .* confirm_above"):
         assocd.fit_model(scans)
 
 

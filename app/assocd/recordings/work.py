@@ -91,7 +91,7 @@ def fit_scans(scans: list[Any], known: Fields, runner: Runner, watch: Watch = fl
     def run(fields: Fields) -> tuple[Model, list[Tracks]]:
         fields = fields | {"posterior": "track", "confirm_above": 0.5}
         results = list(quick.follow(fields | _EVERY_TRACK, parts))
-        watch(min(next(passes) / (count_passes(sample) + 1), 1))
+        watch(min(next(passes) / (count_passes(sample) + 3), 1))
         return read_model(shape_model(fields)), results
 
     return Search(sample, known, run).find_model()

@@ -1,6 +1,7 @@
 """A model as flags and as a file. A saved model is stored data: it is the `model` of a request, and nothing more."""
 
 import json
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -56,9 +57,10 @@ def is_whole(model: Fields) -> bool:
 
 
 def as_json(model: Fields) -> str:
-    """One field to a line."""
-    lines = (f'  "{name}": {json.dumps(_plain(value))}' for name, value in model.items())
-    return "{\n" + ",\n".join(lines) + "\n}\n"
+    """One field to a line, a sensor's too."""
+    text = json.dumps(_plain(model), indent=2)
+    text = re.sub(r"\[[^{}\":]*\]", lambda numbers: json.dumps(json.loads(numbers[0])), text)
+    return text + "\n"
 
 
 def as_flags(model: Fields, but: Fields) -> str:

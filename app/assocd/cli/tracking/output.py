@@ -66,7 +66,7 @@ class Writer:
         assert tracks.boxes is not None
         boxes = np.hstack([tracks.boxes[:, :2], tracks.positions[:, 2:]]).tolist()
         return [
-            f"{tracks.time:.0f},{name},{self._format % tuple(box)},{existence:.4g},-1,-1,-1"
+            f"{scan.time:.0f},{name},{self._format % tuple(box)},{existence:.4g},-1,-1,-1"
             for name, box, existence in zip(tracks.ids.tolist(), boxes, tracks.existence_probabilities.tolist())
         ]
 
@@ -75,7 +75,7 @@ class Writer:
         document = {name: value for name, value in vars(tracks).items() if value is not None}
         document["rows"] = _rows(scan, tracks)
         document["matches"] = np.append(scan.rows.argsort().argsort(), NO_MATCH)[tracks.matches]
-        document["time"] = tracks.time if is_number(scan.given_time) else scan.given_time
+        document["time"] = scan.time if is_number(scan.given_time) else scan.given_time
         if "class" in self._reader.table.columns:
             document["classes"] = self._classes(tracks)
         if self._reader.plane is not None:

@@ -71,7 +71,7 @@ class Picture:
         axes.autoscale_view()
         sizes = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)
         if model.dimensions > 1 and sizes.max() < 20 * sizes.min():
-            axes.set_aspect("equal")
+            axes.set_aspect("equal", adjustable="datalim")
             sizes[:] = sizes.max()
         for index, (name, end) in enumerate(zip(self._paths, ends) if len(ends) <= _MOST_NAMED else ()):
             if (np.abs(ends[:index] - end) > _ROOM_FOR_A_NAME * sizes).any(axis=1).all():

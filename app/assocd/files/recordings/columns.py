@@ -49,6 +49,12 @@ _POSITIONS: tuple[tuple[Kind, tuple[str, ...]], ...] = (
     ("boxes", ("left", "top", "right", "bottom")),
     ("boxes", ("left", "top", "width", "height")),
 )
+_CENTRED: tuple[Kind, tuple[str, ...]] = (
+    "boxes",
+    ("x", "y", "width", "height"),
+)  # only if the user says: x may be a corner
+_AXES = {axis for _, axes in _POSITIONS for axis in axes}
+_NO_HEADER = Row(0, [])
 _MOTCHALLENGE = {"frame": 0, "left": 2, "top": 3, "width": 4, "height": 5, "score": 6}
 _EXAMPLE = "as in --columns time=NAME,x=NAME,y=NAME"
 
@@ -64,14 +70,15 @@ class Table(NamedTuple):
     is_motchallenge: bool
 
     def name(self, column: int) -> str:
-        return brief(text) if (text := self.header.cell(column).text) else f"column {column + 1}"
+        text = self.header.cell(column).text.encode(errors="replace").decode()
+        return brief(text) if text else f"column {column + 1}"
 
 
 def find_table(lines: list[str], named: Mapping[str, str], separator: str | None, decimal: str | None) -> Table:
     """From a file's first lines. `named` gives roles the names or the numbers of their columns, or "" for none."""
     headers = [(header, mark, _match(header, named)) for header, mark in _possible_headers(lines, separator)]
     # A header has the most roles. A title may have some, but only as words, so spaces are the last separator tried.
-    header, mark, roles = max(headers, key=lambda each: min(len(each[2]), 3), default=(Row(0, []), "", {}))
+    header, mark, roles = max(headers, key=lambda each: min(len(each[2]), 3), default=(_NO_HEADER, "", {}))
     if any(role not in named or not named[role].isdecimal() for role in roles):
         return _make_table(mark, header, roles, named)
 
@@ -79,16 +86,16 @@ def find_table(lines: list[str], named: Mapping[str, str], separator: str | None
     first = next((row for row in rows if any(map(is_number, row.texts))), None)
     if first is None:
         raise FileError("has no rows of numbers; give a table with a time and a position in each row")
-    if is_motchallenge(first) and not any(named.values()):
+    if is_motchallenge(first) and named.keys().isdisjoint(_AXES):
         roles = {role: [column] for role, column in _MOTCHALLENGE.items() if column < first.end and role not in named}
-        return _make_table(mark, Row(0, []), roles, {})._replace(is_motchallenge=True)
+        return _make_table(mark, _NO_HEADER, roles | _match(_NO_HEADER, named), named)._replace(is_motchallenge=True)
     above = [row for row in rows if row.line < first.line and row.end > 1]
     if not above and not any(named.values()):
         raise FileError(
             f"line {first.line}: has no header above it, and is not in MOTChallenge's layout; "
             "number the columns from 1, as in --columns time=1,x=2,y=3"
         )
-    header = above[-1] if above else Row(0, [])
+    header = above[-1] if above else _NO_HEADER
     return _make_table(mark, header, _match(header, named), named)
 
 
@@ -160,8 +167,9 @@ def _make_table(separator: str, header: Row, roles: dict[str, list[int]], named:
 
 
 def _choose_position(header: Row, roles: dict[str, list[int]], chosen: set[str]) -> tuple[Kind, tuple[str, ...]]:
-    complete = [(kind, axes) for kind, axes in _POSITIONS if roles.keys() >= set(axes)]
-    if wanted := chosen & {axis for _, axes in _POSITIONS for axis in axes}:
+    offered = (*_POSITIONS, _CENTRED) if chosen >= {"x", "width"} else _POSITIONS
+    complete = [(kind, axes) for kind, axes in offered if roles.keys() >= set(axes)]
+    if wanted := chosen & _AXES:
         complete = [(kind, axes) for kind, axes in complete if wanted <= set(axes)]
     elif "bbleft" in (_split_unit(text)[0] for text in header.texts):  # MOTChallenge's x, y and z are not in the image
         complete = [(kind, axes) for kind, axes in complete if kind == "boxes"]

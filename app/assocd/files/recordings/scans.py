@@ -1,6 +1,7 @@
 """From a table's rows to scans. Rows of one time are one scan."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,10 +17,10 @@ from assocd.core.limits import Limits
 from assocd.core.scene import ANY
 from assocd.files.cells import Cell, Row, find_decimal
 from assocd.files.content import FileError
-from assocd.files.numerals import is_missing, is_number, read_number
+from assocd.files.numerals import is_missing, is_number, read_number, read_whole
 from assocd.files.recordings.columns import Table
 from assocd.files.recordings.geography import Plane
-from assocd.files.recordings.times import COMPACT, Calendar
+from assocd.files.recordings.times import COMPACT, WITHOUT_SECONDS, Calendar, looks_like_clock
 from assocd.inputs.tracking.models import LARGEST
 
 _NO_POSITION = 91, 181  # as AIS writes it
@@ -40,6 +41,7 @@ class Reading:
 class FileScan(NamedTuple):
     fields: dict[str, Any]  # the arguments of `Tracker.update`
     given_time: str
+    time: float  # that as a number, in seconds for a date. The tracker's differs for boxes, where it counts frames
     rows: Integers  # of each detection, counting the file's data rows from 0
 
 
@@ -58,11 +60,12 @@ class ScanReader:
         self.plane: Plane | None = None
         self._axes, self._decimal, self._limits, self._is_whole = reading.axes, reading.decimal, limits, is_whole
         self._calendar, self._rows_before, self._last_time = Calendar(reading.dates, is_whole), 0, -math.inf
-        self._has_passed_over, self._class_numbers = False, {"": ANY, str(ANY): ANY}
+        self._frames, self._has_passed_over, self._class_numbers = -1.0, False, {"": ANY, str(ANY): ANY}
 
     def read(self, rows: list[Row]) -> Iterator[FileScan]:
         """The scans of some data rows in any order, with an empty one for each frame that has no row."""
         self._drop_flat_axis(rows)
+        self._check_sensors(rows)
         texts = {role: self._column(rows, role) for role in self.table.columns}
         numeric = [role for role in texts if role not in ("class", "date")]
         if self._decimal is None:
@@ -77,6 +80,8 @@ class ScanReader:
         # Within a scan, detections are sorted too, so that the order of the rows changes nothing.
         order = np.lexsort((*points.T[::-1], times))
         first_row, self._rows_before = self._rows_before, self._rows_before + len(rows)
+        gaps = np.diff(np.unique(times))
+        usual_gap = float(np.median(gaps)) if gaps.size else None  # which is one frame of a camera
         for start, end in pairwise([0, *np.flatnonzero(np.diff(times[order])) + 1, len(rows)]):
             first, used = order[start:end].min(), order[start:end][has_position[order[start:end]]]
             if times[first] < self._last_time:
@@ -86,10 +91,14 @@ class ScanReader:
                 )
             if "frame" in texts and self._last_time > -math.inf:
                 for frame in range(int(self._last_time) + 1, int(times[first])):
-                    yield FileScan({"detections": points[:0], "time": float(frame)}, str(frame), used[:0])
-            self._last_time = float(times[first])
-            fields = {name: array[used] for name, array in arrays.items()} | {"time": self._last_time}
-            yield FileScan(fields, given_times[first], first_row + used)
+                    yield FileScan({"detections": points[:0], "time": float(frame)}, str(frame), frame, used[:0])
+            time = clock = float(times[first])
+            if self.table.kind == "boxes" and "frame" not in texts:
+                gap = (time - self._last_time) / usual_gap if usual_gap and self._last_time > -math.inf else 1
+                clock = self._frames = self._frames + gap
+            self._last_time = time
+            fields = {name: array[used] for name, array in arrays.items()} | {"time": clock}
+            yield FileScan(fields, given_times[first], time, first_row + used)
 
     def _column(self, rows: list[Row], role: str) -> list[str]:
         """A role's texts. Several columns may have one role, if they hold the same."""
@@ -118,8 +127,23 @@ class ScanReader:
 
     def _drop_flat_axis(self, rows: list[Row]) -> None:
         """Programs write a z for flat images too."""
-        if "z" in self.table.axes and (self._axes or 2 + (len(set(self._column(rows, "z"))) > 1)) < 3:
+        if "z" not in self.table.axes or self._axes == 3:
+            return
+        if not (varies := len(set(self._column(rows, "z"))) > 1) or self._axes:
+            if varies or not self._is_whole:
+                self.notes.append(f"z is not used, since the model's region is {self._axes}-D")
             self._drop("z")
+
+    def _check_sensors(self, rows: list[Row]) -> None:
+        for column, name in enumerate(self.table.header.texts if self._is_whole else ()):
+            if (
+                re.fullmatch("sensor[ _]?(id)?", name, re.IGNORECASE)
+                and len({row.cell(column).text for row in rows}) > 1
+            ):
+                self.notes.append(
+                    f"{brief(name)} is not used, so a target that two sensors see at one time gets two tracks; "
+                    "track each sensor's rows apart, or give assocd.track their scans"
+                )
 
     def _read_numbers(self, rows: list[Row], role: str, texts: list[str]) -> Floats:
         """NaN stands for a missing value."""
@@ -148,10 +172,18 @@ class ScanReader:
                 raise rows[is_absent.argmax()].cell(column).fault(f"should hold the {role}; fill it in")
             if role == "frame":
                 self._check_frames(rows, times, column)
+            elif looks_like_clock(times):
+                self.notes.append(
+                    f"times such as {brief(given[0])} count as plain numbers; if they are hhmmss, write hh:mm:ss"
+                )
             return given, times
         if role == "time" and "date" in texts:
             given = [time if date in time else f"{date} {time}" for date, time in zip(texts["date"], given)]
             distinct = list(dict.fromkeys(given))
+        if self._is_whole and len(distinct) < len(given) and all(map(WITHOUT_SECONDS.search, distinct)):
+            self.notes.append(
+                "the times have no seconds, which a spreadsheet may have dropped, so each minute is one scan"
+            )
         seconds = self._calendar.read(distinct, lambda text: rows[given.index(text)].cell(column)._replace(text=text))
         return given, np.array(list(map(dict(zip(distinct, seconds)).__getitem__, given)))
 
@@ -182,6 +214,7 @@ class ScanReader:
         points = np.column_stack([self._read_numbers(rows, axis, texts[axis]) for axis in self.table.axes])
         has_position = np.asarray(~np.isnan(points).any(axis=1))
         if "width" in self.table.axes:
+            points[:, :2] -= points[:, 2:] / 2 if "x" in self.table.axes else 0
             points[:, 2:] += points[:, :2]
         if self.table.kind == "geographic":
             has_position &= (points != _NO_POSITION).all(axis=1)
@@ -221,6 +254,8 @@ class ScanReader:
         if text not in self._class_numbers:
             if not text.isprintable():
                 self._find(rows, ["class"], text).check_decoded()
-            self._class_numbers[text] = len(self.classes)
+            # 7 and 7.0 are one class, as where a column has passed through floats.
+            key = text if (whole := read_whole(text)) is None or text.isdecimal() else str(whole)
+            self._class_numbers[text] = self._class_numbers.setdefault(key, len(self.classes))
             self.classes.append(text)
         return self._class_numbers[text]

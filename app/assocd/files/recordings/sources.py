@@ -13,7 +13,7 @@ from assocd.core.errors import TooLargeError
 from assocd.core.limits import Limits
 from assocd.files.cells import COMMENT, Row, decode_text, split_lines, without_empty_end
 from assocd.files.content import FileError, follow_lines, open_content
-from assocd.files.numerals import is_number
+from assocd.files.numerals import is_number, read_number
 from assocd.files.recordings.columns import HEAD, Table, find_table
 from assocd.files.recordings.scans import FileScan, Reading, ScanReader
 from assocd.files.size_checks import check_rows
@@ -49,7 +49,13 @@ def follow_pipe(name: str, reading: Reading, limits: Limits, max_bytes: int) -> 
     table = find_table(head, reading.columns, reading.separator, reading.decimal)
     reader = ScanReader(table, reading, limits, False)
     clocks = [table.columns[role][0] for role in ("frame", "time", "date") if role in table.columns]
-    times = groupby(_data_rows(chain(head, lines), table), lambda row: [row.cell(column).text for column in clocks])
+
+    def time_of(row: Row) -> list[object]:
+        """Equal for 1 and 1.0."""
+        texts = (row.cell(column).text for column in clocks)
+        return [text if (number := read_number(text, reading.decimal or "point")) is None else number for text in texts]
+
+    times = groupby(_data_rows(chain(head, lines), table), time_of)
     return reader, (scan for _, rows in times for scan in reader.read(_listed(rows, limits)))
 
 

@@ -7,15 +7,24 @@ from datetime import UTC, datetime
 import numpy as np
 from dateutil import parser
 
+from assocd.core.arrays import Floats
 from assocd.core.errors import brief
 from assocd.files.cells import Cell
 
 # A date as one number, which would otherwise be taken for a count.
 COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:\d{6})?")
+WITHOUT_SECONDS = re.compile(r"/\d+ \d\d?:\d\d$")  # as spreadsheets save a date and time
 _CLOCK = re.compile(r"(?:(\d{1,6}) days?,? )?(\d{1,6}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?")
 _SWAPPABLE = re.compile(r"(?<![\d:./-])(\d\d?)([./-])(\d\d?)\2(\d{4}|\d\d)(?!\d)")
-_HALF_A_DAY = 43_200
+_HOUR = 3_600
 _FIX = "give a number, or a date and time such as 2024-03-31 13:05:00.25"
+
+
+def looks_like_clock(numbers: Floats) -> bool:
+    """Whether times could be hhmmss, and jump where a minute would end."""
+    ordered = np.unique(numbers)
+    is_valid = (ordered >= 0) & (ordered < 240_000) & (ordered % 100 < 60) & (ordered % 10_000 < 6_000)
+    return bool(is_valid.all() and 0 < np.count_nonzero(np.diff(ordered // 100)) <= ordered.size / 5)
 
 
 class Calendar:
@@ -37,9 +46,10 @@ class Calendar:
         is_undated = [bool(re.match(r"\d\d?:[^/-]*$", text)) for text in texts]
         if any(is_undated) and not all(is_undated) and "day" not in "".join(texts):
             raise find(texts[is_undated.index(True)]).fault("has no date, but other times have one; add it")
-        if all(is_undated) and (gaps := np.diff(ordered := np.sort(seconds))).max(initial=0) > _HALF_A_DAY:
+        cycle = _HOUR if re.fullmatch(r"\d+:\d+[.,]\d+", texts[0]) else 24 * _HOUR
+        if all(is_undated) and (gaps := np.diff(ordered := np.sort(seconds))).max(initial=0) > cycle / 2:
             late = texts[seconds.index(ordered[gaps.argmax() + 1])]
-            raise find(late).fault("could be before or after the times that are early in a day; add the dates")
+            raise find(late).fault("could be before or after the times near 0; add the dates and the hours")
         return seconds
 
     def _settle_order(self, texts: list[str], find: Callable[[str], Cell]) -> None:

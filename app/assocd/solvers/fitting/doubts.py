@@ -29,6 +29,6 @@ def find_doubts(seen: Sightings, sample: Sample, model: Model) -> list[str]:
         return []
     return [
         f"the fit may have taken false returns that persist for targets: {count:,} of the {starts.size:,} tracks in "
-        "its sample are short and do not move. If those are false, set noise to the size of a target, false_alarms "
-        "to their number in a scan, and lifetime and birth_rate to those of the real targets"
+        "its sample are short and do not move. If those are false, set birth_rate to that of the real targets, and "
+        "confirm_above to 0.9999"
     ]

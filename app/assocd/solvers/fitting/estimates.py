@@ -9,11 +9,14 @@ from scipy.optimize import minimize
 from assocd.core.arrays import Flags, Floats, Integers
 from assocd.core.tracking import NO_MATCH
 from assocd.core.tracks import Tracks
-from assocd.solvers.fitting.samples import Sample
+from assocd.solvers.fitting.samples import Sample, keep_rows
 from assocd.solvers.fitting.values import Values
 
 _LOG_UNLIKELY = math.log(0.05)
 _OUTAGE = 20  # usual intervals. No more of a gap between scans counts as time in which targets come and go
+_GAUSSIAN_TAIL = 2.576  # deviations, beyond which lies one error in a hundred
+_FOR_TAILS = 200  # innovations. Fewer say little about their tails
+_FAR = 25.0  # a squared innovation at about the gate. Larger ones may be wrong matches, so count for less
 _PIECE = 40  # detections. Longer tracks are cut into pieces, which are filtered side by side
 _REACH = 3.0  # the most that the logarithm of a deviation moves in one estimate
 _NUDGE = 1e-5  # of such a logarithm, for its slope
@@ -29,7 +32,7 @@ class Sightings(NamedTuple):
     times: Floats
     points: Floats  # (n, d)
     own_variances: Floats  # (n, d), from the scans' covariances
-    others: Floats  # the points of all the detections that no track took
+    rest: Sample  # with only the detections that no track took
 
     @property
     def starts(self) -> Integers:
@@ -44,26 +47,22 @@ class Sightings(NamedTuple):
 
 def find_sightings(results: list[Tracks], sample: Sample) -> Sightings:
     """From the smoothed tracks of a sample, whose matches index the scans' points."""
-    parts = []
+    parts, rest = [], []
     for index, (tracks, scan) in enumerate(zip(results, sample.scans)):
         is_matched = tracks.matches != NO_MATCH
         rows = tracks.matches[is_matched]
         points = scan.points[rows]
         own = 0 * points if scan.covariances is None else scan.covariances[rows].diagonal(axis1=1, axis2=2)
-        parts.append(
-            (tracks.ids[is_matched], np.full(rows.size, index), points, own, np.delete(scan.points, rows, axis=0))
-        )
-    ids, scans, points, own, others = map(np.concatenate, zip(*parts))
-    order = ids.argsort(kind="stable")
-    sensors, times = (np.array([getattr(scan, name) for scan in sample.scans]) for name in ("sensor", "time"))
-    return Sightings(
-        ids[order], scans[order], sensors[scans[order]], times[scans[order]], points[order], own[order], others
-    )
+        parts.append((tracks.ids[is_matched], np.full(rows.size, index), points, own))
+        rest.append(keep_rows(scan, np.delete(scan.rows, rows)))
+    order = np.concatenate([part[0] for part in parts]).argsort(kind="stable")
+    ids, scans, points, own = (np.concatenate(column)[order] for column in zip(*parts))
+    return Sightings(ids, scans, sample.sensors[scans], sample.times[scans], points, own, sample._replace(scans=rest))
 
 
 def estimate_rates(seen: Sightings, sample: Sample, deviations: Floats) -> Values:
     """Count detections, false alarms, births and ends. Half an event is added to each count, so that no rate is 0."""
-    sensors, times = (np.array([getattr(scan, name) for scan in sample.scans]) for name in ("sensor", "time"))
+    sensors, times = sample.sensors, sample.times
     count, firsts, lasts = len(deviations) - 3, seen.scans[seen.starts], seen.scans[seen.ends]
     detections = np.bincount(sensors, [len(scan.points) for scan in sample.scans], count)
     hits = np.bincount(seen.sensors, minlength=count)
@@ -102,7 +101,10 @@ def estimate_deviations(seen: Sightings, sample: Sample, before: Floats, is_free
             trials[:, rows] = np.exp(
                 logs.reshape(start.shape) + _NUDGE * np.eye(rows.size + 1, rows.size, -1)[..., None]
             )
-            costs = -_log_likelihoods(pieces, trials).reshape(rows.size + 1, start.shape[1], -1).sum(axis=2)
+            variances, squares = _innovate(pieces, trials)
+            costs = (
+                ((np.log(variances) + squares).sum(axis=0) / 2).reshape(rows.size + 1, start.shape[1], -1).sum(axis=2)
+            )
             return costs[0].sum(), (costs[1:] - costs[0]).ravel() / _NUDGE
 
         bounds = [(log - _REACH, log + _REACH) for log in start.ravel()]
@@ -126,11 +128,19 @@ def estimate_deviations(seen: Sightings, sample: Sample, before: Floats, is_free
     return deviations
 
 
+def measure_tails(seen: Sightings, sample: Sample, deviations: Floats) -> float:
+    """The factor on the deviations with which one innovation in a hundred would be as far out as a Gaussian's."""
+    if seen.ids.size - seen.starts.size < _FOR_TAILS:
+        return 1.0
+    _, squares = _innovate(_cut(seen, ~sample.is_flat), deviations[None, :, ~sample.is_flat])
+    return math.sqrt(np.quantile(squares, 0.99)) / _GAUSSIAN_TAIL
+
+
 class _Pieces(NamedTuple):
     """p runs of at most k detections of one track. The last detection of a run is the first of the track's next."""
 
-    is_used: Flags  # (k, p, 1)
-    gaps: Floats  # (k, p, 1): the time since the detection before
+    is_used: Flags  # (k, p)
+    gaps: Floats  # (k, p): the time since the detection before
     sensors: Integers  # (k, p)
     points: Floats  # (k, p, d)
     own_variances: Floats  # (k, p, d)
@@ -143,20 +153,20 @@ def _cut(seen: Sightings, axes: Flags) -> _Pieces:
     taken = np.minimum(wanted, ends)
     gaps = np.diff(seen.times[taken], axis=0, prepend=seen.times[taken[:1]])
     points, own = seen.points[:, axes][taken], seen.own_variances[:, axes][taken]
-    return _Pieces((wanted == taken)[..., None], gaps[..., None], seen.sensors[taken], points - points[0], own)
+    return _Pieces(wanted == taken, gaps, seen.sensors[taken], points - points[0], own)
 
 
-def _log_likelihoods(pieces: _Pieces, deviations: Floats) -> Floats:
+def _innovate(pieces: _Pieces, deviations: Floats) -> tuple[Floats, Floats]:
     """Run a Kalman filter along each axis of each piece, under each of t sets of (3 + s, d) deviations.
 
-    Returns (t, d) log likelihoods, up to a constant. The filter's arrays are (t, p, d).
+    Returns, for the n detections that are not a piece's first, the innovations' variances and their squares over
+    those. Each is (n, t, d), and the filter's own arrays are (p, t, d).
     """
-    variances = np.square(deviations)
-    speed, velocity_walk, position_walk = variances[:, 0, None], variances[:, 1, None], variances[:, 2, None]
-    noises = variances[:, 3:][:, pieces.sensors].swapaxes(0, 1) + pieces.own_variances[:, None]
-    position = velocity = cross = total = np.zeros(noises[0].shape)
-    position_variance, velocity_variance = noises[0], speed + position
-    for is_used, gap, point, noise in zip(pieces.is_used[1:], pieces.gaps[1:], pieces.points[1:], noises[1:]):
+    speed, velocity_walk, position_walk, *sensors = np.square(deviations).swapaxes(0, 1)
+    noises = np.array(sensors)[pieces.sensors] + pieces.own_variances[:, :, None]
+    position = velocity = cross = np.zeros(noises[0].shape)
+    position_variance, velocity_variance, steps = noises[0], speed + position, []
+    for gap, point, noise in zip(pieces.gaps[1:, :, None, None], pieces.points[1:, :, None], noises[1:]):
         drift = velocity_walk * gap
         position = position + gap * velocity
         position_variance = position_variance + gap * (
@@ -164,9 +174,10 @@ def _log_likelihoods(pieces: _Pieces, deviations: Floats) -> Floats:
         )
         cross, velocity_variance = cross + gap * (velocity_variance + drift / 2), velocity_variance + drift
 
-        innovation, offset = position_variance + noise, point - position
-        total = total - is_used * (np.log(innovation) + offset * offset / innovation) / 2
-        position, velocity = point - noise / innovation * offset, velocity + cross / innovation * offset
-        velocity_variance = np.maximum(velocity_variance - cross * cross / innovation, 0)
-        position_variance, cross = position_variance * noise / innovation, cross * noise / innovation
-    return np.asarray(total.sum(axis=1))
+        variance, offset = position_variance + noise, point - position
+        steps.append((variance, offset * offset / variance))
+        position, velocity = point - noise / variance * offset, velocity + cross / variance * offset
+        velocity_variance = np.maximum(velocity_variance - cross * cross / variance, 0)
+        position_variance, cross = position_variance * noise / variance, cross * noise / variance
+    variances, squares = (np.array(each)[pieces.is_used[1:]] for each in zip(*steps))
+    return variances, squares

@@ -12,33 +12,38 @@ from assocd.solvers.fitting.values import Values
 # Each guess supposes that a target is seen again within so many scans, which are many where reports come one by one.
 # It takes such a share of the detections, those nearest to an earlier one, to show how far a target moves.
 _SUPPOSITIONS = (1, 0.02), (1, 0.2), (4, 0.5), (16, 0.5), (64, 0.5), (256, 0.5)
+_MOST_STATES = 500_000  # targets times scans
 _LIFETIME = 50  # times that a target is seen
 
 
 def guess_values(sample: Sample, sensors: int) -> Iterator[Values]:
-    """Rough values under each supposition that the sample is long enough for. There is always one."""
+    """Rough values under each supposition that the sample is long enough for, and that is not too costly to try."""
+    for reach, share in _SUPPOSITIONS:
+        if reach == 1 or 3 * reach <= len(sample.scans):
+            values = guess(sample, sensors, reach, share)
+            if reach == 1 or values.initial_count * sample.share * len(sample.scans) <= _MOST_STATES:
+                yield values
+
+
+def guess(sample: Sample, sensors: int, reach: int, share: float) -> Values:
+    """Rough values under one supposition. At least two scans must have detections."""
     scans, widths = sample.scans, np.ptp(sample.region, axis=1)
     count = np.mean([len(scan.points) for scan in scans]) / sample.share
-    between_scans = sample.interval * len({scan.time for scan in scans}) / len(scans)
-    for reach, share in _SUPPOSITIONS:
-        if reach > 1 and 3 * reach > len(scans):
-            break
-        distances, lags = _nearest_earlier(sample, reach)
-        moved = distances[distances > 0]
-        step = 1.5 * np.quantile(moved, share) if moved.size else 1e-3 * widths[~sample.is_flat].max()
-        is_near = distances < 3 * step
-        lag = lags[is_near].mean()
-        real, period = count * is_near.mean(), lag * between_scans
-        targets = max(real * lag, 0.5)
-        scales = [1 / period, 1 / 4 / period**1.5, 1 / 4 / period**0.5] + [1 / 2] * sensors
-        yield Values(
-            deviations=np.outer(scales, np.minimum(step, widths / 2)),
-            detection_probabilities=np.full(sensors, 0.85 / lag),
-            false_alarms=np.full(sensors, max(count - real, 0.1 * count)),
-            lifetime=_LIFETIME * period,
-            initial_count=targets,
-            birth_rate=targets / _LIFETIME / period,
-        )
+    distances, lags = _nearest_earlier(sample, reach)
+    moved = distances[distances > 0]
+    step = 1.5 * np.quantile(moved, share) if moved.size else 1e-3 * widths[~sample.is_flat].max()
+    is_near = distances < 3 * step
+    real, lag = count * is_near.mean(), lags[is_near].mean()  # the targets in a scan, and the scans between sightings
+    targets, period = max(real * lag, 0.5), lag * sample.interval * len({scan.time for scan in scans}) / len(scans)
+    scales = [1 / period, 1 / 4 / period**1.5, 1 / 4 / period**0.5] + [1 / 2] * sensors
+    return Values(
+        deviations=np.outer(scales, np.minimum(step, widths / 2)),
+        detection_probabilities=np.full(sensors, 0.85 / lag),
+        false_alarms=np.full(sensors, max(count - real, 0.1 * count)),
+        lifetime=_LIFETIME * period,
+        initial_count=targets,
+        birth_rate=targets / _LIFETIME / period,
+    )
 
 
 def _nearest_earlier(sample: Sample, reach: int) -> tuple[Floats, Floats]:

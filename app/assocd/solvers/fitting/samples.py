@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import entr
 
-from assocd.core.arrays import Flags, Floats
+from assocd.core.arrays import Flags, Floats, Integers
 from assocd.core.errors import InvalidProblemError
 from assocd.core.tracking import Scan
 
@@ -13,7 +13,7 @@ _MOST_SCANS, _MOST_DETECTIONS, _MOST_IN_A_SCAN = 1_500, 5_000, 125
 _FEWEST_TIMES, _FEWEST_DETECTIONS = 3, 8
 _TAIL = 0.02  # the share of the points, at each end of an axis, that may be wild
 _MOST_CELLS, _IN_A_CELL = 64, 10
-_FEW = 0.2  # of the detections
+FEW = 0.2  # of the detections, for false alarms
 _NEARLY_FULL = 0.85  # uniform points fill at least this much, by chance
 _INSTEAD = "give the model yourself: region, speed, velocity_walk, lifetime, noise and false_alarms"
 
@@ -31,6 +31,14 @@ class Sample(NamedTuple):
     def points(self) -> Floats:
         return np.vstack([scan.points for scan in self.scans])
 
+    @property
+    def sensors(self) -> Integers:
+        return np.array([scan.sensor for scan in self.scans])
+
+    @property
+    def times(self) -> Floats:
+        return np.array([scan.time for scan in self.scans])
+
     def find_fill(self, false_alarms: Floats) -> float:
         """The share of the sample's space that (n, d) false alarms fill, from the entropy of their counts in a grid.
 
@@ -38,7 +46,7 @@ class Sample(NamedTuple):
         """
         points, axes = self.points, ~self.is_flat
         side = int(min(_MOST_CELLS, len(false_alarms) / _IN_A_CELL) ** (1 / axes.sum()) + 1e-9)
-        if side < 2 or len(false_alarms) < _FEW * len(points):
+        if side < 2 or len(false_alarms) < FEW * len(points):
             return 1.0
         space = _find_region(points[:, axes])[0]
         counts, _ = np.histogramdd(false_alarms[:, axes].clip(*space.T), side, space.tolist())
@@ -95,8 +103,10 @@ def _crop(scans: list[Scan], region: Floats) -> list[Scan]:
     centre = points[np.abs(points - np.median(points, axis=0)).max(axis=1).argmin()]
     is_kept = np.zeros(len(points), np.bool_)
     is_kept[np.abs(points - centre).max(axis=1).argsort(kind="stable")[:_MOST_DETECTIONS]] = True
-    cropped = []
-    for scan, kept in zip(scans, np.split(is_kept, np.cumsum([len(scan.points) for scan in scans]))):
-        columns = {name: getattr(scan, name) for name in ("rows", "points", "scores", "classes", "covariances")}
-        cropped.append(scan._replace(**{name: column[kept] for name, column in columns.items() if column is not None}))
-    return cropped
+    parts = np.split(is_kept, np.cumsum([len(scan.points) for scan in scans]))
+    return [keep_rows(scan, kept) for scan, kept in zip(scans, parts)]
+
+
+def keep_rows(scan: Scan, kept: Flags | Integers) -> Scan:
+    columns = {name: getattr(scan, name) for name in ("rows", "points", "scores", "classes", "covariances")}
+    return scan._replace(**{name: column[kept] for name, column in columns.items() if column is not None})

@@ -14,9 +14,15 @@ from assocd.core.arrays import Floats
 from assocd.core.tracking import Model
 from assocd.core.tracks import Tracks
 from assocd.solvers.fitting.doubts import find_doubts
-from assocd.solvers.fitting.estimates import Sightings, estimate_deviations, estimate_rates, find_sightings
-from assocd.solvers.fitting.guesses import guess_values
-from assocd.solvers.fitting.samples import Sample
+from assocd.solvers.fitting.estimates import (
+    Sightings,
+    estimate_deviations,
+    estimate_rates,
+    find_sightings,
+    measure_tails,
+)
+from assocd.solvers.fitting.guesses import guess, guess_values
+from assocd.solvers.fitting.samples import FEW, Sample
 from assocd.solvers.fitting.values import Values, as_fields, given_deviations, hold_deviations, shrink
 from assocd.solvers.tracking.smoothing import smooth
 
@@ -24,9 +30,12 @@ from assocd.solvers.tracking.smoothing import smooth
 Filter = Callable[[dict[str, Any]], tuple[Model, list[Tracks]]]
 
 _MOST_PASSES = 60
-_WORK = 26_000  # for all passes together, in empty scans
+_WORK = 22_000  # for all passes together, in empty scans
 _DETECTIONS_A_SCAN = 25  # that take about as long as an empty scan
-_WIDENINGS = 3
+_HEAVY = 1.15  # the least factor from `measure_tails` that is more than chance
+_DOUBLINGS = 3
+_TRACK_COST, _LEAST_SAVING = 3, 9  # in detections that no track took
+_ONE_BY_ONE = 0.4  # a lower detection probability suggests reports that come one by one
 _GAIN = 0.5  # the least rise in the log likelihood that counts
 _FIRST_STEP, _LEAST_STEP = 0.5, 0.15  # of the logarithm of a deviation
 _likelihood = attrgetter("log_likelihood")
@@ -47,6 +56,15 @@ class _Trial:
         smooth(self.results, self.sample.scans, self.model)
         return find_sightings(self.results, self.sample)
 
+    @property
+    def is_one_by_one(self) -> bool:
+        return bool(self.values.detection_probabilities.max() < _ONE_BY_ONE)
+
+    @property
+    def cost(self) -> int:
+        """Low where few tracks take many detections."""
+        return len(self.sample.points) - self.seen.ids.size + _TRACK_COST * self.seen.starts.size
+
 
 def count_passes(sample: Sample) -> int:
     """About the most passes that a search makes. That depends on the sample alone, and not on a clock."""
@@ -66,10 +84,9 @@ class Search:
         trial = self._start()
         while self._passes_left > 0 and (better := self._estimate(trial)).log_likelihood > trial.log_likelihood + _GAIN:
             trial = better
-        trial = self._widen(self._climb(trial))
-        return as_fields(trial.values, self._sample, self._known, self._fill), find_doubts(
-            trial.seen, self._sample, trial.model
-        )
+        trial = self._add_rare_targets(self._widen(self._climb(self._add_fast_targets(trial))))
+        fields = as_fields(trial.values, self._sample, self._known, self._fill)
+        return fields, find_doubts(trial.seen, self._sample, trial.model)
 
     def _try(self, values: Values) -> _Trial:
         self._passes_left -= 1
@@ -85,15 +102,19 @@ class Search:
     def _start(self) -> _Trial:
         """How well a rough guess does says little about where it leads, so the best two are each improved once."""
         guesses = heapq.nlargest(2, map(self._try, guess_values(self._sample, self._is_free.size - 3)), _likelihood)
-        before, self._fill = self._fill, self._sample.find_fill(guesses[0].seen.others)
-        for guess in guesses:
-            guess.log_likelihood += len(guess.seen.others) * math.log(before / self._fill)
+        before, self._fill = self._fill, self._sample.find_fill(guesses[0].seen.rest.points)
+        for trial in guesses:
+            trial.log_likelihood += len(trial.seen.rest.points) * math.log(before / self._fill)
         return max(map(self._estimate, guesses), key=_likelihood)
 
     def _estimate(self, trial: _Trial) -> _Trial:
         """Take the values that best explain a trial's tracks, if they are likelier than its own."""
         deviations = estimate_deviations(trial.seen, self._sample, trial.values.deviations, self._is_free)
         return max(trial, self._try(estimate_rates(trial.seen, self._sample, deviations)), key=_likelihood)
+
+    def _recount(self, trial: _Trial) -> _Trial:
+        """Try the rates that a trial's tracks show, with its own deviations."""
+        return self._try(estimate_rates(trial.seen, self._sample, trial.values.deviations))
 
     def _climb(self, trial: _Trial) -> _Trial:
         """Move one deviation at a time. In a crowd, wrong matches spoil the estimates, and only this gets further."""
@@ -109,19 +130,52 @@ class Search:
                         break
             steps = {row: step for row, step in steps.items() if abs(step) > _LEAST_STEP}
             if trial is not before:
-                counted = self._try(estimate_rates(trial.seen, self._sample, trial.values.deviations))
-                trial = max(trial, counted, key=_likelihood)
+                trial = max(trial, self._recount(trial), key=_likelihood)
+        return trial
+
+    def _add_fast_targets(self, trial: _Trial) -> _Trial:
+        """Try the speed of the detections that no track took. Where most targets hardly move, those may be the rest."""
+        rest, fill, tried = trial.seen.rest, self._fill, []
+        if trial.is_one_by_one or sum(len(scan.points) > 0 for scan in rest.scans) < _LEAST_SAVING:
+            return trial
+        theirs = guess(rest, self._is_free.size - 3, reach=1, share=0.5).deviations
+        for calm in (50, 5):  # a guess's velocity_walk is generous, and would let still targets take any detection
+            deviations = trial.values.deviations.copy()
+            deviations[:2] = np.maximum(deviations[:2], theirs[:2] / [[1], [calm]])
+            tried.append(self._try(trial.values._replace(deviations=deviations)))
+        if (faster := max(tried, key=_likelihood)).cost <= trial.cost - _LEAST_SAVING:
+            self._fill = self._sample.find_fill(faster.seen.rest.points)
+            if (faster := self._recount(faster)).log_likelihood > trial.log_likelihood:
+                return faster
+        self._fill = fill
         return trial
 
     def _widen(self, trial: _Trial) -> _Trial:
-        """Double the noises and the walks while that explains as many detections with clearly fewer tracks.
+        """Raise the noises and the walks for heavy tails, which the likeliest model explains by ending tracks.
 
-        Real errors have heavy tails, which the likeliest model explains by ending one track and starting another.
+        First they are raised to cover the tails that the tracks show, and then doubled while that joins many tracks.
         """
-        for _ in range(_WIDENINGS):
-            wider = self._scale(trial, np.r_[1, np.full(self._is_free.size - 1, 2)])
-            tracks, fewer = trial.seen.starts.size, wider.seen.starts.size
-            if fewer > min(0.9 * tracks, tracks - 3) or wider.seen.ids.size < 0.99 * trial.seen.ids.size:
+        if (factor := measure_tails(trial.seen, self._sample, trial.values.deviations)) > _HEAVY:
+            trial = self._widen_by(factor, trial, most_tracks=1.05 * trial.seen.starts.size)
+        for _ in range(_DOUBLINGS):
+            tracks = trial.seen.starts.size
+            if (wider := self._widen_by(2, trial, most_tracks=min(0.8 * tracks, tracks - 3))) is trial:
                 break
             trial = wider
         return trial
+
+    def _widen_by(self, factor: float, trial: _Trial, most_tracks: float) -> _Trial:
+        """The trial itself, unless a wider one has few enough tracks and takes about as many detections."""
+        wider = self._scale(trial, np.r_[1, np.full(self._is_free.size - 1, factor)])
+        is_better = wider.seen.starts.size <= most_tracks and wider.seen.ids.size >= 0.99 * trial.seen.ids.size
+        return wider if is_better else trial
+
+    def _add_rare_targets(self, trial: _Trial) -> _Trial:
+        """Try a lower detection probability, where a few stray reports may be of targets that seldom report."""
+        values = trial.values
+        if not trial.is_one_by_one or not _LEAST_SAVING < len(trial.seen.rest.points) < FEW * len(self._sample.points):
+            return trial
+        rarer = values._replace(detection_probabilities=values.detection_probabilities / 4)
+        tried = self._try(rarer._replace(false_alarms=values.false_alarms / 4))
+        explains_most = 3 * len(tried.seen.rest.points) < len(trial.seen.rest.points)
+        return tried if explains_most and tried.cost <= trial.cost - _LEAST_SAVING else trial

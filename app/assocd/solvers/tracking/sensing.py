@@ -20,7 +20,7 @@ _LOWEST_SCORE = 1e-12
 _USUAL_SCORE = 0.9  # where a scan has none
 _EVEN_SCORE = 0.8  # at which false alarms are as dense as the model says
 _STEEPNESS = 3.5  # the power of a score's odds
-_STARTING_SCORE = 0.55  # a box with a lower one may continue a track, but starts none
+STARTING_SCORE = 0.55  # a box with a lower one may continue a track, but starts none
 _FEWEST_PLACES = 300  # an image counts as at least so many times a box's area, or no large box could ever start a track
 
 
@@ -40,7 +40,7 @@ def sense(state: State, model: Model, scan: Scan) -> tuple[SensorScan, Floats]:
         sizes = scan.points.take(BOX_SCALES[:d], axis=1)
         odds = (_odds_against(scores) / _odds_against(_EVEN_SCORE)) ** _STEEPNESS
         false_alarms *= odds
-        births *= (scores >= _STARTING_SCORE) / np.maximum(odds, 1)
+        births *= (scores >= STARTING_SCORE) / np.maximum(odds, 1)
         log_areas = np.log(sizes[:, 0] * sizes[:, 1])  # widths and heights are uniform in their logarithms
         log_volumes = np.maximum(log_volumes, log_areas + math.log(_FEWEST_PLACES)) + log_areas
         noises = noises * np.square(sizes * (3 - 2 * scores)[:, None])[:, None]

@@ -1,0 +1,72 @@
+"""What `assocd track` says on standard error, in terms of the file and of flags."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from tqdm import tqdm
+
+from assocd.cli.flags import flag_of
+from assocd.cli.terminal import has_screen, tell
+from assocd.cli.tracking.models import FLAGS
+from assocd.core.errors import AssocdError
+from assocd.core.tracks import Tracks
+from assocd.files.content import KINDS, FileError
+from assocd.files.recordings.scans import FileScan, ScanReader
+from assocd.inputs.tracking.arguments import OPTIONS
+from assocd.recordings.work import Watch
+from assocd.tracker import new_warnings
+
+_BAR_DELAY = 1  # seconds
+
+
+def describe_columns(reader: ScanReader) -> str:
+    table = reader.table
+    if table.is_motchallenge:
+        return "MOTChallenge's boxes" + ", with scores" * ("score" in table.columns)
+    return ", ".join(f"{role} from {table.name(columns[0])}" for role, columns in table.columns.items())
+
+
+def tell_notes(reader: ScanReader) -> None:
+    while reader.notes:
+        tell(f"warning: {reader.notes.pop(0)}")
+
+
+def tell_warnings(scan: FileScan, tracks: Tracks, told: set[str]) -> None:
+    """Each kind once. A row that one names is not the file's, so is left out."""
+    for warning in new_warnings(tracks, told):
+        tell(f"warning: at time {scan.given_time}, {re.sub(': row .*', '', warning)}")
+
+
+def explain(error: AssocdError, name: str, scans: list[FileScan] | None) -> str:
+    """An error in tracking the file `name`, whose scans are None unless all were read."""
+
+    def name_scan(match: re.Match[str]) -> str:
+        return f"the scan at time {scans[int(match[1])].given_time}:" if scans else "a scan:"
+
+    if isinstance(error, FileError):
+        return f"{name}: {error.detail.replace(KINDS, 'a CSV file')}"
+    message = re.sub(r"^/scans/(\d+)\S*:", name_scan, error.detail).removeprefix("/scans: ")
+    message = message.replace("split the recording", "give --live, split the file")
+    return f"{name}: " * (not message.startswith("/model")) + with_flags(message)
+
+
+def with_flags(message: str) -> str:
+    """A message with flags in place of fields: in its pointer, and in its advice to set or to give some."""
+    names = "|".join([*FLAGS, *OPTIONS])
+
+    def as_flags(advice: re.Match[str]) -> str:
+        return re.sub(rf"\b(?:{names})\b", lambda name: flag_of(name[0]), advice[0])
+
+    message = re.sub(rf"^(?:/model)?(?:/sensors/0)?/({names})\S*:", lambda name: f"{flag_of(name[1])}:", message)
+    return re.sub(r"(?:\bset|yourself:) .*", as_flags, message)
+
+
+@contextmanager
+def progress(work: str, is_wanted: bool = True) -> Iterator[Watch]:
+    """A bar, on a terminal, for work that is not over at once."""
+    shape = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    with tqdm(
+        desc=work, total=1, bar_format=shape, delay=_BAR_DELAY, leave=False, disable=not (is_wanted and has_screen())
+    ) as bar:
+        yield lambda share: bar.update(min(share, 1) - bar.n)
