@@ -122,9 +122,21 @@ def _scaling() -> Rows:
 
 
 def _boxes() -> Rows:
-    from benchmarks.tracks import boxes  # only this table needs the `bench` extra
+    from benchmarks.tracks import boxes  # only this table and those of files need the `bench` extra
 
     return boxes.table()
+
+
+def _files(given: argparse.Namespace) -> Rows:
+    from benchmarks.tracks import files
+
+    return files.table(given.first_seed)
+
+
+def _file_speed(given: argparse.Namespace) -> Rows:
+    from benchmarks.tracks import files
+
+    return files.speed_table(given.first_seed)
 
 
 _TABLES: dict[str, Callable[[argparse.Namespace], Rows]] = {
@@ -137,6 +149,8 @@ _TABLES: dict[str, Callable[[argparse.Namespace], Rows]] = {
     ),
     "boxes": lambda _: _boxes(),
     "speed": lambda _: speed.table(),
+    "files": _files,
+    "file-speed": _file_speed,
 }
 
 
@@ -146,11 +160,18 @@ def main() -> None:
     parser.add_argument(
         "--runs", type=int, default=60, help="of each kind with one sensor; a third of that with several"
     )
-    parser.add_argument("--first-seed", type=int, default=_FIRST_SEED, help="of the table of points")
+    parser.add_argument("--first-seed", type=int, default=_FIRST_SEED, help="of the tables of points and of files")
     parser.add_argument("--seeds", type=int, default=60, help="how many, for each scene of points")
     parser.add_argument("--stonesoup-seeds", type=int, default=5, help="how many of those Stone Soup runs on")
-    parser.add_argument("--tune", choices=tuning.RIVALS, help="print this rival's best rules; Stone Soup takes hours")
+    parser.add_argument(
+        "--tune", choices=[*tuning.RIVALS, "trackpy"], help="print this rival's best rules; Stone Soup takes hours"
+    )
     arguments = parser.parse_args()
+    if arguments.tune == "trackpy":
+        from benchmarks.tracks import files
+
+        files.tune()
+        return
     if arguments.tune:
         tuning.tune(arguments.tune)
         return

@@ -30,18 +30,27 @@ class Recording(NamedTuple):
 
 
 def score(make: Maker, runs: list[Recording]) -> tuple[float, float]:
-    """Give the RMS GOSPA over all steps of all runs, and the runs' mean IDF1 within half of GOSPA's cut.
-
-    A step's tracks are those reported after the last sensor.
-    """
-    scores = []
+    """Score a new tracker on each run, as `score_reports` does. A step's tracks are those after the last sensor."""
+    found = []
     for run in runs:
         tracker, reports = make(run.model), []
         for time, scans in enumerate(run.steps):
             for sensor, detections in enumerate(scans):
                 tracks = tracker.update(detections, time, sensor=sensor)
             reports.append(Report(tracks.ids, tracks.positions))
-        scores.append([rms_gospa(run.truth, reports, run.cut) ** 2, idf1(run.truth, reports, run.cut / 2)])
+        found.append(reports)
+    return score_reports(runs, found)
+
+
+def score_reports(runs: list[Recording], found: list[list[Report]]) -> tuple[float, float]:
+    """Give the RMS GOSPA over all steps of all runs, and the runs' mean IDF1 within half of GOSPA's cut.
+
+    `found` holds the tracks by run and step.
+    """
+    scores = [
+        [rms_gospa(run.truth, reports, run.cut) ** 2, idf1(run.truth, reports, run.cut / 2)]
+        for run, reports in zip(runs, found, strict=True)
+    ]
     square, identity = np.mean(scores, axis=0).tolist()
     return square**0.5, identity
 

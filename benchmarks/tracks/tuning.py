@@ -20,15 +20,16 @@ def tune(rival: str) -> None:
 
 
 def search(make: Callable[..., Any], start: Any, choices: Mapping[str, Sequence[Any]], runs: list[Recording]) -> Any:
-    """Find rules, a named tuple like `start`, that lower the RMS GOSPA of the tracker `make(model, rules)`.
+    """Find rules, a named tuple like `start`, that lower the RMS GOSPA of the tracker `make(model, rules)`."""
+    return descend(lambda rules: score(lambda model: make(model, rules), runs)[0], start, choices)
+
+
+def descend(error: Callable[[Any], float], start: Any, choices: Mapping[str, Sequence[Any]]) -> Any:
+    """Find rules, a named tuple like `start`, that lower `error(rules)`.
 
     Each field in turn walks along its `choices` until the error rises. The search ends when no field moves.
     """
-
-    @cache
-    def error(rules: Any) -> float:
-        return score(lambda model: make(model, rules), runs)[0]
-
+    error = cache(error)
     best, before = start, None
     while best != before:
         before = best
