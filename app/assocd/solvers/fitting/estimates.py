@@ -14,7 +14,7 @@ from assocd.solvers.fitting.values import Values
 
 _LOG_UNLIKELY = math.log(0.05)
 _OUTAGE = 20  # usual intervals. No more of a gap between scans counts as time in which targets come and go
-_GAUSSIAN_TAIL = 2.576  # deviations, beyond which lies one error in a hundred
+_TAIL, _GAUSSIAN_TAIL = 0.005, 2.807  # a share of errors, and the deviations beyond which a Gaussian has it
 _FOR_TAILS = 200  # innovations. Fewer say little about their tails
 _FAR = 25.0  # a squared innovation at about the gate. Larger ones may be wrong matches, so count for less
 _PIECE = 40  # detections. Longer tracks are cut into pieces, which are filtered side by side
@@ -92,30 +92,19 @@ def estimate_deviations(seen: Sightings, sample: Sample, before: Floats, is_free
         return before
     varies = ~sample.is_flat
     pieces, rows, axes = _cut(seen, varies), np.flatnonzero(is_free), np.count_nonzero(varies)
+    nudges = _NUDGE * np.eye(rows.size + 1, rows.size, -1)[..., None]  # none, and then one for each free row
 
     def maximise(start: Floats) -> tuple[float, Floats]:
         """From the logarithms of the free rows, with one column for all axes or one for each."""
 
         def cost_and_slopes(logs: Floats) -> tuple[float, Floats]:
-            trials = np.repeat(before[None, :, varies], rows.size + 1, axis=0)
-            trials[:, rows] = np.exp(
-                logs.reshape(start.shape) + _NUDGE * np.eye(rows.size + 1, rows.size, -1)[..., None]
-            )
-            variances, squares = _innovate(pieces, trials)
-            costs = (
-                ((np.log(variances) + squares).sum(axis=0) / 2).reshape(rows.size + 1, start.shape[1], -1).sum(axis=2)
-            )
+            trials = np.repeat(before[None, :, varies], len(nudges), axis=0)
+            trials[:, rows] = np.exp(logs.reshape(start.shape) + nudges)
+            costs = _costs(pieces, trials).reshape(len(nudges), start.shape[1], -1).sum(axis=2)
             return costs[0].sum(), (costs[1:] - costs[0]).ravel() / _NUDGE
 
         bounds = [(log - _REACH, log + _REACH) for log in start.ravel()]
-        best = minimize(
-            cost_and_slopes,
-            start.ravel(),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=bounds,
-            options={"gtol": 0.05, "ftol": 1e-7},
-        )
+        best = minimize(cost_and_slopes, start.ravel(), jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-7)
         return -best.fun, np.exp(best.x.reshape(start.shape))
 
     logs = np.log(before[np.ix_(rows, varies)])
@@ -129,11 +118,11 @@ def estimate_deviations(seen: Sightings, sample: Sample, before: Floats, is_free
 
 
 def measure_tails(seen: Sightings, sample: Sample, deviations: Floats) -> float:
-    """The factor on the deviations with which one innovation in a hundred would be as far out as a Gaussian's."""
+    """The factor on the deviations with which the tracks' largest innovations would be as rare as a Gaussian's."""
     if seen.ids.size - seen.starts.size < _FOR_TAILS:
         return 1.0
     _, squares = _innovate(_cut(seen, ~sample.is_flat), deviations[None, :, ~sample.is_flat])
-    return math.sqrt(np.quantile(squares, 0.99)) / _GAUSSIAN_TAIL
+    return math.sqrt(np.quantile(squares, 1 - _TAIL)) / _GAUSSIAN_TAIL
 
 
 class _Pieces(NamedTuple):
@@ -154,6 +143,13 @@ def _cut(seen: Sightings, axes: Flags) -> _Pieces:
     gaps = np.diff(seen.times[taken], axis=0, prepend=seen.times[taken[:1]])
     points, own = seen.points[:, axes][taken], seen.own_variances[:, axes][taken]
     return _Pieces(wanted == taken, gaps, seen.sensors[taken], points - points[0], own)
+
+
+def _costs(pieces: _Pieces, deviations: Floats) -> Floats:
+    """The (t, d) negative log likelihoods under t sets of (3 + s, d) deviations, up to a constant."""
+    variances, squares = _innovate(pieces, deviations)
+    squares = np.minimum(squares, _FAR) + _FAR * np.log(np.maximum(squares / _FAR, 1))
+    return np.asarray((np.log(variances) + squares).sum(axis=0) / 2)
 
 
 def _innovate(pieces: _Pieces, deviations: Floats) -> tuple[Floats, Floats]:

@@ -32,8 +32,8 @@ Filter = Callable[[dict[str, Any]], tuple[Model, list[Tracks]]]
 _MOST_PASSES = 60
 _WORK = 22_000  # for all passes together, in empty scans
 _DETECTIONS_A_SCAN = 25  # that take about as long as an empty scan
-_HEAVY = 1.15  # the least factor from `measure_tails` that is more than chance
-_DOUBLINGS = 3
+_HEAVY = 1.25  # the least factor from `measure_tails` that is more than chance
+_DOUBLINGS = _LOWERINGS = 3
 _TRACK_COST, _LEAST_SAVING = 3, 9  # in detections that no track took
 _ONE_BY_ONE = 0.4  # a lower detection probability suggests reports that come one by one
 _GAIN = 0.5  # the least rise in the log likelihood that counts
@@ -171,11 +171,17 @@ class Search:
         return wider if is_better else trial
 
     def _add_rare_targets(self, trial: _Trial) -> _Trial:
-        """Try a lower detection probability, where a few stray reports may be of targets that seldom report."""
-        values = trial.values
-        if not trial.is_one_by_one or not _LEAST_SAVING < len(trial.seen.rest.points) < FEW * len(self._sample.points):
+        """Try a lower detection probability, where stray reports may be of targets that seldom report.
+
+        Without classes, the tracks that this adds are too often a mixture of neighbours.
+        """
+        has_classes = any(scan.classes is not None for scan in self._sample.scans)
+        if not (trial.is_one_by_one and has_classes and len(trial.seen.rest.points) < FEW * len(self._sample.points)):
             return trial
-        rarer = values._replace(detection_probabilities=values.detection_probabilities / 4)
-        tried = self._try(rarer._replace(false_alarms=values.false_alarms / 4))
-        explains_most = 3 * len(tried.seen.rest.points) < len(trial.seen.rest.points)
-        return tried if explains_most and tried.cost <= trial.cost - _LEAST_SAVING else trial
+        for _ in range(_LOWERINGS):
+            rarer = trial.values._replace(detection_probabilities=trial.values.detection_probabilities / 3)
+            tried = self._try(rarer._replace(false_alarms=rarer.false_alarms / 3))
+            if tried.cost > trial.cost - _LEAST_SAVING:
+                break
+            trial = tried
+        return trial
