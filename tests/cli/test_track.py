@@ -7,6 +7,7 @@ import pty
 import re
 import select
 import shlex
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -157,6 +158,24 @@ def test_a_pipe_is_tracked_as_it_is_written(track):
     assert b"'2' is earlier than the row before" in err
 
 
+def test_ctrl_c_ends_a_pipe_and_leaves_its_picture(track, tmp_path):
+    track(CASES / "laptrack.csv")  # fills the cache
+    command = [*COMMAND, "-", "--model", POINTS, "--live", "--json", "--plot", tmp_path / "live.png"]
+    restore = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+    with subprocess.Popen(command, bufsize=0, stdin=subprocess.PIPE, stdout=subprocess.PIPE, **restore) as process:
+        process.stdin.write(b"t,x,y\n1,5,5\n1.0,50,50\n2,,\n")
+        assert json.loads(process.stdout.readline())["time"] == 1
+        process.send_signal(signal.SIGINT)
+        assert (process.wait(120), process.stdout.read()) == (-signal.SIGINT, b"")
+    assert (tmp_path / "live.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_boxes_whose_scores_start_no_track_bring_a_warning(track):
+    content = "frame,left,top,width,height,conf\n" + "".join(f"{frame},9,9,20,50,0.35\n" for frame in range(9))
+    assert re.search("hardly a box has the score of 0.55 .*--ignore-scores\n.*found 0 tracks", track(content)[2])
+    assert "found 1 track," in track(content, "--ignore-scores", "--boxes", "640x480")[2]
+
+
 def test_a_server_gives_the_same_output_and_no_numba_is_loaded(track, server):
     program = (
         "import sys; from assocd.cli import main\n"
@@ -280,6 +299,8 @@ def test_a_real_radars_persistent_returns_bring_a_warning_that_names_flags(track
         if scan["sensorID"] == 2
         for north, east in np.reshape(scan["measurement"], (2, -1)).T + scan["ownshipPosition"]
     ]
-    status, _, err = track("time,north,east\n" + "".join(rows))
+    status, out, err = track(content := "time,north,east\n" + "".join(rows))
+    advised = track(content, "--birth-rate", 0.001, "--confirm-above", 0.9999)[1]
     assert status == 0
+    assert 2 <= len({row["id"] for row in table(advised)}) < 0.6 * len({row["id"] for row in table(out)})
     assert re.search("warning: .* false returns that persist .* set --birth-rate .* --confirm-above to 0.9999", err)

@@ -117,6 +117,38 @@ def test_boxes_with_scores_and_classes(read, header):
     assert reader.classes[scan.fields["classes"][0]] == "car"
 
 
+def test_boxes_can_be_given_by_their_centres(read):
+    _, (scan,) = read("frame,cx,cy,w,h\n1,25,45,30,50\n", columns={"x": "cx", "width": "w"})
+    assert scan.fields["detections"].tolist() == [[10, 20, 40, 70]]
+
+
+def test_a_cameras_clock_counts_in_frames(read):
+    _, scans = read(
+        "ms,x1,y1,x2,y2\n" + "".join(f"{ms},1,1,5,5\n" for ms in (500, 540, 580, 700)), columns={"time": "ms"}
+    )
+    assert [(scan.time, scan.fields["time"]) for scan in scans] == [(500, 0), (540, 1), (580, 2), (700, 5)]
+
+
+def test_a_whole_number_is_one_class_however_it_is_written(read):
+    _, (scan,) = read("t,x,y,class\n0,1,1,7.0\n0,2,2,7\n0,3,3,8\n0,4,4,\n")
+    first, second, other, none = scan.fields["classes"]
+    assert (first == second != other, none) == (True, -1)
+
+
+@pytest.mark.parametrize(
+    ("content", "reading", "note"),
+    [
+        ("t,x,y\n" + "".join(f"{time},1,1\n" for time in (*range(123055, 123060), 123100)), {}, "if they are hhmmss"),
+        ("t,x,y\n3/15/2024 10:00,1,1\n3/15/2024 10:00,2,2\n", {}, "have no seconds"),
+        ("t,x,y,Sensor\n0,1,1,a\n0,1,1,b\n", {}, "'Sensor' is not used"),
+        ("t,x,y,z\n0,1,1,1\n1,1,1,2\n", {"axes": 2}, "z is not used"),
+    ],
+)
+def test_what_may_be_misread_brings_a_note(read, content, reading, note):
+    (found,) = read(content, **reading)[0].notes
+    assert note in found
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -146,6 +178,7 @@ def test_boxes_with_scores_and_classes(read, header):
         ("t,x,y\n2024-02-03 10:00Z,2,3\n2024-02-03 10:01,2,3\n", "has no time zone, unlike earlier times"),
         ("t,x,y\n2024-02-03 10:00 IST,2,3\n", "write its offset"),
         ("t,x,y\n23:59:58,2,3\n00:00:01,2,3\n", "add the dates"),
+        ("t,x,y\n59:59.0,2,3\n00:00.0,2,3\n", "add the dates and the hours"),
         ("date,time,x,y\n2024-02-03,5,2,3\n2024-02-04,1,2,3\n", "may or may not start again with each date"),
         ('{"weights": [[1]]}', "is not a table"),
     ],

@@ -86,6 +86,31 @@ def test_reports_that_come_one_by_one():
     assert score(assocd.track(scans, **fitted), [[k] for _ in whole for k in range(12)]) == 1
 
 
+def test_with_classes_targets_that_seldom_report_are_found_too():
+    rng = np.random.default_rng(0)
+    places, velocities = rng.uniform(0, 5_000, (9, 2)), np.vstack([rng.normal(0, 4, (4, 2)), np.zeros((5, 2))])
+    reports = sorted((time + k / 10, k) for k in range(9) for time in range(0, 750, 10 if k < 4 else 180))
+    scans = [
+        {"detections": [rng.normal(places[k] + time * velocities[k], 5)], "time": time, "classes": [k]}
+        for time, k in reports
+    ]
+    assert score(assocd.track(scans, **assocd.fit_model(scans)), [[k] for _, k in reports]) == 1
+
+
+def test_a_few_fast_targets_among_still_ones_are_not_taken_for_false_alarms():
+    still, labels = wanderers(0, 8, 30, side=600, false_alarms=0, pd=1, **STILL)
+    fast, _ = wanderers(1, 2, 30, side=600, false_alarms=0, pd=1, speed=15)
+    scans = [np.vstack([one["detections"], other["detections"]]) for one, other in zip(still, fast)]
+    assert score(assocd.track(scans, **assocd.fit_model(scans)), [range(10) for _ in labels]) == 1
+
+
+def test_real_peoples_paths_are_not_broken_at_their_turns(data_file):
+    rows = np.loadtxt(data_file("ucy-zara02.csv"), delimiter=",", skiprows=1)
+    parts = [rows[rows[:, 0] == scan] for scan in range(1, 200)]
+    scans = [part[:, 2:] for part in parts]
+    assert score(assocd.track(scans, **assocd.fit_model(scans)), [part[:, 1].astype(int) for part in parts]) > 0.95
+
+
 def test_each_sensor_is_fitted_by_itself():
     sharp, _ = wanderers(5, side=300, noise=0, pd=1, false_alarms=0)
     rng, scans = np.random.default_rng(0), []

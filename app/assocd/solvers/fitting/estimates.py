@@ -40,6 +40,11 @@ class Sightings(NamedTuple):
         return np.flatnonzero(np.diff(self.ids, prepend=0))
 
     @property
+    def links(self) -> int:
+        """The detections that are not their tracks' first."""
+        return self.ids.size - self.starts.size
+
+    @property
     def ends(self) -> Integers:
         """The index of each track's last."""
         return np.flatnonzero(np.diff(self.ids, append=0))
@@ -88,7 +93,7 @@ def estimate_deviations(seen: Sightings, sample: Sample, before: Floats, is_free
 
     They are the same on all axes that vary, unless the tracks clearly say otherwise.
     """
-    if seen.ids.size == seen.starts.size or not is_free.any():
+    if not seen.links or not is_free.any():
         return before
     varies = ~sample.is_flat
     pieces, rows, axes = _cut(seen, varies), np.flatnonzero(is_free), np.count_nonzero(varies)
@@ -119,7 +124,7 @@ def estimate_deviations(seen: Sightings, sample: Sample, before: Floats, is_free
 
 def measure_tails(seen: Sightings, sample: Sample, deviations: Floats) -> float:
     """The factor on the deviations with which the tracks' largest innovations would be as rare as a Gaussian's."""
-    if seen.ids.size - seen.starts.size < _FOR_TAILS:
+    if seen.links < _FOR_TAILS:
         return 1.0
     _, squares = _innovate(_cut(seen, ~sample.is_flat), deviations[None, :, ~sample.is_flat])
     return math.sqrt(np.quantile(squares, 1 - _TAIL)) / _GAUSSIAN_TAIL

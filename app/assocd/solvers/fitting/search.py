@@ -33,7 +33,8 @@ _MOST_PASSES = 60
 _WORK = 22_000  # for all passes together, in empty scans
 _DETECTIONS_A_SCAN = 25  # that take about as long as an empty scan
 _HEAVY = 1.25  # the least factor from `measure_tails` that is more than chance
-_DOUBLINGS = _LOWERINGS = 3
+_DOUBLINGS = 3
+_RARER = 10  # how much more seldom a moored ship, say, reports than most
 _TRACK_COST, _LEAST_SAVING = 3, 9  # in detections that no track took
 _ONE_BY_ONE = 0.4  # a lower detection probability suggests reports that come one by one
 _GAIN = 0.5  # the least rise in the log likelihood that counts
@@ -156,19 +157,18 @@ class Search:
         First they are raised to cover the tails that the tracks show, and then doubled while that joins many tracks.
         """
         if (factor := measure_tails(trial.seen, self._sample, trial.values.deviations)) > _HEAVY:
-            trial = self._widen_by(factor, trial, most_tracks=1.05 * trial.seen.starts.size)
+            trial = self._widen_by(factor, trial)
         for _ in range(_DOUBLINGS):
-            tracks = trial.seen.starts.size
-            if (wider := self._widen_by(2, trial, most_tracks=min(0.8 * tracks, tracks - 3))) is trial:
+            wider, tracks = self._widen_by(2, trial), trial.seen.starts.size
+            if wider.seen.starts.size >= tracks - math.sqrt(tracks + 2):  # as it might be by chance
                 break
             trial = wider
         return trial
 
-    def _widen_by(self, factor: float, trial: _Trial, most_tracks: float) -> _Trial:
-        """The trial itself, unless a wider one has few enough tracks and takes about as many detections."""
+    def _widen_by(self, factor: float, trial: _Trial) -> _Trial:
+        """The trial itself, unless a wider one saves at least a track's cost."""
         wider = self._scale(trial, np.r_[1, np.full(self._is_free.size - 1, factor)])
-        is_better = wider.seen.starts.size <= most_tracks and wider.seen.ids.size >= 0.99 * trial.seen.ids.size
-        return wider if is_better else trial
+        return wider if wider.cost <= trial.cost - _TRACK_COST else trial
 
     def _add_rare_targets(self, trial: _Trial) -> _Trial:
         """Try a lower detection probability, where stray reports may be of targets that seldom report.
@@ -178,10 +178,6 @@ class Search:
         has_classes = any(scan.classes is not None for scan in self._sample.scans)
         if not (trial.is_one_by_one and has_classes and len(trial.seen.rest.points) < FEW * len(self._sample.points)):
             return trial
-        for _ in range(_LOWERINGS):
-            rarer = trial.values._replace(detection_probabilities=trial.values.detection_probabilities / 3)
-            tried = self._try(rarer._replace(false_alarms=rarer.false_alarms / 3))
-            if tried.cost > trial.cost - _LEAST_SAVING:
-                break
-            trial = tried
-        return trial
+        rarer = trial.values._replace(detection_probabilities=trial.values.detection_probabilities / _RARER)
+        tried = self._try(rarer._replace(false_alarms=rarer.false_alarms / _RARER))
+        return tried if tried.seen.links >= trial.seen.links + _LEAST_SAVING else trial
