@@ -164,13 +164,15 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=60, help="how many, for each scene of points")
     parser.add_argument("--stonesoup-seeds", type=int, default=5, help="how many of those Stone Soup runs on")
     parser.add_argument(
-        "--tune", choices=[*tuning.RIVALS, "trackpy"], help="print this rival's best rules; Stone Soup takes hours"
+        "--tune",
+        choices=[*tuning.RIVALS, "trackpy", "laptrack"],
+        help="print this rival's best rules; Stone Soup takes hours",
     )
     arguments = parser.parse_args()
-    if arguments.tune == "trackpy":
+    if arguments.tune in ("trackpy", "laptrack"):
         from benchmarks.tracks import files
 
-        files.tune()
+        (files.tune if arguments.tune == "trackpy" else files.tune_laptrack)()
         return
     if arguments.tune:
         tuning.tune(arguments.tune)

@@ -1,4 +1,4 @@
-"""`assocd track FILE` with no flags, run as a user runs it, beside `trackpy` tuned for each scene.
+"""`assocd track FILE` with no flags, run as a user runs it, beside `trackpy` and `laptrack` tuned for each scene.
 
 It needs the `bench` extra.
 """
@@ -26,6 +26,7 @@ from benchmarks.tracks.scores import Report
 
 _SHIPS = SOLENT.with_name("solent-ais.csv")
 _RUNS = {"meeting": 20, "meeting in heavy clutter": 10, "crowd": 6}
+_RUNS_TO_TUNE_LAPTRACK = {"meeting": 5, "meeting in heavy clutter": 2, "crowd": 3}
 _TRACK = ("-m", "assocd", "track")
 _LINK = ("-m", linking.__name__)
 # Linux counts a parent's memory in its child's peak, so this small process starts the one that is measured.
@@ -83,6 +84,10 @@ def _with_true_model(run: Recording) -> list[Report]:
     return [Report(tracks.ids, tracks.positions) for tracks in results]
 
 
+def _with_laptrack(run: Recording, rules: linking.Rules) -> list[Report]:
+    return _reports(linking.link(_detections(run), rules, linking.by_laptrack), run)
+
+
 def _idf1_of_ships(tracks: pd.DataFrame, ships: pd.Series) -> float:
     """Compute IDF1 over reports, from 0 to 1.
 
@@ -105,7 +110,7 @@ def table(first_seed: int) -> Rows:
 
     The worst ratio is the greatest, over the runs, of the command's GOSPA over that with the true model.
     """
-    names = ("command", "true model", "trackpy")
+    names = ("command", "true model", "trackpy", "laptrack")
     measures = [f"{measure}, {name}" for measure in ("GOSPA", "IDF1") for name in names]
     yield ["file", "runs", *measures, "worst ratio", "HOTA, command"]
     for scene in _scenes():
@@ -115,7 +120,8 @@ def table(first_seed: int) -> Rows:
             for command in (_TRACK, (*_LINK, scene))
         )
         told = [_with_true_model(run) for run in runs]
-        scores = [score_reports(runs, reports) for reports in (fitted, told, linked)]
+        assigned = [_with_laptrack(run, linking.TUNED_FOR_LAPTRACK[scene]) for run in runs]
+        scores = [score_reports(runs, reports) for reports in (fitted, told, linked, assigned)]
         worst = max(
             score_reports([run], [ours])[0] / score_reports([run], [best])[0]
             for run, ours, best in zip(runs, fitted, told)
@@ -125,17 +131,21 @@ def table(first_seed: int) -> Rows:
     for detections, ships in _ships():
         outputs = (pd.read_csv(_run_on(detections, *command)) for command in (_TRACK, (*_LINK, "ships")))
         ours, theirs = (f"{100 * _idf1_of_ships(tracks, ships):.1f}" for tracks in outputs)
-        yield ["ships", "1", "", "", "", ours, "", theirs, "", ""]
+        yield ["ships", "1", "", "", "", "", ours, "", theirs, "", "", ""]
     if videos := mot.videos():
         for name, flags in {"MOT17, smoothed": (), "MOT17, `--live`": ("--live",)}.items():
             idf1, hota = score_boxes({video.name: _track_boxes(video, *flags) for video in videos})[COMBINED]
-            yield [name, str(len(videos)), "", "", "", f"{idf1:.1f}", "", "", "", f"{hota:.1f}"]
+            yield [name, str(len(videos)), "", "", "", "", f"{idf1:.1f}", "", "", "", "", f"{hota:.1f}"]
 
 
 def _cost(detections: pd.DataFrame, *command: str) -> list[float]:
     """Measure one whole process on a file: its wall time in seconds, and its peak resident memory in bytes."""
     seconds, peak = map(float, _run_on(detections, "-c", _MEASURE, *command).read().split())
     return [seconds, peak * (1 if sys.platform == "darwin" else 1024)]
+
+
+def _cells(seconds: float, peak: float) -> list[str]:
+    return [duration(seconds), megabytes(peak)]
 
 
 def _tenfold(detections: pd.DataFrame, column: str, shift: float | pd.Timedelta) -> pd.DataFrame:
@@ -164,14 +174,12 @@ def speed_table(seed: int) -> Rows:
     """
     yield ["file", "rows", "time", "memory", "time, trackpy", "memory, trackpy", "time ratio", "memory ratio"]
     for scene, detections, larger in _files_to_time(seed):
-        _run_on(detections, *_TRACK)  # compiles whatever this scene needs
-        first = None
-        for name, file in {scene: detections, **{f"{scene}, {how}": file for how, file in larger.items()}}.items():
-            ours, theirs = _cost(file, *_TRACK), _cost(file, *_LINK, scene)
-            ratios = [f"{ratio:.2f}" for ratio in np.divide(ours, first)] if first else ["", ""]
-            first = first or ours
-            costs = [cell for seconds, peak in (ours, theirs) for cell in (duration(seconds), megabytes(peak))]
-            yield [name, f"{len(file):,}", *costs, *ratios]
+        first, theirs = _cost(detections, *_TRACK), _cost(detections, *_LINK, scene)
+        yield [scene, f"{len(detections):,}", *_cells(*first), *_cells(*theirs), "", ""]
+        for how, file in larger.items():
+            ours = _cost(file, *_TRACK)
+            ratios = [f"{ratio:.2f}" for ratio in np.divide(ours, first)]
+            yield [f"{scene}, {how}", f"{len(file):,}", *_cells(*ours), "", "", *ratios]
 
 
 def tune() -> None:
@@ -189,3 +197,15 @@ def tune() -> None:
     for detections, ships in _ships():
         error = partial(mistaken, detections, ships)
         print(f'    "ships": {tuning.descend(error, linking.FIRST_FOR_SHIPS, linking.CHOICES_FOR_SHIPS)},')
+
+
+def tune_laptrack() -> None:
+    """Print the entries of `linking.TUNED_FOR_LAPTRACK`, searching from the present ones."""
+
+    def gospa(runs: list[Recording], rules: linking.Rules) -> float:
+        return score_reports(runs, [_with_laptrack(run, rules) for run in runs])[0]
+
+    for scene in _scenes():
+        error = partial(gospa, recordings.for_scoring(scene, range(50, 50 + _RUNS_TO_TUNE_LAPTRACK[scene])))
+        best = tuning.descend(error, linking.TUNED_FOR_LAPTRACK[scene], linking.CHOICES_FOR_LAPTRACK)
+        print(f'    "{scene}": {best},', flush=True)
