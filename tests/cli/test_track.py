@@ -256,6 +256,7 @@ def test_the_picture_shows_each_track_and_is_not_shrunk_by_a_wild_point(
     ("content", "flags", "status", "message"),
     [
         ("t,x,y\n0,0,0\n1,1,1\n2,2,2\n", [], 1, "too few detections .* --region, --speed, .* and --false-alarms"),
+        ("frame,x,y\n0,0,0\n400000,1,1\n", [], 1, "ASSOCD_MAX_TABLE_BYTES.; give --live"),
         ("", [], 1, "is empty; give a CSV file"),
         (SAMPLE, ["--noise", -1], 2, "--noise: .*-1"),
         (SAMPLE, ["--noise", 0], 1, "--noise: is 0"),

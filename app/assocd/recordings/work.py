@@ -38,7 +38,7 @@ def list_scans(given: Any) -> list[Any]:
 def track_scans(scans: list[Any], fields: Fields, runner: Runner, watch: Watch = float) -> list[Tracks]:
     """The smoothed tracks of each scan, under the model `fields`."""
     model, results, held, ticks = read_model(fields), list[Tracks](), 0, count(1)
-    _check_memory(_BYTES_A_SCAN * len(scans), runner)
+    check_length(len(scans), runner)
     shaped, checked = _read_scans(scans, model)
     for tracks in runner.follow(fields | _EVERY_TRACK, shaped):
         results.append(tracks)
@@ -48,6 +48,11 @@ def track_scans(scans: list[Any], fields: Fields, runner: Runner, watch: Watch =
     if results:
         smooth(results, checked, model, lambda: watch(_FILTERING + (1 - _FILTERING) * next(ticks) / len(scans)))
     return results
+
+
+def check_length(scans: int, runner: Runner) -> None:
+    """Refuse so many scans that they could not be smoothed, even without a track."""
+    _check_memory(_BYTES_A_SCAN * scans, runner)
 
 
 def _check_memory(size: float, runner: Runner) -> None:

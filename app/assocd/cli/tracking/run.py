@@ -25,7 +25,7 @@ from assocd.files.recordings.sources import follow_pipe, read_file, read_image_s
 from assocd.inputs.reading import Fields
 from assocd.inputs.tracking.models import read_model, shape_model
 from assocd.recordings.runner import Runner
-from assocd.recordings.work import fit_scans, track_scans
+from assocd.recordings.work import check_length, fit_scans, track_scans
 from assocd.solvers.tracking.sensing import STARTING_SCORE
 from assocd.wire.limits import RequestLimits
 
@@ -57,6 +57,8 @@ class Run:
 
     def track(self, runner: Runner) -> None:
         reader, scans = self._read()
+        if not self.is_live:
+            check_length(len(self.scans or ()), runner)
         model = self._find_model(reader, runner)
         if self.model_file is not None:
             with _writing(self.model_file):
