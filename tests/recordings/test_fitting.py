@@ -183,6 +183,7 @@ def test_nothing_but_false_alarms_brings_a_warning():
         ([[1, 2]] * 20, "has no rows of detections"),
         ([[[0, 0]], [[1, 1]], [[2, 2]]], "too few detections to fit a model: 3 at 3 different times"),
         ([np.arange(40).reshape(20, 2)], "20 at 1 different times"),
+        ([[[k, k]] if k % 2_000 == 0 else [] for k in range(16_000)], "1,500 scans in the middle .* show no motion"),
         ([[[3, 4]]] * 20, "all at one place"),
         ([[[0, 0, 5, 5]]] * 20, "for a camera, give boxes"),
         ([[[0, 0]], [[0, 0, 0]]], "^/scans/1/detections: has rows of length 3"),

@@ -28,6 +28,10 @@ _TYPICAL = 1_000  # scans, which show how much memory all will take
 _FILTERING = 0.7  # the share of the time, before smoothing
 
 
+def _unwatched(_share: float) -> None:
+    pass
+
+
 def list_scans(given: Any) -> list[Any]:
     """A caller's scans as mappings. One that is only an array is its detections."""
     if isinstance(given, Mapping | str | bytes) or hasattr(given, "columns") or not isinstance(given, Iterable):
@@ -35,7 +39,7 @@ def list_scans(given: Any) -> list[Any]:
     return [scan if isinstance(scan, Mapping) else {"detections": scan} for scan in given]
 
 
-def track_scans(scans: list[Any], fields: Fields, runner: Runner, watch: Watch = float) -> list[Tracks]:
+def track_scans(scans: list[Any], fields: Fields, runner: Runner, watch: Watch = _unwatched) -> list[Tracks]:
     """The smoothed tracks of each scan, under the model `fields`."""
     model, results, held, ticks = read_model(fields), list[Tracks](), 0, count(1)
     check_length(len(scans), runner)
@@ -75,7 +79,7 @@ def _read_scans(scans: list[Any], model: Model) -> tuple[list[Fields], list[Scan
     return shaped, checked
 
 
-def fit_scans(scans: list[Any], known: Fields, runner: Runner, watch: Watch = float) -> tuple[Fields, list[str]]:
+def fit_scans(scans: list[Any], known: Fields, runner: Runner, watch: Watch = _unwatched) -> tuple[Fields, list[str]]:
     """A model that keeps the fields `known`, and warnings about the fit."""
     if "boxes" in known:  # which has a default for every field
         _read_scans(scans, read_model(known))

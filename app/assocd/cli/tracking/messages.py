@@ -66,7 +66,6 @@ def with_flags(message: str) -> str:
 def progress(work: str, is_wanted: bool = True) -> Iterator[Watch]:
     """A bar, on a terminal, for work that is not over at once."""
     shape = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    with tqdm(
-        desc=work, total=1, bar_format=shape, delay=_BAR_DELAY, leave=False, disable=not (is_wanted and has_screen())
-    ) as bar:
+    is_shown = is_wanted and has_screen()
+    with tqdm(desc=work, total=1, bar_format=shape, delay=_BAR_DELAY, leave=False, disable=not is_shown) as bar:
         yield lambda share: bar.update(min(share, 1) - bar.n)

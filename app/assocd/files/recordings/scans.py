@@ -23,6 +23,7 @@ from assocd.files.recordings.geography import Plane
 from assocd.files.recordings.times import COMPACT, WITHOUT_SECONDS, Calendar, looks_like_clock
 from assocd.inputs.tracking.models import LARGEST
 
+_SENSOR = re.compile("sensor[ _]?(id)?", re.IGNORECASE)
 _NO_POSITION = 91, 181  # as AIS writes it
 
 
@@ -136,10 +137,7 @@ class ScanReader:
 
     def _check_sensors(self, rows: list[Row]) -> None:
         for column, name in enumerate(self.table.header.texts if self._is_whole else ()):
-            if (
-                re.fullmatch("sensor[ _]?(id)?", name, re.IGNORECASE)
-                and len({row.cell(column).text for row in rows}) > 1
-            ):
+            if _SENSOR.fullmatch(name) and len({row.cell(column).text for row in rows}) > 1:
                 self.notes.append(
                     f"{brief(name)} is not used, so a target that two sensors see at one time gets two tracks; "
                     "track each sensor's rows apart, or give assocd.track their scans"
@@ -193,14 +191,10 @@ class ScanReader:
             raise rows[is_broken.argmax()].cell(column).fault(f"is no frame's number; if it is a time, {as_time}")
         first = self._last_time if self._last_time > -math.inf else frames.min()
         if frames.max() - first >= self._limits.max_measurements:
-            limit = Budget(self._limits).name("max_measurements")
-            raise (
-                rows[frames.argmax()]
-                .cell(column)
-                .fault(
-                    f"is too far from frame {first:.0f}: each frame between is an empty scan, and those count against "
-                    f"{limit}; correct it, or {as_time}"
-                )
+            limit, last = Budget(self._limits).name("max_measurements"), rows[frames.argmax()].cell(column)
+            raise last.fault(
+                f"is too far from frame {first:.0f}: each frame between is an empty scan, and those count against "
+                f"{limit}; correct it, or {as_time}"
             )
         gaps = np.diff(np.unique(frames)).astype(np.int64)
         if gaps.size > 1 and (stride := np.gcd.reduce(gaps)) > 1:

@@ -73,7 +73,10 @@ def _data_rows(lines: Iterable[str], table: Table) -> Iterator[Row]:
     header, columns = table.header, [indices[0] for role, indices in table.columns.items() if role != "class"]
     lines = (COMMENT.sub("", line) for line in islice(lines, header.line, None))
     rows = (row for row in split_lines(lines, table.separator, True, header.line + 1) if row.end)
-    is_words = lambda row: not any(re.match(r"\W?\d", row.cell(column).text) for column in columns)  # noqa: E731
+
+    def is_words(row: Row) -> bool:
+        return not any(re.match(r"\W?\d", row.cell(column).text) for column in columns)
+
     for row in dropwhile(is_words, rows):
         if row.first_quoted and len(row.texts) == len(header.texts) + 1:  # R writes a row's name, under no heading
             row = row._replace(texts=row.texts[1:])

@@ -15,6 +15,8 @@ from assocd.files.cells import Cell
 COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:\d{6})?")
 WITHOUT_SECONDS = re.compile(r"/\d+ \d\d?:\d\d$")  # as spreadsheets save a date and time
 _CLOCK = re.compile(r"(?:(\d{1,6}) days?,? )?(\d{1,6}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:[.,]\d+)?(?:Z|[-+][\d:]+)?")
+_TIME_OR_DATE = re.compile(r"\d\d?:\d\d|\d+[ ./-]+\w+[ ,./-]+\d+|[A-Za-z]{3}\.? \d\d?,? \d{4}")
 _SWAPPABLE = re.compile(r"(?<![\d:./-])(\d\d?)([./-])(\d\d?)\2(\d{4}|\d\d)(?!\d)")
 _HOUR = 3_600
 _FIX = "give a number, or a date and time such as 2024-03-31 13:05:00.25"
@@ -84,12 +86,9 @@ class Calendar:
         return seconds_since
 
     def _parse(self, text: str) -> datetime:
-        if re.match(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:[.,]\d+)?(?:Z|[-+][\d:]+)?$", text):
-            return datetime.fromisoformat(text)  # a hundred times as quick
-        if len(text) > 100 or not (
-            COMPACT.fullmatch(text)
-            or re.search(r"\d\d?:\d\d|\d+[ ./-]+\w+[ ,./-]+\d+|[A-Za-z]{3}\.? \d\d?,? \d{4}", text)
-        ):
+        if _ISO.fullmatch(text):
+            return datetime.fromisoformat(text)  # far quicker than the parser
+        if len(text) > 100 or not (COMPACT.fullmatch(text) or _TIME_OR_DATE.search(text)):
             raise ValueError(text)  # the parser would make a date of a bare number or a word
         is_day_first = self._order == "day-first" and bool(_SWAPPABLE.search(text))
         return parser.parse(text, default=datetime(2000, 1, 1), dayfirst=is_day_first, tzinfos=_offset)

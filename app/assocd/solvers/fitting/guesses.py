@@ -12,17 +12,28 @@ from assocd.solvers.fitting.values import Values
 # Each guess supposes that a target is seen again within so many scans, which are many where reports come one by one.
 # It takes such a share of the detections, those nearest to an earlier one, to show how far a target moves.
 _SUPPOSITIONS = (1, 0.02), (1, 0.2), (4, 0.5), (16, 0.5), (64, 0.5), (256, 0.5)
-_MOST_STATES = 500_000  # targets times scans
+_NEARER = 0.6
 _LIFETIME = 50  # times that a target is seen
 
 
 def guess_values(sample: Sample, sensors: int) -> Iterator[Values]:
-    """Rough values under each supposition that the sample is long enough for, and that is not too costly to try."""
+    """Rough values under the suppositions of one scan, and under each longer one that the detections support.
+
+    They do if they are clearly nearer to earlier ones than uniform points would be. To try one without that is slow,
+    since every false alarm then starts a track that lasts.
+    """
+    (low, high), rng = np.quantile(sample.points, [0.01, 0.99], axis=0), np.random.default_rng(0)
+    uniform = sample._replace(
+        scans=[scan._replace(points=rng.uniform(low, high, scan.points.shape)) for scan in sample.scans]
+    )
     for reach, share in _SUPPOSITIONS:
-        if reach == 1 or 3 * reach <= len(sample.scans):
-            values = guess(sample, sensors, reach, share)
-            if reach == 1 or values.initial_count * sample.share * len(sample.scans) <= _MOST_STATES:
-                yield values
+        if reach > 1:
+            if 3 * reach > len(sample.scans):
+                break
+            found, by_chance = (np.quantile(_nearest_earlier(each, reach)[0], share) for each in (sample, uniform))
+            if found > _NEARER * by_chance:
+                continue
+        yield guess(sample, sensors, reach, share)
 
 
 def guess(sample: Sample, sensors: int, reach: int, share: float) -> Values:

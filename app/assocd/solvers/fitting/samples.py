@@ -74,9 +74,10 @@ def take_sample(scans: list[Scan]) -> Sample:
     scans, total = scans[chosen.min() : chosen.max() + 1], counts[chosen].sum()
     if total > _MOST_DETECTIONS:
         scans = _crop(scans, region)
+    if len({scan.time for scan in scans if len(scan.points)}) < _FEWEST_TIMES:
+        cause = f"the {len(scans):,} scans in the middle have detections at fewer than {_FEWEST_TIMES} different times"
+        raise InvalidProblemError.at("/scans", f"{cause}, so show no motion; leave out empty scans, or {_INSTEAD}")
     gaps = np.diff(np.unique([scan.time for scan in scans]))
-    if not gaps.size:
-        raise InvalidProblemError.at("/scans", f"most have one time, so show no motion; {_INSTEAD}")
     interval = np.minimum(gaps, np.quantile(gaps, 0.98, method="lower")).mean()  # an outage does not count
     scans = [scan._replace(rows=np.arange(len(scan.points))) for scan in scans]
     return Sample(scans, float(sum(len(scan.points) for scan in scans) / total), float(interval), region, is_flat)

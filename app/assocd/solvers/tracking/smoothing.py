@@ -26,7 +26,7 @@ _BY_TRACK = (
 )
 
 
-def smooth(results: list[Tracks], scans: list[Scan], model: Model, tick: Callable[[], object] = tuple) -> None:
+def smooth(results: list[Tracks], scans: list[Scan], model: Model, tick: Callable[[], object] = lambda: None) -> None:
     """Replace the filter's result of each scan by the likely tracks, each from its first detection to its last.
 
     `tick` is called once for each scan.
@@ -108,8 +108,10 @@ def _match_doubtful(tracks: Tracks, were_doubtful: Flags, scan: Scan, model: Mod
     One is taken where it is likelier than a miss and a false alarm, judged by the track's smoothed position.
     """
     (wanting,) = (were_doubtful & (tracks.matches == NO_MATCH)).nonzero()
-    if not wanting.size or not (free := np.isin(scan.rows, tracks.matches, invert=True).nonzero()[0]).size:
+    taken = tracks.matches[tracks.matches != NO_MATCH]
+    if not wanting.size or taken.size == scan.rows.size:
         return
+    free = np.delete(np.arange(scan.rows.size), scan.rows.searchsorted(taken))
     d, pd = model.dimensions, model.sensors[scan.sensor].detection_probability
     looked, _ = sense(first_state(model)._replace(undetected=0), model, scan)
     noises = np.broadcast_to(looked.noises, (scan.rows.size, d, d))
