@@ -209,5 +209,5 @@ def test_degrees_become_metres_and_come_back(degrees, metres, velocity):
     start, end = points = plane.to_metres(np.array(degrees))
     assert np.linalg.norm(end - start) == pytest.approx(metres, abs=0.01)
     back, velocities = plane.to_degrees(points, np.tile(end - start, (2, 1)) / metres)
-    np.testing.assert_allclose(back, degrees, atol=1e-9)
+    np.testing.assert_allclose(back, degrees, atol=1e-6)
     np.testing.assert_allclose(velocities[1], velocity, atol=1e-4)

@@ -24,8 +24,9 @@ class Plane:
         self._counts_to_360 = False
 
     def to_metres(self, degrees: Floats) -> Floats:
+        """To a tenth of a millimetre, so that the last bits of a machine's sines decide no ties."""
         self._counts_to_360 |= bool((degrees[:, 1] > 180).any())
-        return np.column_stack(self._projection(degrees[:, 1].tolist(), degrees[:, 0].tolist()))
+        return np.column_stack(self._projection(degrees[:, 1].tolist(), degrees[:, 0].tolist())).round(4)
 
     def to_degrees(self, positions: Floats, velocities: Floats) -> tuple[Floats, Floats]:
         """The (n, 2) latitudes and longitudes, and the velocities toward the east and the north of each place."""

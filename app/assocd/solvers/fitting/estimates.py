@@ -14,7 +14,7 @@ from assocd.solvers.fitting.values import Values
 
 _LOG_UNLIKELY = math.log(0.05)
 _OUTAGE = 20  # usual intervals. No more of a gap between scans counts as time in which targets come and go
-_TAIL, _GAUSSIAN_TAIL = 0.005, 2.807  # a share of errors, and the deviations beyond which a Gaussian has it
+_TAIL, _GAUSSIAN_TAIL = 0.004, 2.878  # a share of errors, and the deviations beyond which a Gaussian has it
 _FOR_TAILS = 200  # innovations. Fewer say little about their tails
 _FAR = 25.0  # a squared innovation at about the gate. Larger ones may be wrong matches, so count for less
 _PIECE = 40  # detections. Longer tracks are cut into pieces, which are filtered side by side
