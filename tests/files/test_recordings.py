@@ -117,6 +117,11 @@ def test_boxes_with_scores_and_classes(read, header):
     assert reader.classes[scan.fields["classes"][0]] == "car"
 
 
+def test_points_use_their_scores_unless_all_are_the_same(read):
+    assert read("t,x,y,conf\n0,1,1,1\n0,2,2,0.5\n")[1][0].fields["scores"].tolist() == [1, 0.5]
+    assert "scores" not in read("t,x,y,conf\n0,1,1,1\n0,2,2,1\n")[1][0].fields
+
+
 def test_boxes_can_be_given_by_their_centres(read):
     _, (scan,) = read("frame,cx,cy,w,h\n1,25,45,30,50\n", columns={"x": "cx", "width": "w"})
     assert scan.fields["detections"].tolist() == [[10, 20, 40, 70]]

@@ -233,6 +233,9 @@ class ScanReader:
         """None of them is used unless all are probabilities. In a pipe, that cannot be known in time."""
         if "score" not in texts:
             return {}
+        if self._is_whole and self.table.kind != "boxes" and len(set(texts["score"])) == 1:
+            self._drop("score")  # a filler, though 1 would say that no detection is false
+            return {}
         scores = np.array([read_number(text, self._decimal or "point") for text in texts["score"]], np.float64)
         if not (is_wrong := ~((scores >= 0) & (scores <= 1)) & has_position).any():
             return {"scores": scores}

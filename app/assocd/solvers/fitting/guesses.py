@@ -12,7 +12,7 @@ from assocd.solvers.fitting.values import Values
 # Each guess supposes that a target is seen again within so many scans, which are many where reports come one by one.
 # It takes such a share of the detections, those nearest to an earlier one, to show how far a target moves.
 _SUPPOSITIONS = (1, 0.02), (1, 0.2), (4, 0.5), (16, 0.5), (64, 0.5), (256, 0.5)
-_NEARER = 0.6
+_NEARER = 0.6  # of the distance by chance
 _LIFETIME = 50  # times that a target is seen
 
 
@@ -23,9 +23,8 @@ def guess_values(sample: Sample, sensors: int) -> Iterator[Values]:
     since every false alarm then starts a track that lasts.
     """
     (low, high), rng = np.quantile(sample.points, [0.01, 0.99], axis=0), np.random.default_rng(0)
-    uniform = sample._replace(
-        scans=[scan._replace(points=rng.uniform(low, high, scan.points.shape)) for scan in sample.scans]
-    )
+    scans = [scan._replace(points=rng.uniform(low, high, scan.points.shape)) for scan in sample.scans]
+    uniform = sample._replace(scans=scans)
     for reach, share in _SUPPOSITIONS:
         if reach > 1:
             if 3 * reach > len(sample.scans):
