@@ -65,7 +65,7 @@ def fit_model(
 ) -> dict[str, Any]:
     """Find a model for a recording from its detections alone. The same scans always give the same model.
 
-    It takes seconds, however long the recording, since only a sample of the scans is tracked. Read the result: where
+    Only a bounded sample of the scans is tracked, so the work hardly grows with the recording. Read the result: where
     false returns persist they are taken for targets, and a `UserWarning` says so if the tracks look like that.
 
     Args:
