@@ -32,7 +32,7 @@ def plain(scans):
     "content",
     [
         PLAIN,
-        gzip.compress(PLAIN.encode()),
+        gzip.compress(PLAIN.encode(), mtime=0),  # or the test's id would differ between workers
         PLAIN.replace("\n", "\r\n").encode("utf-16"),
         "\ufeffsep=;\nFRAME;X;Y\n0;1,5;-2\n0;1.200,25;4\n2;5;6\n;;\n",
         "Frame x y of plots, from 2024\n\nNote,Y [m],Frame No.,Position X (m)\n"
