@@ -12,6 +12,7 @@ from assocd.core.errors import brief
 from assocd.files.content import KINDS, FileError
 from assocd.files.numerals import is_number, read_number
 
+SEPARATORS = "\t;|, "  # in the order in which they are tried
 _SAMPLE_ROWS, _SAMPLE_CELLS = 60, 2_000
 _SEPARATOR_LINE = re.compile(r'\A"?sep=(.)"?[,;\t ]*$', re.IGNORECASE | re.MULTILINE)
 COMMENT = re.compile(r"^(?:[#%]+|//)(?: .*)?$", re.MULTILINE)
@@ -171,7 +172,7 @@ def _find_separator(text: str, decimal: str | None) -> str:
     """The one that gives most rows of numbers. Commas and spaces also occur within numbers and names, so come last."""
     samples = {
         separator: list(islice((row for row in _split(text, separator, strict=False) if row.end), _SAMPLE_ROWS))
-        for separator in "\t;|, "
+        for separator in SEPARATORS
         if separator in text or separator in ", "
     }
     data = {separator: [row for row in rows if _is_data(row, separator)] for separator, rows in samples.items()}

@@ -96,11 +96,12 @@ def fit_scans(scans: list[Any], known: Fields, runner: Runner, watch: Watch = _u
     parts = [{"detections": scan.points} | {name: getattr(scan, name) for name in names} for scan in sample.scans]
     # BP gives a likelihood however crowded a scan is, and the set fit would hardly change it.
     quick, passes = replace(runner, options={"method": "bp"}), count(1)
+    expected_passes = count_passes(sample) + 3  # widening comes after those that are counted
 
     def run(fields: Fields) -> tuple[Model, list[Tracks]]:
         fields = fields | {"posterior": "track", "confirm_above": 0.5}
         results = list(quick.follow(fields | _EVERY_TRACK, parts))
-        watch(min(next(passes) / (count_passes(sample) + 3), 1))
+        watch(min(next(passes) / expected_passes, 1))
         return read_model(shape_model(fields)), results
 
     return Search(sample, known, run).find_model()

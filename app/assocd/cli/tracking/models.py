@@ -12,7 +12,7 @@ from assocd.files.cells import decode_text
 from assocd.files.content import FileError, open_content
 from assocd.inputs.reading import Fields
 from assocd.inputs.tracking.arguments import MODEL, SENSOR_MODEL
-from assocd.inputs.tracking.models import shape_model
+from assocd.inputs.tracking.models import NEEDED, NEEDED_BY_A_SENSOR, shape_model
 from assocd.wire.decoding import parse
 from assocd.wire.limits import RequestLimits
 
@@ -52,8 +52,7 @@ def override(model: Fields, flags: Fields) -> Fields:
 
 def is_whole(model: Fields) -> bool:
     """Whether a tracker can run on it, so that nothing need be fitted."""
-    needed = {"region", "speed", "velocity_walk", "lifetime", "noise", "false_alarms"}
-    return "boxes" in model or needed <= _flatten(model).keys()
+    return "boxes" in model or (model.keys() >= set(NEEDED) and model["sensors"][0].keys() >= set(NEEDED_BY_A_SENSOR))
 
 
 def as_json(model: Fields) -> str:

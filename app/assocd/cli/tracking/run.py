@@ -24,6 +24,7 @@ from assocd.files.recordings.scans import FileScan, Reading, ScanReader
 from assocd.files.recordings.sources import follow_pipe, read_file, read_image_size
 from assocd.inputs.reading import Fields
 from assocd.inputs.tracking.models import read_model, shape_model
+from assocd.inputs.tracking.scans import OUTSIDE_IMAGE, OUTSIDE_REGION
 from assocd.recordings.runner import Runner
 from assocd.recordings.work import check_length, fit_scans, track_scans
 from assocd.solvers.tracking.sensing import STARTING_SCORE
@@ -32,7 +33,6 @@ from assocd.wire.limits import RequestLimits
 if TYPE_CHECKING:
     from assocd.cli.tracking.picture import Picture
 
-_OUTSIDE = "most detections lie outside region", "most detections lie outside the image that boxes gives"
 _FEW_GOOD = 0.02  # of the boxes
 
 
@@ -59,26 +59,26 @@ class Run:
         reader, scans = self._read()
         if not self.is_live:
             check_length(len(self.scans or ()), runner)
-        model = self._find_model(reader, runner)
+        fields, model = self._find_model(reader, runner)
         if self.model_file is not None:
             with _writing(self.model_file):
-                Path(self.model_file).write_text(as_json(model), "utf-8")
+                Path(self.model_file).write_text(as_json(fields), "utf-8")
 
         if self.scans is None:
             scans, copies = tee(scans)
-            results: Iterable[Tracks] = runner.follow(model, (scan.fields for scan in copies))
+            results: Iterable[Tracks] = runner.follow(fields, (scan.fields for scan in copies))
         elif self.is_live:
-            results = runner.follow(model, [scan.fields for scan in scans])
+            results = runner.follow(fields, [scan.fields for scan in scans])
         else:
             with progress("tracking") as watch:
-                results = track_scans([scan.fields for scan in scans], model, runner, watch)
+                results = track_scans([scan.fields for scan in scans], fields, runner, watch)
         try:
-            self._write(zip(scans, results), reader, read_model(model))
+            self._write(zip(scans, results), reader, model)
         except KeyboardInterrupt:
             if self.scans is None:  # that is the usual end of a pipe
-                self._finish(reader, read_model(model))
+                self._finish(reader, model)
             raise
-        self._finish(reader, read_model(model))
+        self._finish(reader, model)
 
     def _read(self) -> tuple[ScanReader, Iterable[FileScan]]:
         if self.is_live and _is_pipe(self.file):
@@ -94,8 +94,8 @@ class Run:
         tell_notes(reader)
         return reader, scans
 
-    def _find_model(self, reader: ScanReader, runner: Runner) -> Fields:
-        """What the user gave, and whatever else a tracker needs."""
+    def _find_model(self, reader: ScanReader, runner: Runner) -> tuple[Fields, Model]:
+        """What the user gave and whatever else a tracker needs: as fields, and checked, with its defaults."""
         model, scans, doubts = self.known, [scan.fields for scan in self.scans or ()], list[str]()
         if reader.table.kind == "boxes":
             if "region" in model:
@@ -112,20 +112,20 @@ class Run:
         elif not is_whole(model):
             with progress("fitting") as watch:
                 model, doubts = fit_scans(scans, model, runner, watch)
-        read_model(model := shape_model(model))
+        checked = read_model(model := shape_model(model))
         units = " (in metres)" * (reader.table.kind == "geographic")
         for label, flags in (("given", as_flags(self.known, {})), ("found", as_flags(model, but=self.known))):
             if flags:
                 tell(f"model, as {label}{units}: {flags}")
         for doubt in doubts:
             tell(f"warning: {with_flags(doubt)}")
-        return model
+        return model, checked
 
     def _write(self, results: Iterable[tuple[FileScan, Tracks]], reader: ScanReader, model: Model) -> None:
         writer, told = Writer(reader, model, self.as_json), set[str]()
         # A region that was found leaves out wild points on purpose, and a pipe's plane has a centre of its own.
         if self.known.keys().isdisjoint(("region", "boxes")) or (reader.table.kind == "geographic" and not self.scans):
-            told = set(_OUTSIDE)
+            told = {OUTSIDE_REGION, OUTSIDE_IMAGE}
         has_bar = self.scans is not None and not sys.stdout.isatty()
         with progress("tracking" if self.is_live else "writing", has_bar) as watch:
             for done, (scan, tracks) in enumerate(results, 1):

@@ -6,7 +6,7 @@ from itertools import islice
 from typing import Literal, NamedTuple
 
 from assocd.core.errors import brief
-from assocd.files.cells import Row, read_rows, split_lines
+from assocd.files.cells import SEPARATORS, Row, read_rows, split_lines
 from assocd.files.content import FileError
 from assocd.files.numerals import is_number, read_whole
 
@@ -115,7 +115,7 @@ def names_detections(header: Row) -> bool:
 
 def _possible_headers(lines: list[str], separator: str | None) -> Iterable[tuple[Row, str]]:
     """Each line that is above the numbers, split by each separator. NumPy writes a header as a comment."""
-    for mark in separator or "\t;|, ":
+    for mark in separator or SEPARATORS:
         for number, line in enumerate(islice(lines, HEAD), 1):
             for row in split_lines([re.sub("^(?:[#%]+|//) *", "", line)], mark, False, number):
                 if row.end > 1 and 2 * sum(map(is_number, row.texts)) < row.end:

@@ -15,6 +15,8 @@ from assocd.inputs.tracking.arguments import MODEL, SENSOR_MODEL, SensorModel
 
 LARGEST = 1e100  # of a coordinate or a model's number, so that products of three stay finite
 MOST_SENSORS = 1_000
+# The fields that have no default for points.
+NEEDED, NEEDED_BY_A_SENSOR = ("region", "speed", "velocity_walk", "lifetime", "sensors"), ("noise", "false_alarms")
 _MARGIN = 4  # standard deviations of the noise, by which a target at the region's edge may be seen outside it
 
 _POINTS: Fields = {name: field.default for name, field in MODEL.fields.items() if field.default is not None}
@@ -100,7 +102,7 @@ def read_model(given: Fields) -> Model:
     if is_boxes and "region" in given:
         raise InvalidProblemError.at("/model/region", "is for points, and boxes takes its place; give one of the two")
     if not is_boxes:
-        _insist_on(given, "/model", "region", "speed", "velocity_walk", "lifetime", "sensors")
+        _insist_on(given, "/model", *NEEDED)
         if ("hide_rate" in given) != ("return_rate" in given):
             _insist_on(given, "/model", "hide_rate", "return_rate", hint="give both, or neither")
         if given.get("initial_count") == 0:
@@ -123,7 +125,7 @@ def read_model(given: Fields) -> Model:
 
 def _read_sensor(given: Fields, region: list[list[float]], is_boxes: bool, within: str) -> Detector:
     fields = (_BOX_SENSOR if is_boxes else _POINT_SENSOR) | given
-    _insist_on(fields, within, "noise", "false_alarms")
+    _insist_on(fields, within, *NEEDED_BY_A_SENSOR)
     noise = np.array(_by_axis(fields["noise"], 4 if is_boxes else len(region), is_boxes, f"{within}/noise"))
     low, high = np.transpose([*region, [0, np.inf], [0, np.inf]] if is_boxes else region)
     margin = 0 if is_boxes else _MARGIN * noise

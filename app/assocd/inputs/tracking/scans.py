@@ -16,6 +16,8 @@ from assocd.inputs.shapes import read_matrices, read_points, unflatten
 from assocd.inputs.tracking.arguments import SCAN
 from assocd.inputs.tracking.models import LARGEST
 
+OUTSIDE_REGION = "most detections lie outside region"
+OUTSIDE_IMAGE = "most detections lie outside the image that boxes gives"
 _ARRAYS = "detections", "scores", "classes", "covariances"
 # From a box's left, top, right and bottom, to its centre's x and y, its width and its height.
 _CENTRED = np.array([[0.5, 0, 0.5, 0], [0, 0.5, 0, 0.5], [-1, 0, 1, 0], [0, -1, 0, 1]])
@@ -157,5 +159,6 @@ def _check_region(points: Floats, sensor: Detector, is_boxes: bool) -> list[str]
     beyond = (points < sensor.lowest) | (points > sensor.highest)
     if 2 * np.count_nonzero(beyond) <= len(points) or 2 * (count := beyond.any(axis=1).sum()) <= len(points):
         return []
-    place = "the image that boxes gives" if is_boxes else "region"
-    return [f"most detections lie outside {place}: {count:,} of {len(points):,}; check its size and its unit"]
+    return [
+        f"{OUTSIDE_IMAGE if is_boxes else OUTSIDE_REGION}: {count:,} of {len(points):,}; check its size and its unit"
+    ]
