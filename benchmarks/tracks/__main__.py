@@ -9,7 +9,7 @@ from functools import cache, partial
 import numpy as np
 
 import assocd
-from assocd.solvers.posteriors.set_fit import Posteriors
+from assocd.solvers.posteriors.mixtures import Posteriors
 from benchmarks.accuracy.tables import Rows, report, timing_rows
 from benchmarks.fusion import kinds, scenes
 from benchmarks.speed.measure import duration, in_turn, megabytes, multiple, peak_memory

@@ -10,7 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 import assocd
 from assocd.core.arrays import Floats, Integers
-from assocd.solvers.posteriors.set_fit import Posteriors
+from assocd.solvers.posteriors.mixtures import Posteriors
 from benchmarks.tracks.scenarios import DRIFT, STEP, Look, Scenario
 from benchmarks.tracks.scores import Report, Score, score
 
@@ -40,13 +40,13 @@ def follow(scenario: Scenario, update: Update) -> tuple[Score, float]:
             tracks.means @ STEP.T,
             STEP @ tracks.covariances @ STEP.T + scenario.process_noise * DRIFT,
         )
-        tracks = Posteriors(*map(np.concatenate, zip(predicted, born)))
+        tracks = Posteriors(*(np.concatenate(parts) for parts in zip(predicted, born[:3])))
         names = np.append(names, index * len(born.means) + np.arange(len(born.means)))
         began = time.perf_counter()
         tracks = update(tracks, looks, scenario)
         seconds += time.perf_counter() - began
         alive = tracks.existences >= _DROPPED
-        tracks, names = Posteriors(*(each[alive] for each in tracks)), names[alive]
+        tracks, names = Posteriors(*(each[alive] for each in tracks[:3])), names[alive]
         shown = tracks.existences > _REPORTED
         reports.append(Report(names[shown], tracks.means[shown, :2]))
     return score(scenario.paths, reports, firsts), seconds / len(reports)

@@ -170,6 +170,8 @@ def _by_sensor(result: Result, tracks: list[str]) -> list[str]:
 def _posteriors(result: Result, tracks: list[str]) -> list[str]:
     if result.posterior_means is None or result.posterior_covariances is None or not tracks:
         return []
+    if result.posterior_weights is not None:
+        tracks = [f"row {row}, weight {weight:.4g}" for row, weight in enumerate(result.posterior_weights.tolist())]
     deviations = np.sqrt(np.maximum(result.posterior_covariances.diagonal(axis1=1, axis2=2), 0))
     rows = [
         [name, *(f"{mean:.6g} (sd {deviation:.2g})" for mean, deviation in zip(*state))]

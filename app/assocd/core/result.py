@@ -117,3 +117,9 @@ class Result:
     ] = None
     track_ids: Annotated[list[str] | None, "n", str, "As in the request."] = None
     measurement_ids: Annotated[list[str] | None, "m", str, "As in the request."] = None
+    posterior_weights: Annotated[
+        Floats | None,
+        "rows",
+        "With component_tracks: each row's weight in its track, given that the track exists. posterior_means and "
+        "posterior_covariances are then by row too.",
+    ] = None

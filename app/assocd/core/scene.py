@@ -1,6 +1,7 @@
 """Gaussian tracks and what sensors saw of them, once checked: n tracks with states of s numbers.
 
-`multisensor` and the tracker both make these records. All arrays are contiguous and writable.
+`multisensor` and the tracker both make these records. All arrays are contiguous and writable. Gaussians are by row, of
+which there are r: one for each track, or where tracks are mixtures one for each component.
 """
 
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from assocd.core.arrays import Flags, Floats, Integers
 
 ANY = -1  # the class that pairs with all
 UNWEIGHTED = np.empty((0, 0))
+NO_PERIODS = np.empty(0)  # for a state without angles
 # Two tracks compete in the set fit if the products of their probabilities for each measurement sum to this. It is
 # small, so that the fit can part broad, unlikely tracks that stand for new targets.
 LEAST_RIVALRY = 1e-6
@@ -22,11 +24,26 @@ class Classes(NamedTuple):
     logs: Floats  # the weight of each class of track with each of point; with UNWEIGHTED only equal classes pair
 
 
+class Components(NamedTuple):
+    """The mixtures that rows make up. Every track has at least one row."""
+
+    tracks: Integers  # (r,)
+    weights: Floats  # (r,): each track's sum to 1
+
+    def reweighed(self, amounts: Floats) -> Floats:
+        """Weights in proportion to the (r,) `amounts`. A track whose amounts are all 0 keeps its own."""
+        totals = np.bincount(self.tracks, amounts)[self.tracks]
+        return np.asarray(np.divide(amounts, totals, self.weights.copy(), where=totals > 0))
+
+
 class Detection(NamedTuple):
     probabilities: Floats  # (n,)
     gate_probability: float
     log_clutter: Floats  # (m,): with births
     birth_shares: Floats | None  # (m,): of that weight; None if no birth density was given
+    # (n,): that each track is where this sensor, the scene's only one, can see it. That weighs its miss alone, since
+    # a detection shows it to be there.
+    in_view: Floats | None = None
 
 
 class SensorScan(NamedTuple):
@@ -35,10 +52,10 @@ class SensorScan(NamedTuple):
     pointer: str
     points: Floats  # (m, d)
     noises: Floats  # (d, d) for all measurements, or (m, d, d)
-    jacobians: Floats  # (n, d, s), or (1, d, s) for all tracks
-    predicted: Floats | None  # (n, d) at the prior means; None for a linear sensor
-    projected: Flags  # (n,): false where the caller gave no projection, and those two hold 0
-    transitions: Floats | None  # (s, s) for all tracks, or (n, s, s)
+    jacobians: Floats  # (r, d, s), or (1, d, s) for all tracks
+    predicted: Floats | None  # (r, d) at the prior means; None for a linear sensor
+    projected: Flags  # (r,): false where the caller gave no projection, and those two hold 0
+    transitions: Floats | None  # (s, s) for all tracks, or (r, s, s)
     process_noises: Floats | None  # likewise
     detection: Detection
     classes: Classes | None
@@ -46,12 +63,14 @@ class SensorScan(NamedTuple):
 
 
 class Scene(NamedTuple):
-    means: Floats  # (n, s)
-    covariances: Floats  # (n, s, s)
+    means: Floats  # (r, s)
+    covariances: Floats  # (r, s, s)
     existences: Floats  # (n,)
     has_existence: bool  # whether the caller gave those
     classes: Integers  # (n,)
     scans: list[SensorScan]
     fusion: str
     posterior: str
+    components: Components | None = None
+    periods: Floats = NO_PERIODS  # or (s,), where an axis whose period is not 0 is an angle
     least_rivalry: float = LEAST_RIVALRY

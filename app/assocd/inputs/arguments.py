@@ -15,6 +15,10 @@ from assocd.inputs.tracking.arguments import MODEL, SCAN, SENSOR_MODEL, TRACKS_R
 
 FORMS = ("weights", "edges", "gaussian", "hypotheses", "multisensor")
 LAYOUTS = ("pairs", "miss_first", "miss_last", "miss_diagonal", "jpda_events")
+IF_UNMEASURED = (
+    "where a detection lacks a number, such as a yaw, send it in a second sensor of multisensor, whose "
+    "measurement_matrix has fewer rows"
+)
 # The released order of the schema, which is not that of the arguments.
 _GAUSSIAN_FIRST = """measurement_covariances detection_probability detection_probabilities clutter_density
     clutter_densities birth_density birth_densities gate_probability periods measurement_classes class_weights"""
@@ -87,6 +91,16 @@ class Gaussian:
         "Entry (a, b) multiplies the weight of a track of class a with a measurement of class b. 0 forbids the "
         "pair, and class -1 weighs 1.",
     ] = None
+    component_tracks: Annotated[
+        ArrayLike | None,
+        "rows",
+        int,
+        "For tracks that are mixtures, as an IMM's are: the track, from 0, of each row of means and covariances. "
+        "Jacobians, predictions and motion are then by row too, and all other lists stay by track.",
+    ] = None
+    component_weights: Annotated[
+        ArrayLike | None, "rows", PROBABILITY, "With component_tracks: each row's weight. A track's sum to 1."
+    ] = None
 
 
 @declared(like=Gaussian)
@@ -149,6 +163,15 @@ class Multisensor:
         "track: each track's own mixture. set: the tracks are fitted together, which keeps close ones apart and "
         "may swap them.",
     ] = None
+    state_periods: Annotated[
+        ArrayLike | None,
+        "s",
+        NOT_NEGATIVE,
+        "An axis whose period is not 0 is an angle, and its posterior is given nearest to its prior. If absent, an "
+        "axis that a sensor reads as it is has that sensor's period.",
+    ] = None
+    component_tracks: ArrayLike | None = None
+    component_weights: ArrayLike | None = None
 
 
 class Arguments(TypedDict, total=False):

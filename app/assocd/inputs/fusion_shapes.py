@@ -21,7 +21,7 @@ _MATRICES = {
     for name, field in SENSOR.fields.items()
     if field.depth > 1 and {*field.axes} <= {"n", "d", "s"} and field.axes != ["n", "d"]
 }
-_UNSET = ("track_classes", "fusion", "posterior")  # where MATLAB leaves them empty
+_UNSET = ("track_classes", "fusion", "posterior", "state_periods")  # where MATLAB leaves them empty
 _SETS = "/hypotheses/measurements"
 _SYMMETRIC = "process_noise", "process_noises"
 _MAX_DIMENSIONS = 100  # of a noise covariance that is made up, and whose size the request has not paid for

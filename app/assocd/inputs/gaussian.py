@@ -10,7 +10,10 @@ from assocd.core.errors import InvalidProblemError
 from assocd.core.problem import Problem
 from assocd.core.result import Result
 from assocd.graph.gating import Geometry, SingularPairError, TooManyPairsError, gate_of, gated_pairs, weigh_misses, wrap
+from assocd.graph.groups import sums
+from assocd.graph.merging import merge
 from assocd.inputs.arguments import GAUSSIAN, present
+from assocd.inputs.components import read_components
 from assocd.inputs.covariances import read_covariances, read_summands, sum_fault
 from assocd.inputs.detection import read_classes, read_detection
 from assocd.inputs.edges import finish_edges
@@ -28,15 +31,17 @@ def read_gaussian(fields: Fields, budget: Budget) -> Reading:
         raise InvalidProblemError.at("/scale", "gaussian takes plain probabilities and densities; leave scale out")
     scene = shape_scene(scene, fields)
     means, points = _finite(scene, "means"), _finite(scene, "measurements")
-    n = claim_count(fields, TRACK, len(means), "gaussian/means", budget)
+    n, components = read_components(fields, scene, "gaussian", len(means), budget)
     m = claim_count(fields, MEASUREMENT, len(points), "gaussian/measurements", budget)
     detection, has_existence = read_detection(scene, "/gaussian", n, m), "existence_probabilities" in scene
     existence = read_each(GAUSSIAN, scene, "/gaussian", "existence_probabilities", n) if has_existence else np.ones(n)
 
     geometry = _geometry(scene, means, points, detection.gate_probability, budget)
     classes = read_classes(scene, "/gaussian", scene, "/gaussian", n, m)
+    if classes and components:
+        classes = classes._replace(tracks=classes.tracks[components.tracks])
     try:
-        tracks, measurements, logs = gated_pairs(geometry, classes, budget.limits.max_pairs, budget)
+        rows, measurements, logs = gated_pairs(geometry, classes, budget.limits.max_pairs, budget)
     except SingularPairError as pair:
         raise sum_fault(f"/gaussian/covariances/{pair.args[0]}", f"measurement_covariances/{pair.args[1]}") from None
     except TooManyPairsError:
@@ -44,15 +49,25 @@ def read_gaussian(fields: Fields, budget: Budget) -> Reading:
     budget.claim("max_pairs", logs.size, "gaussian")
     log_miss, still_there = weigh_misses(existence, detection.probabilities, detection.gate_probability)
     with np.errstate(divide="ignore"):
+        tracks, merged = rows, None
+        if components:
+            tracks = components.tracks[rows]
+            merged = merge(tracks * m + measurements, logs + np.log(components.weights)[rows], budget)
+            tracks, measurements, logs = tracks[merged.firsts], measurements[merged.firsts], merged.logs
         logs += (np.log(existence) + np.log(detection.probabilities))[tracks]
     logs[logs < -MAX_LOG] = -math.inf
     problem = Problem(tracks, measurements, logs, log_miss, detection.log_clutter, True)
 
     def finish(probabilities: Floats, result: Result) -> None:
         finish_edges(problem, probabilities, result)
+        undetected = result.miss_probabilities * still_there
         if has_existence:
-            undetected = result.miss_probabilities * still_there
             result.existence_probabilities = np.minimum(np.bincount(tracks, probabilities, n) + undetected, 1)
+        if components and merged:
+            detected = sums(rows, merged.share_out(probabilities), len(means))
+            result.posterior_weights = components.reweighed(
+                detected + undetected[components.tracks] * components.weights
+            )
         if detection.birth_shares is not None:
             result.birth_probabilities = result.clutter_probabilities * detection.birth_shares
 

@@ -6,6 +6,7 @@ from assocd.core.arrays import Floats
 from assocd.core.errors import InvalidProblemError
 from assocd.core.scalars import is_list, unboxed
 from assocd.core.schema import Schema
+from assocd.inputs.arguments import IF_UNMEASURED
 from assocd.inputs.numbers import read_array, refuse_where
 from assocd.inputs.reading import Fields
 from assocd.inputs.shapes import Shape
@@ -14,7 +15,8 @@ from assocd.kernels.finite import all_finite
 
 def finite(array: Floats, pointer: str) -> Floats:
     if not all_finite(array.ravel()):
-        refuse_where(~np.isfinite(array), array, pointer, "is not a finite number")
+        is_gap = pointer.endswith("/measurements") and np.isnan(array).any()
+        refuse_where(~np.isfinite(array), array, pointer, "is not a finite number" + f"; {IF_UNMEASURED}" * int(is_gap))
     return array
 
 
@@ -26,7 +28,8 @@ def shaped(array: Floats, pointer: str, shape: Shape) -> Floats:
         return array.reshape(shape)
     found, wanted = (" x ".join(map(str, each)) for each in (array.shape, shape))
     name = pointer.rpartition("/")[2]
-    mend = f"give one entry for each {'axis' if name == 'periods' else 'track or measurement'}, along the first index"
+    each = "axis" if name.endswith("periods") else "track or measurement"
+    mend = f"give one entry for each {each}, along the first index"
     if not array.size and name != "covariances":
         mend += ", or leave it out"
     elif array.ndim == 2 and len(array) == shape[1]:

@@ -5,7 +5,7 @@ import numpy as np
 from assocd.core.arrays import Flags, Floats
 from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError
-from assocd.core.scene import SensorScan
+from assocd.core.scene import Components, SensorScan
 from assocd.inputs.arguments import SENSOR
 from assocd.inputs.covariances import read_covariances
 from assocd.inputs.detection import read_classes, read_detection
@@ -15,20 +15,26 @@ from assocd.inputs.reading import Fields
 
 Sizes = dict[str, int]  # the length of each axis that the declarations name
 
+_ROUNDING = 1e-6
+_IF_LATE = (
+    "has a negative variance, as a step back in time gives, but noise cannot be taken away. For a late scan, leave "
+    "the motion out: with F and Q the motion from the scan's time to the tracks', measure through H inv(F), and add "
+    "H inv(F) Q (H inv(F))' to the sensor's noise"
+)
 
-def read_scan(scene: Fields, index: int, budget: Budget) -> SensorScan:
-    """From a scene that has been through `shape_multisensor`."""
+
+def read_scan(scene: Fields, index: int, n: int, components: Components | None, budget: Budget) -> SensorScan:
+    """From a scene of n tracks that has been through `shape_multisensor`."""
     sensor, within = scene["sensors"][index], f"/multisensor/sensors/{index}"
-    (n, size), m, d = scene["means"].shape, len(sensor["measurements"]), len(sensor["noise_covariance"])
-    sizes = {"n": n, "m": m, "d": d, "s": size}
+    (rows, size), m, d = scene["means"].shape, len(sensor["measurements"]), len(sensor["noise_covariance"])
+    sizes = {"n": rows, "m": m, "d": d, "s": size}
     budget.spend(200_000)
     detection = read_detection(sensor, within, n, m)
-    projection = _projection(sensor, within, sizes, detection.probabilities)
+    by_row = detection.probabilities if components is None else detection.probabilities[components.tracks]
+    projection = _projection(sensor, within, sizes, by_row)
     transitions = _motion(sensor, within, "transition_matrix", "transition_matrices", sizes)
     if (process_noises := _motion(sensor, within, "process_noise", "process_noises", sizes)) is not None:
-        process_noises = _covariances(
-            process_noises, f"{within}/process_noise{'s' * (process_noises.ndim - 2)}", budget
-        )
+        process_noises = _process_noises(process_noises, within, budget)
 
     points = _sized(sensor, within, "measurements", sizes)
     noises = _covariances(_sized(sensor, within, "noise_covariance", sizes), f"{within}/noise_covariance", budget)
@@ -82,6 +88,19 @@ def _motion(sensor: Fields, within: str, one: str, each: str, sizes: Sizes) -> F
     if each in sensor:
         return _sized(sensor, within, each, sizes)
     return _sized(sensor, within, one, sizes) if sizes["n"] and one in sensor else None
+
+
+def _process_noises(matrices: Floats, within: str, budget: Budget) -> Floats:
+    """One, or a list. A variance that is negative past rounding comes from a step back in time."""
+    pointer = f"{within}/process_noise{'s' * (matrices.ndim - 2)}"
+    try:
+        return _covariances(matrices, pointer, budget)
+    except InvalidProblemError as error:
+        place = error.errors[0].pointer
+        variances = (matrices[int(place.rpartition("/")[2])] if place != pointer else matrices).diagonal(0, -2, -1)
+        if variances.min() >= -_ROUNDING * variances.max():
+            raise
+        raise InvalidProblemError.at(place, _IF_LATE) from None
 
 
 def _covariances(matrices: Floats, pointer: str, budget: Budget) -> Floats:

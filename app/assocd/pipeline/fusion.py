@@ -20,8 +20,9 @@ from assocd.pipeline.hypotheses import check_options, solve_hypotheses
 from assocd.pipeline.last_check import check_finite
 from assocd.pipeline.pairs import solve_pairs
 from assocd.solvers.filtering.branches import Branches
-from assocd.solvers.posteriors.mixtures import Mixtures, match_moments
-from assocd.solvers.posteriors.set_fit import Posteriors, fit_set
+from assocd.solvers.posteriors.mixtures import Mixtures, Posteriors, match_moments, nearest_angles
+from assocd.solvers.posteriors.modes import Modes
+from assocd.solvers.posteriors.set_fit import Rules, fit_set
 
 _WELL_SEEN = 0.02  # an existence probability
 _JOINTLY, _IN_TURN = 0.85, 0.6  # the share of the time for association, where a set fit follows
@@ -33,6 +34,7 @@ def fuse(scene: Scene, options: Options, budget: Budget) -> Result:
     in_turn = len(scene.scans) == 1 or (scene.fusion == "sequential" and len(scene.scans) > 1)
     result, tracks = (_in_turn if in_turn else _jointly)(scene, options, budget)
     result.posterior_means, result.posterior_covariances = tracks.means, tracks.covariances
+    result.posterior_weights = tracks.weights
     if scene.has_existence:
         result.existence_probabilities = tracks.existences
     if (shares := _birth_shares(scene.scans)) is not None:
@@ -49,26 +51,26 @@ def _jointly(scene: Scene, options: Options, budget: Budget) -> tuple[Result, Po
         branches, problem = joint_problem(scene, budget)
     with budget.deadline.portion(_JOINTLY if scene.posterior == "set" else 1):
         probabilities, result = solve_hypotheses(problem, options.with_detection(scene.existences), budget)
-    shares = probabilities[: branches.gaussians.tracks.size]
+    shares = branches.share_out(probabilities[: branches.hypotheses[0].size])
     return result, _posteriors(scene, branches, shares, problem.clutter_weights, result, budget)
 
 
 def joint_problem(scene: Scene, budget: Budget) -> tuple[Branches, HypothesisProblem]:
-    """The first of the problem's hypotheses are the branches."""
-    branches = Branches(scene.means, scene.covariances, scene.existences, budget)
+    """The first of the problem's hypotheses are those of the branches."""
+    branches = Branches(scene, budget)
     for scan in scene.scans:
         branches.grow(scan)
     budget.claim("max_hypotheses", branches.gaussians.logs.size, "multisensor")
-    sizes, members = branches.measurement_sets()
+    (tracks, logs), (sizes, members) = branches.hypotheses, branches.measurement_sets()
     # That a track does not exist is one more empty hypothesis.
     may_be_absent = np.flatnonzero(scene.existences < 1)
     return branches, HypothesisProblem(
-        np.concatenate([branches.gaussians.tracks, may_be_absent]),
+        np.concatenate([tracks, may_be_absent]),
         np.cumsum(np.concatenate([[0], sizes, np.zeros_like(may_be_absent)])),
         members,
-        np.concatenate([branches.gaussians.logs, np.log1p(-scene.existences[may_be_absent])]),
+        np.concatenate([logs, np.log1p(-scene.existences[may_be_absent])]),
         np.concatenate([np.empty(0), *(scan.detection.log_clutter for scan in scene.scans)]),
-        len(scene.means),
+        scene.existences.size,
         np.arange(len(scene.scans)).repeat([len(scan.points) for scan in scene.scans]),
         len(scene.scans),
         None,
@@ -88,7 +90,7 @@ def _in_turn(scene: Scene, options: Options, budget: Budget) -> tuple[Result, Po
         raise InvalidProblemError.at(
             "/best_assignments", 'sequential fusion has no joint events; leave this out, or use fusion: "joint"'
         )
-    branches, steps = Branches(scene.means, scene.covariances, scene.existences, budget), list[Result]()
+    branches, steps = Branches(scene, budget), list[Result]()
     while True:
         scan = scene.scans[len(steps)]
         left = len(scene.scans) - len(steps)
@@ -101,7 +103,7 @@ def _in_turn(scene: Scene, options: Options, budget: Budget) -> tuple[Result, Po
         steps.append(result)
         if len(steps) == len(scene.scans):
             return result if len(steps) == 1 else _join(steps), tracks
-        branches.restart(tracks.means, tracks.covariances, tracks.existences, shares)
+        branches.restart(tracks, shares)
 
 
 def _associate(
@@ -109,12 +111,13 @@ def _associate(
 ) -> tuple[Floats, Result]:
     """With one sensor, hypotheses are mere pairs. Returns each branch's probability, and that sensor's result.
 
-    `seen` holds the measurements of the last branches. Those before them are the misses.
+    `seen` holds the measurements of the last hypotheses. Those before them are the misses.
     """
-    tracks, logs, detection = branches.gaussians.tracks, branches.gaussians.logs, scan.detection
-    budget.claim("max_hypotheses", logs.size, "multisensor")
+    (tracks, logs), detection = branches.hypotheses, scan.detection
+    budget.claim("max_hypotheses", branches.gaussians.logs.size, "multisensor")
     first = logs.size - seen.size
-    log_miss, still_there = weigh_misses(branches.existences, detection.probabilities, detection.gate_probability)
+    expected = detection.probabilities if detection.in_view is None else detection.probabilities * detection.in_view
+    log_miss, still_there = weigh_misses(branches.existences, expected, detection.gate_probability)
     problem = Problem(tracks[first:], seen, logs[first:], log_miss, detection.log_clutter, True)
     try:
         own = options.with_detection(branches.existences * detection.probabilities)
@@ -128,7 +131,8 @@ def _associate(
         budget.pay(_AN_EVENT, log_miss.size)
         event.measurement_sets = [[each] if each >= 0 else [] for each in event.measurements.tolist()]
         result.best_assignments_proven = True
-    return np.concatenate([(result.miss_probabilities * still_there)[tracks[:first]], pairs]), result
+    misses = (result.miss_probabilities * still_there)[tracks[:first]]
+    return branches.share_out(np.concatenate([misses, pairs])), result
 
 
 def _join(steps: list[Result]) -> Result:
@@ -163,24 +167,28 @@ def _join(steps: list[Result]) -> Result:
 def _posteriors(
     scene: Scene, branches: Branches, shares: Floats, log_clutter: Floats, result: Result, budget: Budget
 ) -> Posteriors:
-    gaussians = branches.gaussians
-    n, owners, existences = len(scene.means), gaussians.tracks, branches.existences
+    """The tracks after the sensors so far. `shares` are the probabilities of the branches."""
+    gaussians, components, periods = branches.gaussians, branches.components, scene.periods
+    n, owners, existences = scene.existences.size, branches.tracks, branches.existences
     if scene.has_existence:
         existences = np.where(existences < 1, np.minimum(sums(owners, shares, n), 1.0), 1.0)
     weights = shares if result.exact else _steady(shares, existences, branches, log_clutter, result)
-    mixtures = Mixtures(owners, weights, gaussians.means, gaussians.spreads, gaussians.covariances)
-    tracks = Posteriors(existences, *match_moments(mixtures, branches.prior_means, branches.prior_covariances, budget))
-    if not (all_finite(tracks.means.ravel()) and all_finite(tracks.covariances.ravel())):
+    mixtures = Mixtures(gaussians.tracks, weights, gaussians.means, gaussians.spreads, gaussians.covariances)
+    means, covariances = match_moments(mixtures, branches.prior_means, branches.prior_covariances, periods, budget)
+    if not (all_finite(means.ravel()) and all_finite(covariances.ravel())):
         raise InvalidProblemError.at("/multisensor", "its posteriors overflow; rescale the units")
-    if scene.posterior == "track":
-        return tracks
-    if weights is not shares:
-        totals = sums(owners, weights, n)
-        mixtures = mixtures._replace(weights=weights * (existences / np.where(totals > 0, totals, 1))[owners])
-    assert result.edges is not None
-    with budget.deadline.attempt():
-        tracks = fit_set(tracks, mixtures, branches.missed, result.edges, scene.classes, budget, scene.least_rivalry)
-    return tracks
+    by_row = None if components is None else components.reweighed(sums(gaussians.tracks, weights, len(means)))
+    tracks = Posteriors(existences, means, covariances, by_row)
+    if scene.posterior == "set":
+        if weights is not shares:
+            totals = sums(owners, weights, n)
+            mixtures = mixtures._replace(weights=weights * (existences / np.where(totals > 0, totals, 1))[owners])
+        modes = Modes(components, branches.merged, periods) if components and branches.merged else None
+        rules = Rules(scene.classes, periods, scene.least_rivalry, modes)
+        assert result.edges is not None
+        with budget.deadline.attempt():
+            tracks = fit_set(tracks, mixtures, branches.missed, result.edges, rules, budget)
+    return tracks._replace(means=nearest_angles(tracks.means, branches.origins, periods)) if periods.size else tracks
 
 
 def _steady(shares: Floats, existences: Floats, branches: Branches, log_clutter: Floats, result: Result) -> Floats:
@@ -188,7 +196,7 @@ def _steady(shares: Floats, existences: Floats, branches: Branches, log_clutter:
 
     Its branches are topped up in proportion to their weights times the chance that their measurements are free.
     """
-    n, tracks, logs = existences.size, branches.gaussians.tracks, branches.gaussians.logs
+    n, tracks, logs = existences.size, branches.tracks, branches.gaussians.logs
     unvisited = tracks[(shares == 0) & (logs > -math.inf)]
     lacking = np.zeros(n)
     lacking[unvisited] = np.maximum(_WELL_SEEN - existences[unvisited], 0)
@@ -197,6 +205,7 @@ def _steady(shares: Floats, existences: Floats, branches: Branches, log_clutter:
     sizes, members = branches.measurement_sets()
     with np.errstate(all="ignore"):
         free = np.where(result.clutter_probabilities > 0, np.log(result.clutter_probabilities) - log_clutter, -math.inf)
-        logs = logs + sums(owners_of(sizes), free[members], shares.size)
+        chances = sums(owners_of(sizes), free[members], sizes.size)
+        logs = logs + (chances if branches.merged is None else chances[branches.merged.groups])
         guesses = np.nan_to_num(np.exp(logs - log_sums(tracks, logs, n)[tracks]))
     return np.asarray(shares + lacking[tracks] * guesses)

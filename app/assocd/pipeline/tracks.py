@@ -87,7 +87,7 @@ def _associate(state: State, model: Model, looked: SensorScan, options: Options,
     """The limits on pairs and on work apply to each scan alone, so that tracks do not depend on how scans are sent."""
     tracks = state.tracks
     priors = tracks.means, tracks.covariances, tracks.existences
-    scene = Scene(*priors, True, tracks.classes, [looked], "joint", model.posterior, _LEAST_RIVALRY)
+    scene = Scene(*priors, True, tracks.classes, [looked], "joint", model.posterior, least_rivalry=_LEAST_RIVALRY)
     try:
         with budget.counting_afresh():
             return fuse(scene, options, budget)

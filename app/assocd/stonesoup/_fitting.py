@@ -5,23 +5,26 @@ that the fit changes get the fitted Gaussian as their prediction, and a gain of 
 """
 
 import copy
+import math
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
+from stonesoup.types.angle import Angle, Elevation, Latitude
 from stonesoup.types.state import GaussianState
 from stonesoup.updater import kalman
 
 import assocd
-from assocd.core.arrays import Floats
+from assocd.core.arrays import Flags, Floats
 from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError
 from assocd.core.limits import Limits
 from assocd.core.result import EdgeProbabilities
+from assocd.core.scene import NO_PERIODS
 from assocd.kernels.cache import expected_compiles
-from assocd.solvers.posteriors.mixtures import Mixtures, match_moments
-from assocd.solvers.posteriors.set_fit import Posteriors, fit_set
+from assocd.solvers.posteriors.mixtures import Mixtures, Posteriors, match_moments
+from assocd.solvers.posteriors.set_fit import Rules, fit_set
 from assocd.stonesoup._understood import replaced_methods
 from assocd.warmup.steps import fit_two_tracks
 
@@ -69,12 +72,35 @@ def fit(associations: Sequence[Sequence[Any]], edges: EdgeProbabilities) -> None
     mixtures = Mixtures(
         np.arange(n).repeat(counts), weights, np.array(means), np.arange(len(flat)), np.array(covariances)
     )
-    own = Posteriors(np.ones(n), *match_moments(mixtures, mixtures.means[firsts], mixtures.covariances[firsts], budget))
-    fitted = fit_set(own, mixtures, np.array([not each for each in flat]), edges, np.zeros(n, np.int64), budget)
+    rules = Rules(np.zeros(n, np.int64), _periods(flat))
+    moments = match_moments(mixtures, mixtures.means[firsts], mixtures.covariances[firsts], rules.periods, budget)
+    own = Posteriors(np.ones(n), *moments)
+    fitted = fit_set(own, mixtures, np.array([not each for each in flat]), edges, rules, budget)
     changed = (fitted.means != own.means).any(axis=1) | (fitted.covariances != own.covariances).any(axis=(1, 2))
     for track in np.flatnonzero(changed).tolist():
         for hypothesis in associations[track]:
             _pin(hypothesis, fitted.means[track], fitted.covariances[track])
+
+
+def _periods(hypotheses: Sequence[Any]) -> Floats:
+    """Of the state's axes: those that hold a circular class of angle, and those that a sensor reads straight as one."""
+    is_angle = np.any([_are_circular(each.prediction.state_vector) for each in hypotheses], axis=0)
+    is_straight: dict[tuple[int, int], Flags] = {}  # by a model and one of its axes, for each axis of the state
+    for each in {id(each.measurement_prediction): each for each in hypotheses if each}.values():
+        covariance, cross = np.asarray(each.prediction.covar, float), each.measurement_prediction.cross_covar
+        for row in np.flatnonzero(_are_circular(each.measurement.state_vector)).tolist():
+            # A number that is an axis of the state has that axis's covariances with the state.
+            apart = np.abs(np.abs(covariance) - np.abs(_numbers(cross[:, row])))
+            fits = (apart <= 1e-6 * np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))).all(axis=1)
+            key = id(each.measurement.measurement_model), row
+            is_straight[key] = is_straight.get(key, True) & fits & (covariance.diagonal() > 0)
+    is_angle = np.any([is_angle, *is_straight.values()], axis=0)
+    return math.tau * is_angle if is_angle.any() else NO_PERIODS
+
+
+def _are_circular(vector: Any) -> list[bool]:
+    """An elevation or a latitude is an angle that does not go round."""
+    return [isinstance(value, Angle) and not isinstance(value, Elevation | Latitude) for value in vector.flat]
 
 
 def _updated(hypothesis: Any, gains: dict[tuple[int, int], tuple[Floats, Floats]]) -> tuple[Floats, Floats]:

@@ -11,37 +11,50 @@ from assocd.core.arrays import Flags, Floats, Integers
 from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError, TooLargeError
 from assocd.core.problem import MEMBERS_A_HYPOTHESIS
-from assocd.core.scene import SensorScan
+from assocd.core.scene import Scene, SensorScan
 from assocd.graph.gating import Geometry, SingularPairError, TooManyPairsError, gate_of, gated_pairs, wrap
+from assocd.graph.merging import merge
 from assocd.solvers.filtering.kalman import NONE, RESOLVED, Gaussians, Projection, Sight, project, update
+from assocd.solvers.posteriors.mixtures import Posteriors
 
 _A_SCAN = 100_000  # operations
 
 
 class Branches:
-    """The hypotheses of n tracks, each a weighted Gaussian.
+    """The hypotheses of n tracks, each a weighted Gaussian, or for a mixture one such branch for each component.
 
-    After a sensor, those that it missed come first in `gaussians`, and then the rest by parent and measurement.
+    After a sensor, the branches that it missed come first in `gaussians`, and then the rest by parent and measurement.
+    Hypotheses are in the same kind of order.
+
+    Attributes:
+        origins: (r, s), the scene's means after the motion so far, where non-linear sensors are linearised.
+        merged: which branches make one hypothesis. None unless the tracks are mixtures.
     """
 
-    def __init__(self, means: Floats, covariances: Floats, existences: Floats, budget: Budget) -> None:
-        self._budget = budget
-        self._origins = means  # where non-linear sensors are linearised
-        self._start(means, covariances, existences, np.abs(covariances) * _identity(means.shape[1]))
+    def __init__(self, scene: Scene, budget: Budget) -> None:
+        self._budget, self.origins, self.components = budget, scene.means, scene.components
+        magnitudes = np.abs(scene.covariances) * _identity(scene.means.shape[1])
+        self._start(scene.means, scene.covariances, scene.existences, magnitudes)
 
-    def restart(self, means: Floats, covariances: Floats, existences: Floats, shares: Floats) -> None:
-        """From one Gaussian for each track, made of the branches with these probabilities."""
+    def restart(self, tracks: Posteriors, shares: Floats) -> None:
+        """From one Gaussian for each row, made of the branches with the probabilities `shares`."""
+        existences, means, covariances, weights = tracks
+        if self.components and weights is not None:
+            self.components = self.components._replace(weights=weights)
         old = self.gaussians
         totals = np.bincount(old.tracks, shares, len(means))[old.owners]
-        weights = np.bincount(old.spreads, shares, totals.size) / np.where(totals > 0, totals, 1)
+        parts = np.bincount(old.spreads, shares, totals.size) / np.where(totals > 0, totals, 1)
         magnitudes = np.zeros(covariances.shape)
-        np.add.at(magnitudes, old.owners, weights[:, None, None] * old.magnitudes)
+        np.add.at(magnitudes, old.owners, parts[:, None, None] * old.magnitudes)
         self._start(means, covariances, existences, magnitudes)
 
     def _start(self, means: Floats, covariances: Floats, existences: Floats, magnitudes: Floats) -> None:
         everyone = np.arange(len(means))
         with np.errstate(divide="ignore"):
-            self.gaussians = Gaussians(everyone, np.log(existences), means, everyone, everyone, covariances, magnitudes)
+            logs = self._by_row(np.log(existences))
+            logs = logs if self.components is None else logs + np.log(self.components.weights)
+        self.gaussians = Gaussians(everyone, logs, means, everyone, everyone, covariances, magnitudes)
+        self.merged = None if self.components is None else merge(self.components.tracks, logs, self._budget)
         self.existences = existences
         # What the tracks would be without any measurement.
         self.prior_means, self.prior_covariances = means, covariances
@@ -49,14 +62,36 @@ class Branches:
         self._steps: list[tuple[Integers, Integers, int]] = []
         self._measurements = 0
 
+    def _by_row(self, by_track: Floats) -> Floats:
+        return by_track if self.components is None else by_track[self.components.tracks]
+
+    def _track_of(self, row: int) -> int:
+        return row if self.components is None else int(self.components.tracks[row])
+
+    @property
+    def tracks(self) -> Integers:
+        """Each branch's track."""
+        return self.gaussians.tracks if self.components is None else self.components.tracks[self.gaussians.tracks]
+
+    @property
+    def hypotheses(self) -> tuple[Integers, Floats]:
+        """Each hypothesis's track, and the logarithm of its weight."""
+        if self.merged is None:
+            return self.gaussians.tracks, self.gaussians.logs
+        return self.tracks[self.merged.firsts], self.merged.logs
+
+    def share_out(self, probabilities: Floats) -> Floats:
+        """The probability of each branch, from those of the hypotheses."""
+        return probabilities if self.merged is None else self.merged.share_out(probabilities)
+
     @property
     def missed(self) -> Flags:
         """The branches without any measurement, which still have their track's first covariance."""
         return np.asarray(self.gaussians.spreads == self.gaussians.tracks)
 
     def measurement_sets(self) -> tuple[Integers, Integers]:
-        """The number of measurements of each branch, and all of them in a row."""
-        branches = np.arange(self.gaussians.logs.size)
+        """The number of measurements of each hypothesis, and all of them in a row."""
+        branches = np.arange(self.gaussians.logs.size) if self.merged is None else self.merged.firsts
         table = np.empty((len(self._steps), branches.size), np.int32)
         for row, (parents, seen, earlier) in reversed(list(enumerate(self._steps))):
             self._budget.spend(10 * branches.size)
@@ -66,7 +101,7 @@ class Branches:
         return (table >= 0).sum(axis=0), members[members >= 0].astype(np.int64)
 
     def grow(self, scan: SensorScan) -> Integers:
-        """Branch on one more sensor. Returns the measurement of each new branch that has one, by its row in `scan`."""
+        """Branch on one more sensor. Returns the measurement of each hypothesis that has one, by its row in `scan`."""
         if not len(self.prior_means):
             return np.empty(0, np.int64)
         (count, size), d, has_own_noises = self.gaussians.means.shape, scan.periods.size, scan.noises.ndim == 3
@@ -80,10 +115,10 @@ class Branches:
             scan.noises if has_own_noises else np.empty((0, d, d)),
             scan.jacobians,
             np.empty((0, d)) if scan.predicted is None else scan.predicted,
-            self._origins,
+            self.origins,
             scan.projected,
             scan.periods,
-            scan.detection.probabilities,
+            self._by_row(scan.detection.probabilities),
             scan.detection.gate_probability,
         )
         # Numba takes a plain tuple ten times as quickly as a named one.
@@ -91,7 +126,7 @@ class Branches:
         if not is_finite:
             raise InvalidProblemError.at(scan.pointer, "its predictions overflow; rescale the units")
         if singular != NONE:
-            raise _singular(scan, singular, 0)
+            raise _singular(scan, self._track_of(singular), 0)
 
         _, seen, _ = pairs = self._gate(scan, sight, Projection(*projection))
         if has_own_noises:
@@ -100,10 +135,15 @@ class Branches:
         grown, parents, singular = update(self.gaussians[:], sight[:], projection, pairs)
         self.gaussians = Gaussians(*grown)
         if singular != NONE:
-            raise _singular(scan, self.gaussians.tracks[singular - seen.size], seen[singular])
+            raise _singular(scan, self.tracks[singular - seen.size], seen[singular])
         self._steps.append((parents, seen, self._measurements))
         self._measurements += len(scan.points)
-        return seen
+        if self.merged is None:
+            return seen
+        keys, first = self.merged.groups[parents], parents.size - seen.size
+        keys[first:] = self.merged.firsts.size + keys[first:] * len(scan.points) + seen
+        self.merged = merge(keys, self.gaussians.logs, self._budget)
+        return np.asarray(seen[self.merged.firsts[self.merged.firsts >= first] - first])
 
     def _pay(self, cost: int, scan: SensorScan) -> None:
         self._budget.afford(cost, "filtering the hypotheses", self._mend(), scan.pointer)
@@ -119,7 +159,7 @@ class Branches:
             everyone = np.arange(len(self.prior_means))
             means = _moved(matrices, tracks, means)
             self.prior_means = _moved(matrices, everyone, self.prior_means)
-            self._origins = _moved(matrices, everyone, self._origins)
+            self.origins = _moved(matrices, everyone, self.origins)
             matrices = matrices if matrices.ndim == 2 else matrices[owners]
             rounded = (matrices * matrices) @ np.abs(covariances.diagonal(axis1=1, axis2=2))[..., None]
             magnitudes = matrices @ magnitudes @ matrices.mT + rounded * _identity(means.shape[1])
@@ -137,7 +177,7 @@ class Branches:
         geometry = Geometry(
             projection.expected, projection.innovations, sight.points, sight.own_noises, sight.periods, gate, True
         )
-        classes = scan.classes and scan.classes._replace(tracks=scan.classes.tracks[old.tracks[projection.growing]])
+        classes = scan.classes and scan.classes._replace(tracks=scan.classes.tracks[self.tracks[projection.growing]])
 
         steps, size = len(self._steps) + 1, old.means.shape[1]
         by_count = budget.left("max_hypotheses") * MEMBERS_A_HYPOTHESIS // max(steps, MEMBERS_A_HYPOTHESIS)
@@ -147,7 +187,7 @@ class Branches:
         try:
             return gated_pairs(geometry, classes, allowed - projection.missed.size, budget)
         except SingularPairError as pair:
-            raise _singular(scan, old.tracks[projection.growing[pair.args[0]]], pair.args[1]) from None
+            raise _singular(scan, self.tracks[projection.growing[pair.args[0]]], pair.args[1]) from None
         except TooManyPairsError:
             setting = "ASSOCD_MAX_HYPOTHESES" if by_count <= by_memory else "ASSOCD_MAX_TABLE_BYTES"
             passed = f"by this sensor there are more than the limit of {max(allowed, 0):,} hypotheses ({setting})"

@@ -1,6 +1,7 @@
 """The two halves of a Kalman update, for all branches at once: `project` before gating, and `update` after it.
 
 There are b branches of n tracks, which share c covariances. A state has s numbers, and a measurement d.
+Each component of a mixture counts as a track here.
 """
 
 import math

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from assocd.core.arrays import Floats, Integers, signed, unsigned
+from assocd.graph.gating import wrapped
 from assocd.kernels.jit import inner_leaf, kernel, leaf
 from assocd.kernels.meter import spend
 from assocd.solvers.posteriors.trades import (
@@ -37,6 +38,7 @@ class Hypotheses(NamedTuple):
     existences: Floats  # (H,): that the track exists, under this hypothesis
     means: Floats  # (H, s)
     covariances: Floats  # (H, s, s)
+    periods: Floats  # (s,), or (0,) for a state without angles
 
 
 class _Shares(NamedTuple):
@@ -118,16 +120,21 @@ def _sweep_pairs(
     """`changed` gets the time of each track's last trade. Returns the entries of `shares` and the operations used."""
     n, size, used, work = shares.heads.size, fits.means.shape[1], hypotheses.tracks.size, 0
     for track in range(n):
-        fit(pool, _gather(hypotheses, shares, pool, track, signed(_NONE))[0], signed(0), fits, track, track)
+        count = _gather(hypotheses, shares, pool, track, signed(_NONE))[0]
+        _turn_pool(pool, count, fits, track, track, hypotheses.periods)
+        fit(pool, count, signed(0), fits, track, track)
     for sweep in range(_SWEEPS):
         for index in range(len(pairs)):
             first, second, time = pairs[index, 0], pairs[index, 1], 1 + sweep * len(pairs) + index
             if sweep and max(changed[first], changed[second]) < time - len(pairs):
                 continue
+            for axis, period in enumerate(hypotheses.periods):
+                fits.means[second, axis] = _nearest(fits.means[second, axis], fits.means[first, axis], period)
             hopeful = _may_gain(fits, first, second), _may_gain(fits, second, first)
             if not (hopeful[0] or hopeful[1]):
                 continue
             count, links, capacity = _gather(hypotheses, shares, pool, first, second)
+            _turn_pool(pool, count, fits, first, second, hypotheses.periods)
             cost = count * (40 + 3 * size * size) + 1_000 + 10 * size**3
             work += cost
             if spend(meter, cost) or work > max_operations:
@@ -139,6 +146,21 @@ def _sweep_pairs(
                 _copy(fits, n + 1, second)
                 changed[first] = changed[second] = time
     return used, work
+
+
+@leaf
+def _nearest(angle: float, centre: float, period: float) -> float:
+    """The angle, moved by whole periods to within half a period of the centre. A period of 0 is none."""
+    return centre + wrapped(angle - centre, period) if period and abs(angle - centre) > period / 2 else angle
+
+
+@inner_leaf
+def _turn_pool(pool: Pool, count: int, fits: Fits, first: int, second: int, periods: Floats) -> None:
+    """Bring the pool's angles near those of two tracks, so that a trade can treat them as plain numbers."""
+    for axis, period in enumerate(periods):
+        centre = fits.means[first, axis] / 2 + fits.means[second, axis] / 2
+        for place in range(count if period else 0):
+            pool.means[axis, place] = _nearest(pool.means[axis, place], centre, period)
 
 
 @inner_leaf

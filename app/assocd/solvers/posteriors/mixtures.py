@@ -1,14 +1,18 @@
 """Gaussian mixtures, and the Gaussians that have their moments."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from assocd.core.arrays import Floats, Integers
 from assocd.core.budget import Budget
+from assocd.graph.gating import wrap
+from assocd.graph.groups import sums
 from assocd.kernels.jit import kernel
 
 _GAUSSIAN = 10  # operations, and one more for each entry of its covariance
+_ANGLE = 50  # for each axis of a state that has angles
 
 
 class Mixtures(NamedTuple):
@@ -21,15 +25,50 @@ class Mixtures(NamedTuple):
     covariances: Floats
 
 
-def match_moments(mixtures: Mixtures, means: Floats, covariances: Floats, budget: Budget) -> tuple[Floats, Floats]:
+class Posteriors(NamedTuple):
+    """n tracks, with a Gaussian in each of r rows. Those are given that the track exists."""
+
+    existences: Floats  # (n,)
+    means: Floats  # (r, s)
+    covariances: Floats  # (r, s, s)
+    weights: Floats | None = None  # (r,): each row's in its track, where tracks are mixtures
+
+
+def match_moments(
+    mixtures: Mixtures, means: Floats, covariances: Floats, periods: Floats, budget: Budget
+) -> tuple[Floats, Floats]:
     """Each mixture's mean and covariance, or the given ones where it weighs 0.
 
-    Sums are about the given means, so that positions far from 0 lose no precision.
+    Sums are about the given means, so that positions far from 0 lose no precision. `periods` are those of the state's
+    axes, or NO_PERIODS.
     """
-    budget.spend(mixtures.weights.size * (_GAUSSIAN + means.shape[1] ** 2))
+    budget.spend(mixtures.weights.size * (_GAUSSIAN + means.shape[1] ** 2 + _ANGLE * periods.size))
+    if periods.size:
+        mixtures = mixtures._replace(means=_unwrapped(mixtures, means, periods))
     means, covariances = means.copy(), covariances.copy()
     _match(*mixtures, means, covariances)
     return means, covariances
+
+
+def nearest_angles(states: Floats, centres: Floats, periods: Floats) -> Floats:
+    """The (H, s) states, with each angle moved by whole periods to within half a period of its centre's."""
+    with np.errstate(all="ignore"):
+        offsets = states - centres
+        return np.where((periods > 0) & (np.abs(offsets) > periods / 2), centres + wrap(offsets, periods), states)
+
+
+def _unwrapped(mixtures: Mixtures, means: Floats, periods: Floats) -> Floats:
+    """The Gaussians' means, with each angle nearest to its mixture's in `means`.
+
+    Where a mixture lies mostly on the far side of the circle, that would cut it in two, so its circular mean is taken.
+    """
+    owners, weights, centres = mixtures.owners, mixtures.weights, means.copy()
+    for axis in np.flatnonzero(periods):
+        with np.errstate(all="ignore"):
+            radians = (mixtures.means[:, axis] - means[owners, axis]) / periods[axis] * math.tau
+            sines, cosines = (sums(owners, weights * part(radians), len(means)) for part in (np.sin, np.cos))
+            centres[:, axis] += np.where(cosines < 0, np.arctan2(sines, cosines) / math.tau * periods[axis], 0)
+    return nearest_angles(mixtures.means, centres[owners], periods)
 
 
 @kernel

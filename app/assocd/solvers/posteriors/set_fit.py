@@ -19,7 +19,8 @@ from assocd.graph.layout import lay_out
 from assocd.kernels.jit import kernel
 from assocd.kernels.meter import spend
 from assocd.solvers.posteriors.descent import Hypotheses, descend
-from assocd.solvers.posteriors.mixtures import Mixtures, match_moments
+from assocd.solvers.posteriors.mixtures import Mixtures, Posteriors, match_moments
+from assocd.solvers.posteriors.modes import Modes
 
 _FAINT = 1e-5  # a hypothesis that is less likely moves together with its track's miss
 _BYTES_A_PAIR = 200
@@ -28,33 +29,38 @@ _PREPARING = Cost(200_000, 100)
 _RIVAL = 5  # operations for two tracks that share a measurement
 
 
-class Posteriors(NamedTuple):
-    existences: Floats  # (n,)
-    means: Floats  # (n, s), given existence
-    covariances: Floats  # (n, s, s)
+class Rules(NamedTuple):
+    """What the fit needs to know about the tracks, apart from their Gaussians."""
+
+    classes: Integers  # (n,): only tracks of one class trade
+    periods: Floats  # of the state's axes, or NO_PERIODS
+    least_rivalry: float = LEAST_RIVALRY
+    modes: Modes | None = None  # where tracks are mixtures
 
 
 def fit_set(
     own: Posteriors,
-    mixtures: Mixtures,
+    branches: Mixtures,
     missed: Flags,
     edges: EdgeProbabilities,
-    classes: Integers,
+    rules: Rules,
     budget: Budget,
-    least_rivalry: float = LEAST_RIVALRY,
 ) -> Posteriors:
-    """`own` has each track's own moments. A track's weights in `mixtures` sum to its existence.
+    """Fit the tracks together. `own` has each row's own moments, and is returned if no trade gains.
 
-    `missed` marks the Gaussians that no measurement has updated. `edges` are in the order of their tracks.
+    A track's weights in `branches` sum to its existence. `missed` marks the branches that no measurement has updated.
+    `edges` are in the order of their tracks.
     """
     budget.pay(_PREPARING, edges.tracks.size + missed.size)
-    pairs = _rivals(edges, classes, least_rivalry, budget)
+    pairs = _rivals(edges, rules.classes, rules.least_rivalry, budget)
     if not pairs.size:
         return own
-    n, max_operations = own.existences.size, float(budget.left("max_operations"))
-    hypotheses = _hypotheses(own, mixtures, missed, budget)
+    n, max_operations, modes = own.existences.size, float(budget.left("max_operations")), rules.modes
+    whole, mixtures, missed = (own, branches, missed) if modes is None else modes.join(own, branches, missed, budget)
+    apart = np.flatnonzero((mixtures.weights >= _FAINT) & ~missed)
+    hypotheses = _hypotheses(whole, mixtures, apart, rules.periods, budget)
     with budget.deadline.attempt(0.5):  # every trade leaves a whole fit
-        holders, held, amounts, changed, work = descend(hypotheses[:], own.means, pairs, max_operations, budget.meter)
+        holders, held, amounts, changed, work = descend(hypotheses[:], whole.means, pairs, max_operations, budget.meter)
     budget.check()
     budget.afford(work, "the set fit", _MEND, _POINTER)
 
@@ -69,16 +75,19 @@ def fit_set(
     existences = np.divide(
         sums(holders, weights, n), sums(holders, amounts, n), own.existences.copy(), where=changed > 0
     )
-    return Posteriors(existences, *match_moments(fitted, own.means, own.covariances, budget))
+    if modes is None:
+        return Posteriors(existences, *match_moments(fitted, own.means, own.covariances, rules.periods, budget))
+    labels = mixtures.owners.copy()
+    labels[apart] = n + np.arange(apart.size)
+    return modes.part(own._replace(existences=existences), branches, labels, fitted, budget)
 
 
-def _hypotheses(own: Posteriors, mixtures: Mixtures, missed: Flags, budget: Budget) -> Hypotheses:
-    """The first n each join a track's miss, its absence and its faint hypotheses."""
+def _hypotheses(own: Posteriors, mixtures: Mixtures, apart: Integers, periods: Floats, budget: Budget) -> Hypotheses:
+    """The first n each join a track's absence and its Gaussians that are not listed in `apart`. Those follow."""
     n = own.existences.size
-    apart = np.flatnonzero((mixtures.weights >= _FAINT) & ~missed)
     rest = mixtures.weights.copy()
     rest[apart] = 0
-    means, covariances = match_moments(mixtures._replace(weights=rest), own.means, own.covariances, budget)
+    means, covariances = match_moments(mixtures._replace(weights=rest), own.means, own.covariances, periods, budget)
     present = sums(mixtures.owners, rest, n)
     probabilities = present + (1 - own.existences)
     return Hypotheses(
@@ -87,6 +96,7 @@ def _hypotheses(own: Posteriors, mixtures: Mixtures, missed: Flags, budget: Budg
         np.concatenate([present / np.where(present > 0, probabilities, 1), np.ones(apart.size)]),
         np.concatenate([means, mixtures.means.take(apart, axis=0)]),
         np.concatenate([covariances, mixtures.covariances.take(mixtures.spreads[apart], axis=0)]),
+        periods,
     )
 
 

@@ -1,0 +1,55 @@
+"""The axes of a state that are angles. One that a sensor reads as it is has that sensor's period, and the reverse."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from assocd.core.arrays import Floats
+from assocd.core.scene import NO_PERIODS, SensorScan
+from assocd.inputs.arguments import MULTISENSOR
+from assocd.inputs.numbers import read_list
+from assocd.inputs.quantities import read_each
+from assocd.inputs.reading import Fields
+
+
+def read_angles(scene: Fields, scans: list[SensorScan]) -> tuple[Floats, list[SensorScan]]:
+    """The state's periods, or NO_PERIODS, and the scans with those that their sensors left out.
+
+    `scene` has been through `shape_multisensor`.
+    """
+    rows, size = scene["means"].shape
+    periods = np.zeros(size)
+    if "state_periods" in scene:
+        given = {"state_periods": read_list(scene["state_periods"], "/multisensor/state_periods")}
+        periods = read_each(MULTISENSOR, given, "/multisensor", "state_periods", size if rows else len(*given.values()))
+        scans = [
+            scan if "periods" in sensor else _with_periods(scan, periods)
+            for scan, sensor in zip(scans, scene["sensors"])
+        ]
+    else:
+        for scan in filter(lambda scan: any(scan.periods.tolist()), scans):
+            for row, axis, scale in _straight_readings(scan):
+                periods[axis] = max(periods[axis], float(scan.periods[row]) / scale)
+    return periods if rows and any(periods.tolist()) else NO_PERIODS, scans
+
+
+def _with_periods(scan: SensorScan, state_periods: Floats) -> SensorScan:
+    periods = scan.periods.copy()
+    for row, axis, scale in _straight_readings(scan):
+        periods[row] = float(state_periods[axis]) * scale
+    return scan._replace(periods=periods)
+
+
+def _straight_readings(scan: SensorScan) -> Iterator[tuple[int, int, float]]:
+    """Each number of a measurement that is one axis of the state, with that axis, and the factor between their units.
+
+    A Jacobian shows that only by a 1 or a -1 that all tracks share, since any other entry may be a local slope.
+    """
+    if not scan.projected.any():
+        return
+    jacobians = scan.jacobians if scan.predicted is None else scan.jacobians[scan.projected]
+    is_straight = (jacobians == jacobians[0]).all(axis=(0, 2)) & (np.count_nonzero(jacobians[0], axis=1) == 1)
+    for row in np.flatnonzero(is_straight).tolist():
+        scales = np.abs(jacobians[0, row])
+        if scan.predicted is None or scales.max() == 1:
+            yield row, int(scales.argmax()), float(scales.max())

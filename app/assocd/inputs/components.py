@@ -1,0 +1,57 @@
+"""Tracks that are mixtures, in the fields that `gaussian` and `multisensor` share."""
+
+import numpy as np
+
+from assocd.core.arrays import Floats
+from assocd.core.budget import Budget
+from assocd.core.errors import InvalidProblemError
+from assocd.core.scene import Components
+from assocd.graph.groups import sums
+from assocd.inputs.numbers import read_list, refuse_where
+from assocd.inputs.reading import TRACK, Fields, claim_count
+
+_NAMES = "component_tracks", "component_weights"
+_ROUNDING = 1e-5  # of a sum of weights, as in single precision
+
+
+def read_components(
+    fields: Fields, scene: Fields, form: str, rows: int, budget: Budget
+) -> tuple[int, Components | None]:
+    """The number of tracks, and their mixtures if they have any.
+
+    `scene` is the part of the request `fields` that is called `form`, and its `means` have so many `rows`.
+    """
+    given = {name: read_list(scene[name], f"/{form}/{name}") for name in _NAMES if name in scene}
+    if not given or (rows and not any(map(len, given.values()))):  # MATLAB's fields that are not set are empty
+        return claim_count(fields, TRACK, rows, f"{form}/means", budget), None
+    tracks, weights = (_by_row(given, form, name, rows) for name in _NAMES)
+    pointer = f"/{form}/component_tracks"
+    is_index = (tracks >= 0) & (tracks <= rows) & (tracks == np.floor(tracks))
+    refuse_where(~is_index, tracks, pointer, "is not a track's index; number the tracks from 0, with none left out")
+    owners = tracks.astype(np.int64)
+    if not (counts := np.bincount(owners)).all():
+        hint = "indices start at 0; if yours start at 1, subtract 1" if not counts[0] else "leave none out"
+        raise InvalidProblemError.at(pointer, f"has no row for track {counts.argmin()}; {hint}")
+    n = claim_count(fields, TRACK, counts.size, pointer[1:], budget)
+    budget.claim("max_tracks", rows - n, f"{form}/means")  # a row costs as much as a track
+
+    pointer = f"/{form}/component_weights"
+    refuse_where(~((weights >= 0) & (weights <= 1 + _ROUNDING)), weights, pointer, "is not a probability, from 0 to 1")
+    totals = sums(owners, weights, n)
+    for track in np.flatnonzero(np.abs(totals - 1) > _ROUNDING)[:1]:
+        raise InvalidProblemError.at(
+            pointer,
+            f"those of track {track} sum to {totals[track]:.7g}, not 1; divide them by their sum, and give the "
+            "probability that a track exists in existence_probabilities",
+        )
+    return n, Components(owners, weights / totals[owners])
+
+
+def _by_row(given: dict[str, Floats], form: str, name: str, rows: int) -> Floats:
+    if name not in given and rows:
+        raise InvalidProblemError.at(f"/{form}/{name}", f"is missing; give {' and '.join(_NAMES)} together")
+    if (values := given.get(name, np.empty(0))).size != rows:
+        raise InvalidProblemError.at(
+            f"/{form}/{name}", f"has {values.size:,} entries, but means has {rows:,} rows; give one for each row"
+        )
+    return values
