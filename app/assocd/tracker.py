@@ -83,13 +83,15 @@ class Tracker:
         scores: ArrayLike | None = None,
         classes: ArrayLike | None = None,
         covariances: ArrayLike | None = None,
+        origin: ArrayLike | None = None,
+        heading: float | None = None,
     ) -> Tracks:
         """Add one scan, and return the tracks after it. An error leaves the tracker as it was.
 
         Each kind of the result's `warnings` is also issued once, as a `UserWarning`.
         """
         scan = {"detections": detections, "time": time, "sensor": sensor}
-        scan |= {"scores": scores, "classes": classes, "covariances": covariances}
+        scan |= {"scores": scores, "classes": classes, "covariances": covariances, "origin": origin, "heading": heading}
         state: State | str
         if self._client is None:
             step, budget = load_step(), Budget(self._limits)

@@ -118,7 +118,7 @@ def test_a_state_that_was_cut_or_changed_is_refused(http, state):
         {"a": 1},
     ):
         assert_refused(http, text)
-    assert_refused(http, "5" + state[1:], "has format 5, but this release reads format 4")
+    assert_refused(http, "6" + state[1:], "has format 6, but this release reads formats 4 and 5")
 
 
 def test_a_good_checksum_does_not_excuse_the_wrong_length(http, state):
@@ -141,10 +141,10 @@ def test_a_good_checksum_does_not_excuse_the_wrong_length(http, state):
         ("matches", 0, -2),
         *[(name, 0, value) for name in ("existences", "visibilities", "floors") for value in (-0.1, 1.1, np.nan)],
         ("floors", 0, 0),
-        ("means", (0, 1), np.inf),
-        ("covariances", (0, 0, 0), -1e-9),
-        ("covariances", (0, 0, 0), 0),
-        ("covariances", (0, 1, 0), 50),
+        ("means", (0, 0, 1), np.inf),
+        ("covariances", (0, 0, 0, 0), -1e-9),
+        ("covariances", (0, 0, 0, 0), 0),
+        ("covariances", (0, 0, 1, 0), 50),
     ],
 )
 def test_a_good_checksum_does_not_excuse_an_impossible_value(http, state, name, place, value):

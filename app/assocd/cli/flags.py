@@ -87,7 +87,7 @@ def add_track_flags(parser: argparse.ArgumentParser) -> None:
         if field.is_array or name == "boxes":
             shape = {"region": "LOW,HIGH,...", "boxes": "WIDTH,HEIGHT"}.get(name, "X[,Y,...]")
             add(flag_of(name), type=_numbers, metavar=shape, help=field.describe(with_shape=False))
-        elif name != "sensors":
+        elif name not in ("sensors", "modes"):
             add(flag_of(name), **_settings(field))
     add = parser.add_argument_group("how to associate each scan").add_argument
     for name, field in OPTIONS.items():

@@ -45,6 +45,11 @@ class Detection(NamedTuple):
     # a detection shows it to be there.
     in_view: Floats | None = None
 
+    @property
+    def expected(self) -> Floats:
+        """The (n,) detection probabilities by which misses are weighed."""
+        return self.probabilities if self.in_view is None else self.probabilities * self.in_view
+
 
 class SensorScan(NamedTuple):
     """One scan of one sensor: m measurements of d numbers."""

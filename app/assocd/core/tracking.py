@@ -1,6 +1,7 @@
 """A tracker's model, a scan and the state between scans, once checked.
 
-A position has d numbers. That of a box has 4: its centre's x and y, its width and its height.
+A position has d numbers. That of a box has 4: its centre's x and y, its width and its height. A target
+moves in one of k modes, where k is 1 unless the model has `modes`.
 """
 
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from assocd.core.arrays import Flags, Floats, Integers
+from assocd.core.views import Pose, View
 
 UNREPORTED = 0  # the id of a track that has never been reported
 NO_MATCH = -1
@@ -17,11 +19,14 @@ LOWEST_FLOOR = 1e-12  # of the existence probabilities at which tracks are dropp
 class Detector(NamedTuple):
     """A `SensorModel` with its defaults filled in."""
 
-    variances: Floats  # (d,): of its noise
+    kind: str
+    variances: Floats  # of the noise of each number of a detection
     false_alarms: float
     detection_probability: float
     lowest: Floats  # (d,): of a detection of a target in the region
     highest: Floats  # (d,)
+    view: View
+    resolution: float
 
 
 class Model(NamedTuple):
@@ -30,7 +35,8 @@ class Model(NamedTuple):
     is_boxes: bool
     region: list[list[float]]  # (d, 2); for boxes the image, (2, 2)
     speed: list[float]  # (d,)
-    velocity_walk: list[float]  # (d,)
+    velocity_walks: list[list[float]]  # (k, d)
+    durations: tuple[float, ...]  # (k,)
     position_walk: list[float]  # (d,)
     lifetime: float
     initial_count: float
@@ -39,6 +45,7 @@ class Model(NamedTuple):
     return_rate: float
     confirm_above: float
     posterior: str
+    max_delay: float
     sensors: list[Detector]
 
     @property
@@ -54,11 +61,16 @@ class Scan(NamedTuple):
     sensor: int
     digest: int  # of its time and all that it held as sent, by which a repeat is known
     rows: Integers  # (m,): each detection's index as sent
-    points: Floats  # (m, d)
+    points: Floats  # (m, d) positions, also for ranges and bearings; or (m, 1) bearings from the heading
     scores: Floats | None  # (m,), above 0
     classes: Integers | None  # (m,)
-    covariances: Floats | None  # (m, d, d)
+    covariances: Floats | None  # a matrix for each, of the numbers that the sensor measures
+    pose: Pose
     warnings: list[str]
+
+    def take(self, chosen: Flags | Integers) -> "Scan":
+        columns = {name: getattr(self, name) for name in ("rows", "points", "scores", "classes", "covariances")}
+        return self._replace(**{name: column[chosen] for name, column in columns.items() if column is not None})
 
 
 class TrackTable(NamedTuple):
@@ -71,8 +83,13 @@ class TrackTable(NamedTuple):
     existences: Floats
     visibilities: Floats  # that the target is not hidden, if it exists
     floors: Floats  # the existence probability at which the track is dropped
-    means: Floats  # (n, 2d): position, and then velocity
-    covariances: Floats  # (n, 2d, 2d)
+    weights: Floats  # (n, k): the probability of each mode, if the target exists
+    means: Floats  # (n, k, 2d): position, and then velocity
+    covariances: Floats  # (n, k, 2d, 2d)
+
+    @property
+    def mixtures(self) -> tuple[Floats, Floats, Floats]:
+        return self.weights, self.means, self.covariances
 
     def take(self, chosen: Flags | Integers) -> "TrackTable":
         return TrackTable._make([column[chosen] for column in self])
@@ -81,7 +98,7 @@ class TrackTable(NamedTuple):
 class State(NamedTuple):
     """All that a tracker remembers. A step makes a new one, and changes no array of the old."""
 
-    time: float | None  # None before the first scan
+    time: float | None  # the newest scan's; None before the first scan
     undetected: float  # the expected number of targets that were never detected
     next_id: int
     has_classes: bool  # whether any scan has had them
@@ -91,5 +108,6 @@ class State(NamedTuple):
 
 def first_state(model: Model) -> State:
     whole, real, size = np.empty(0, np.int64), np.empty(0), 2 * model.dimensions
-    tracks = TrackTable(whole, whole, whole, real, real, real, real, np.empty((0, size)), np.empty((0, size, size)))
+    mixtures = [np.empty((0, len(model.durations), *[size] * depth)) for depth in range(3)]
+    tracks = TrackTable(whole, whole, whole, real, real, real, real, *mixtures)
     return State(None, model.initial_count, 1, False, {}, tracks)

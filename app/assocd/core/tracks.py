@@ -15,7 +15,7 @@ class Tracks:
     A field that does not apply is absent, or in Python None.
     """
 
-    time: Annotated[float, "The time at which the tracks are given."]
+    time: Annotated[float, "The time at which the tracks are given: this scan's, or after a late one the newest."]
     ids: Annotated[Integers, "n", int, "From 1, given when a track is first reported, and never reused."]
     positions: Annotated[Floats, "n, d", "For boxes: the centre's x and y, the width and the height."]
     velocities: Annotated[Floats, "n, d", "The change of each position in one unit of time."]
@@ -37,6 +37,9 @@ class Tracks:
     warnings: Annotated[list[str], "warnings", str, "About input that was passed over, or that looks wrong."] = field(
         default_factory=list
     )
+    mode_probabilities: Annotated[
+        Floats | None, "n, modes", "With several modes: that each track is in each, given that it exists."
+    ] = None
 
 
 @declared()

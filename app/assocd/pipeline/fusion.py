@@ -116,8 +116,7 @@ def _associate(
     (tracks, logs), detection = branches.hypotheses, scan.detection
     budget.claim("max_hypotheses", branches.gaussians.logs.size, "multisensor")
     first = logs.size - seen.size
-    expected = detection.probabilities if detection.in_view is None else detection.probabilities * detection.in_view
-    log_miss, still_there = weigh_misses(branches.existences, expected, detection.gate_probability)
+    log_miss, still_there = weigh_misses(branches.existences, detection.expected, detection.gate_probability)
     problem = Problem(tracks[first:], seen, logs[first:], log_miss, detection.log_clutter, True)
     try:
         own = options.with_detection(branches.existences * detection.probabilities)

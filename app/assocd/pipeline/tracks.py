@@ -2,18 +2,20 @@
 
 from typing import Any
 
+import numpy as np
+
 from assocd.core.arrays import Floats
 from assocd.core.budget import Budget, Cost
 from assocd.core.errors import InvalidProblemError, TooCostlyError, TooLargeError
 from assocd.core.options import Options
 from assocd.core.result import Result
-from assocd.core.scene import Scene, SensorScan
+from assocd.core.scene import Components, Scene, SensorScan
 from assocd.core.tracking import Model, Scan, State
 from assocd.core.tracks import Tracks
 from assocd.inputs.covariances import read_covariances
 from assocd.inputs.tracking.scans import read_scan, shape_scan
 from assocd.pipeline.fusion import fuse
-from assocd.solvers.tracking.motion import advance, report
+from assocd.solvers.tracking.motion import advance, check_order, report
 from assocd.solvers.tracking.renewal import renew
 from assocd.solvers.tracking.sensing import sense
 
@@ -31,17 +33,19 @@ def step(
     with budget.deadline.required(_READING):
         fields = shape_scan(given, model, pointer)
         budget.claim("max_measurements", len(fields["detections"]), f"{pointer[1:]}/detections")
-        budget.pay(_STEP, len(fields["detections"]) + state.tracks.ids.size)
-        scan = read_scan(fields, model, state.time, pointer)
+        budget.pay(_STEP, len(fields["detections"]) + state.tracks.ids.size * len(model.durations) ** 2)
+        scan = read_scan(fields, model, state.time, pointer, budget)
         if state.digests.get(scan.sensor) == scan.digest:
             return state, _report_again(state, model, scan, budget), None
-        predicted = advance(state, model, scan.time, f"{pointer}/time")
+        check_order(state.time, scan.time, model.max_delay, f"{pointer}/time")
+        newest = scan.time if state.time is None else max(state.time, scan.time)
+        predicted = advance(state, model, newest, f"{pointer}/time")
         warnings = scan.warnings + _check_gap(state, model, scan.time)
-        looked, velocity_variances = sense(predicted, model, scan)
+        sensed = sense(predicted, model, scan)
         if scan.covariances is not None:
-            looked = looked._replace(noises=_check_noises(looked, scan, budget))
-    result = _associate(predicted, model, looked, options, budget)
-    state = renew(predicted, model, scan, looked, velocity_variances, result)
+            sensed = sensed._replace(looked=sensed.looked._replace(noises=_check_noises(sensed.looked, scan, budget)))
+    result = _associate(predicted, model, sensed.looked, options, budget)
+    state = renew(predicted, model, scan, sensed, result)
     if state.tracks.ids.size > budget.limits.max_tracks:
         raise TooLargeError.at(pointer, f"would leave more than {budget.name('max_tracks')}; raise the limit")
 
@@ -49,8 +53,7 @@ def step(
     tracks.warnings, tracks.error_estimate = warnings, result.error_estimate
     tracks.time_limit_reached = budget.deadline.reached
     if result.log_partition is not None:
-        expected = model.sensors[scan.sensor].false_alarms + predicted.undetected - state.undetected
-        tracks.log_likelihood = result.log_partition - expected
+        tracks.log_likelihood = result.log_partition - sensed.expected
     return state, tracks, result
 
 
@@ -58,7 +61,7 @@ def _check_gap(state: State, model: Model, time: float) -> list[str]:
     """One long gap is an outage. If no track had been through a gap before it either, none can ever last."""
     if state.time is None or time - state.time < _LONG_GAP * model.lifetime or not state.tracks.ids.size:
         return []
-    if state.tracks.covariances[:, 0, model.dimensions].any():  # motion correlates a position with its velocity
+    if state.tracks.covariances[:, :, 0, model.dimensions].any():  # motion correlates a position with its velocity
         return []
     gap = f"{time - state.time:g}, where lifetime is {model.lifetime:g}"
     return [f"scans are too far apart for any track to last: {gap}; check that time is in the model's unit"]
@@ -85,9 +88,12 @@ def _check_noises(looked: SensorScan, scan: Scan, budget: Budget) -> Floats:
 
 def _associate(state: State, model: Model, looked: SensorScan, options: Options, budget: Budget) -> Result:
     """The limits on pairs and on work apply to each scan alone, so that tracks do not depend on how scans are sent."""
-    tracks = state.tracks
-    priors = tracks.means, tracks.covariances, tracks.existences
-    scene = Scene(*priors, True, tracks.classes, [looked], "joint", model.posterior, least_rivalry=_LEAST_RIVALRY)
+    tracks, (n, modes, size) = state.tracks, state.tracks.means.shape
+    priors = tracks.means.reshape(-1, size), tracks.covariances.reshape(-1, size, size), tracks.existences
+    components = Components(np.arange(n).repeat(modes), tracks.weights.ravel()) if modes > 1 else None
+    scene = Scene(
+        *priors, True, tracks.classes, [looked], "joint", model.posterior, components, least_rivalry=_LEAST_RIVALRY
+    )
     try:
         with budget.counting_afresh():
             return fuse(scene, options, budget)

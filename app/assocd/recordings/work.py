@@ -7,6 +7,7 @@ from typing import Any
 
 from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError, TooLargeError
+from assocd.core.limits import Limits
 from assocd.core.scalars import COUNT
 from assocd.core.tracking import Model, Scan
 from assocd.core.tracks import Tracks
@@ -73,8 +74,8 @@ def _read_scans(scans: list[Any], model: Model) -> tuple[list[Fields], list[Scan
     shaped, checked, time = list[Fields](), list[Scan](), None
     for index, scan in enumerate(scans):
         shaped.append(shape_scan(scan, model, f"/scans/{index}"))
-        checked.append(read_scan(shaped[-1], model, time, f"/scans/{index}"))
-        check_order(time, checked[-1].time, f"/scans/{index}/time")
+        checked.append(read_scan(shaped[-1], model, time, f"/scans/{index}", Budget(Limits())))
+        check_order(time, checked[-1].time, 0, f"/scans/{index}/time")
         time = checked[-1].time
     return shaped, checked
 

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 from assocd.core.errors import InvalidProblemError, brief
 from assocd.core.tracks import TracksAnswer
 from assocd.inputs.arguments import present
@@ -32,9 +34,12 @@ def write_request(model: Any, scans: Any, state: str | None, options: Mapping[st
 def read_answer(request: Fields, answer: Mapping[str, Any]) -> TracksAnswer:
     """The answer to the document `request`, with its arrays in their shapes even where there are no tracks."""
     found: TracksAnswer = decode_record(TracksAnswer, answer)
-    d = request["scans"][0]["detections"].shape[1]
+    model = request["model"]
+    d = len(model["region"]) if "region" in model else 4
     for tracks in found.results:
         tracks.positions, tracks.velocities = tracks.positions.reshape(-1, d), tracks.velocities.reshape(-1, d)
         tracks.covariances = tracks.covariances.reshape(-1, 2 * d, 2 * d)
         tracks.boxes = None if tracks.boxes is None else tracks.boxes.reshape(-1, d)
+        if tracks.mode_probabilities is not None and not tracks.ids.size:
+            tracks.mode_probabilities = np.empty((0, len(model.get("modes", ()))))
     return found

@@ -16,7 +16,7 @@ from assocd.inputs.tracking.models import NEEDED, NEEDED_BY_A_SENSOR, shape_mode
 from assocd.wire.decoding import parse
 from assocd.wire.limits import RequestLimits
 
-FLAGS = [name for name in SENSOR_MODEL.fields | MODEL.fields if name != "sensors"]
+FLAGS = [name for name in SENSOR_MODEL.fields | MODEL.fields if name not in ("sensors", "modes")]
 
 
 def load_model(name: str, limits: RequestLimits) -> Fields:

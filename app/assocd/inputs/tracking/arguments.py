@@ -17,19 +17,53 @@ _EACH_AXIS = "One number for all axes, or one for each."
 @declared()
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SensorModel:
-    """A sensor that reports positions, or a camera's detector. Only with boxes may noise and false_alarms be absent."""
+    """A sensor, or a camera's detector. Only with boxes may noise and false_alarms be absent. Angles are in radians."""
 
     noise: Annotated[
-        ArrayLike | None, "1 or d", NOT_NEGATIVE, f"The standard deviation of a detection's error. {_EACH_AXIS}"
+        ArrayLike | None,
+        "1 or d",
+        NOT_NEGATIVE,
+        "The standard deviation of a detection's error: one for all its numbers, or one for each.",
     ] = None
-    false_alarms: Annotated[float | None, NOT_NEGATIVE, "The mean number in a scan, uniform over the region."] = None
+    false_alarms: Annotated[
+        float | None, NOT_NEGATIVE, "The mean number in a scan, uniform over what the sensor sees."
+    ] = None
     detection_probability: Annotated[
         float | None,
         Interval(0, 1, low_open=True),
         Default(0.9),
-        "The share of the visible targets that one scan holds. Where reports come one by one, as in AIS, it is about "
-        "1 over the number of targets.",
+        "The share of the visible targets in view that one scan holds. Where reports come one by one, as in AIS, it "
+        "is about 1 over the number of targets.",
     ] = None
+    kind: Annotated[
+        str | None,
+        Choice(("position", "range_bearing", "bearing")),
+        Default("position"),
+        "What a detection is: a position in the region; a range and then a bearing; or a bearing alone, which updates "
+        "tracks and starts none. Ranges and bearings are from the scan's origin and heading.",
+    ] = None
+    min_range: Annotated[float | None, NOT_NEGATIVE, Default(0), "It sees nothing nearer to the scan's origin."] = None
+    max_range: Annotated[float | None, POSITIVE, "It sees nothing farther from the scan's origin."] = None
+    field_of_view: Annotated[
+        float | None,
+        Interval(0, 6.2832, low_open=True),
+        "The whole angle that it sees, in radians, half on each side of the scan's heading. If absent, all round.",
+    ] = None
+    resolution: Annotated[
+        float | None,
+        NOT_NEGATIVE,
+        Default(0),
+        "Detections of one class that are no farther apart than this are one object's, and are merged. It is a length, "
+        "or for bearings alone an angle.",
+    ] = None
+
+
+@declared()
+class Mode(TypedDict):
+    """One way in which a target moves, such as straight on or in a turn."""
+
+    velocity_walk: Annotated[ArrayLike, "1 or d", NOT_NEGATIVE, "As the model's, while the target is in this mode."]
+    duration: Annotated[float, POSITIVE, "The mean time until the target changes to another mode."]
 
 
 @declared()
@@ -44,7 +78,8 @@ class ImageSize(TypedDict):
 class TrackingModel(TypedDict, total=False):
     """The targets and the sensors, in your own units of length and time.
 
-    Give region, speed, velocity_walk, lifetime and sensors; or give boxes, which has its own default for every field.
+    Give region, speed, velocity_walk or modes, lifetime and sensors; or give boxes, which has its own default for
+    every field.
     """
 
     region: Annotated[
@@ -97,7 +132,7 @@ class TrackingModel(TypedDict, total=False):
         Sequence[SensorModel | Mapping[str, Any]] | None,
         "sensors",
         SensorModel,
-        "Each sees the whole region. A scan names one by its index.",
+        "A scan names one by its index.",
     ]
     boxes: Annotated[
         Mapping[str, float] | None,
@@ -105,17 +140,31 @@ class TrackingModel(TypedDict, total=False):
         "For a camera, in place of region: the image's width and height. Time is then in frames, and noise, speed and "
         "the walks are shares of a box's own width or height.",
     ]
+    modes: Annotated[
+        Sequence[Mapping[str, Any]] | None,
+        "modes",
+        Mode,
+        "For targets that manoeuvre, in place of velocity_walk: each has a velocity_walk and a duration.",
+    ]
+    max_delay: Annotated[
+        float | None,
+        NOT_NEGATIVE,
+        Default(0),
+        "How much older than the newest a scan may be. An older one is refused.",
+    ]
 
 
 @declared("Scan")
 class ScanFields(TypedDict, total=False):
     """All that one sensor detected at one time: m detections, where m may be 0."""
 
-    detections: Annotated[ArrayLike, "m, d", "One row each: a position, or a box's left, top, right and bottom."]
+    detections: Annotated[
+        ArrayLike, "m, d", "One row each: what the sensor's kind says, or a box's left, top, right and bottom."
+    ]
     time: Annotated[
         float | None,
         Interval(-math.inf),
-        "No earlier than the last scan's. If absent, that time plus 1, and 0 at first.",
+        "No earlier than the newest scan's, less max_delay. If absent, the newest scan's plus 1, and 0 at first.",
     ]
     sensor: Annotated[int | None, COUNT, Default(0), "Its index in the model's sensors."]
     scores: Annotated[
@@ -132,6 +181,13 @@ class ScanFields(TypedDict, total=False):
         "-1 matches all.",
     ]
     covariances: Annotated[ArrayLike | None, "m, d, d", "Each detection's own noise, added to the sensor's."]
+    origin: Annotated[ArrayLike | None, "axes", "Where the sensor is, in the region's coordinates. If absent, at 0."]
+    heading: Annotated[
+        float | None,
+        Interval(-math.inf),
+        Default(0),
+        "Where the sensor faces, in radians from the first axis toward the second. Bearings count on from it.",
+    ]
 
 
 class TrackingOptions(TypedDict, total=False):
@@ -146,7 +202,7 @@ class TrackingOptions(TypedDict, total=False):
 
 class _Work(TypedDict):
     model: Annotated[TrackingModel, "It may change between requests, where the state still fits it."]
-    scans: Annotated[list[ScanFields], "scans", ScanFields, "One or more, in the order of their times."]
+    scans: Annotated[list[ScanFields], "scans", ScanFields, "One or more, in the order in which they came."]
     state: Annotated[str | None, "From the last answer, unchanged. Leave it out at first."]
 
 

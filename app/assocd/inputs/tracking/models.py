@@ -1,5 +1,6 @@
 """A tracker's model: each value in its declared form, and then all of them together, with the defaults."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,20 +9,22 @@ import numpy as np
 from assocd.core.errors import InvalidProblemError, brief
 from assocd.core.schema import Schema
 from assocd.core.tracking import Detector, Model
+from assocd.core.views import EVERYTHING, View
 from assocd.inputs.arguments import present, require
 from assocd.inputs.numbers import as_doubles, read_list
 from assocd.inputs.reading import Fields
 from assocd.inputs.tracking.arguments import MODEL, SENSOR_MODEL, SensorModel
 
 LARGEST = 1e100  # of a coordinate or a model's number, so that products of three stay finite
-MOST_SENSORS = 1_000
+MOST_SENSORS, MOST_MODES = 1_000, 10
 # The fields that have no default for points.
 NEEDED, NEEDED_BY_A_SENSOR = ("region", "speed", "velocity_walk", "lifetime", "sensors"), ("noise", "false_alarms")
-_MARGIN = 4  # standard deviations of the noise, by which a target at the region's edge may be seen outside it
+MARGIN = 4  # standard deviations of the noise, by which a target at an edge may be seen outside it
+_LONGEST = 1e12  # times the shortest duration. Rounding would lose the rates of longer ones
 
 _POINTS: Fields = {name: field.default for name, field in MODEL.fields.items() if field.default is not None}
 _POINTS |= {"position_walk": [0.0], "hide_rate": 0.0, "return_rate": 0.0}
-_POINT_SENSOR: Fields = {"detection_probability": SENSOR_MODEL.fields["detection_probability"].default}
+_SENSOR: Fields = {name: field.default for name, field in SENSOR_MODEL.fields.items() if field.default is not None}
 
 # Tuned on pedestrians at 14 to 30 frames a second. The axes are the centre's x and y, the width and the height.
 _BOXES: Fields = {
@@ -35,6 +38,7 @@ _BOXES: Fields = {
     "return_rate": 0.09,
     "confirm_above": 0.3,
     "posterior": "track",
+    "max_delay": 0.0,
     "sensors": [{}],
 }
 _BOX_SENSOR: Fields = {"noise": [0.08, 0.04, 0.13, 0.065], "false_alarms": 9.0, "detection_probability": 0.82}
@@ -48,8 +52,8 @@ def shape_model(given: Any, schema: Schema = MODEL, within: str = "/model") -> F
         field, pointer = schema.fields[name], f"{within}/{name}"
         if name == "region":
             fields[name] = _shape_region(value, pointer)
-        elif name == "sensors":
-            fields[name] = _shape_sensors(value, pointer)
+        elif name in ("sensors", "modes"):
+            fields[name] = _shape_parts(value, name, pointer)
         elif name in schema.parts:
             fields[name] = shape_model(value, field.kind, pointer)
         elif field.depth:
@@ -59,7 +63,7 @@ def shape_model(given: Any, schema: Schema = MODEL, within: str = "/model") -> F
             fields[name] = [_modest(field.read(each, pointer), pointer) for each in numbers.tolist()]
         else:
             value = field.read(value, pointer)
-            fields[name] = value if name in ("lifetime", "posterior") else _modest(value, pointer)
+            fields[name] = value if name in ("lifetime", "posterior", "kind") else _modest(value, pointer)
     return fields
 
 
@@ -87,13 +91,17 @@ def _shape_region(given: Any, pointer: str) -> list[list[float]]:
     return rows
 
 
-def _shape_sensors(given: Any, pointer: str) -> list[Fields]:
-    sensors = [given] if isinstance(given, SensorModel | Mapping) else given
-    if not isinstance(sensors, list | tuple):
-        raise InvalidProblemError.at(pointer, f"must be a list of sensors, not {brief(given)}")
-    if not 1 <= len(sensors) <= MOST_SENSORS:
-        raise InvalidProblemError.at(pointer, f"must have from 1 to {MOST_SENSORS:,} sensors, not {len(sensors):,}")
-    return [shape_model(sensor, SENSOR_MODEL, f"{pointer}/{index}") for index, sensor in enumerate(sensors)]
+def _shape_parts(given: Any, name: str, pointer: str) -> list[Fields]:
+    """The model's sensors or its modes."""
+    parts, most = (
+        [given] if isinstance(given, SensorModel | Mapping) else given,
+        MOST_MODES if name == "modes" else MOST_SENSORS,
+    )
+    if not isinstance(parts, list | tuple):
+        raise InvalidProblemError.at(pointer, f"must be a list of {name}, not {brief(given)}")
+    if not 1 <= len(parts) <= most:
+        raise InvalidProblemError.at(pointer, f"must have from 1 to {most:,} {name}, not {len(parts):,}")
+    return [shape_model(part, MODEL.fields[name].kind, f"{pointer}/{index}") for index, part in enumerate(parts)]
 
 
 def read_model(given: Fields) -> Model:
@@ -102,7 +110,7 @@ def read_model(given: Fields) -> Model:
     if is_boxes and "region" in given:
         raise InvalidProblemError.at("/model/region", "is for points, and boxes takes its place; give one of the two")
     if not is_boxes:
-        _insist_on(given, "/model", *NEEDED)
+        _insist_on(given | ({"velocity_walk": None} if "modes" in given else {}), "/model", *NEEDED)
         if ("hide_rate" in given) != ("return_rate" in given):
             _insist_on(given, "/model", "hide_rate", "return_rate", hint="give both, or neither")
         if given.get("initial_count") == 0:
@@ -114,8 +122,21 @@ def read_model(given: Fields) -> Model:
         fields["region"] = [[0.0, image["width"]], [0.0, image["height"]]]
     fields.setdefault("birth_rate", min(fields["initial_count"] / fields["lifetime"], LARGEST))
     dimensions = 4 if is_boxes else len(fields["region"])
-    for name in ("speed", "velocity_walk", "position_walk"):
+    for name in ("speed", "position_walk"):
         fields[name] = _by_axis(fields[name], dimensions, is_boxes, f"/model/{name}")
+    if "modes" in given and "velocity_walk" in given:
+        raise InvalidProblemError.at("/model/modes", "takes the place of velocity_walk; give one of the two")
+    walk = fields.pop("velocity_walk", None)
+    modes = fields.pop("modes", [{"velocity_walk": walk, "duration": 1.0}])
+    fields["velocity_walks"] = [
+        _by_axis(
+            mode["velocity_walk"], dimensions, is_boxes, f"/model{f'/modes/{index}' * ('modes' in given)}/velocity_walk"
+        )
+        for index, mode in enumerate(modes)
+    ]
+    fields["durations"] = durations = tuple(mode["duration"] for mode in modes)
+    if max(durations) > _LONGEST * min(durations):
+        raise InvalidProblemError.at("/model/modes", f"no duration may be over {_LONGEST:g} times another")
     fields["sensors"] = [
         _read_sensor(sensor, fields["region"], is_boxes, f"/model/sensors/{index}")
         for index, sensor in enumerate(fields["sensors"])
@@ -124,12 +145,33 @@ def read_model(given: Fields) -> Model:
 
 
 def _read_sensor(given: Fields, region: list[list[float]], is_boxes: bool, within: str) -> Detector:
-    fields = (_BOX_SENSOR if is_boxes else _POINT_SENSOR) | given
+    fields = _SENSOR | (_BOX_SENSOR if is_boxes else {}) | given
     _insist_on(fields, within, *NEEDED_BY_A_SENSOR)
-    noise = np.array(_by_axis(fields["noise"], 4 if is_boxes else len(region), is_boxes, f"{within}/noise"))
+    kind, view = fields["kind"], View(**{name: fields[name] for name in View._fields if name in fields})
+    _check_geometry(fields, view, 4 if is_boxes else len(region), within)
+    size = 4 if is_boxes else {"range_bearing": 2, "bearing": 1}.get(kind, len(region))
+    noise = np.array(_by_axis(fields["noise"], size, is_boxes, f"{within}/noise"))
+    if kind != "position" and noise[-1] > math.pi:
+        fix = "give the range's and then the bearing's, in radians" if size > 1 else "give it in radians"
+        raise InvalidProblemError.at(f"{within}/noise", f"is {noise[-1]:g} for a bearing, which is over pi; {fix}")
     low, high = np.transpose([*region, [0, np.inf], [0, np.inf]] if is_boxes else region)
-    margin = 0 if is_boxes else _MARGIN * noise
-    return Detector(noise**2, fields["false_alarms"], fields["detection_probability"], low - margin, high + margin)
+    margin = 0 if is_boxes else MARGIN * (noise if kind == "position" else noise[0])
+    rates = fields["false_alarms"], fields["detection_probability"]
+    return Detector(kind, noise**2, *rates, low - margin, high + margin, view, fields["resolution"])
+
+
+def _check_geometry(sensor: Fields, view: View, d: int, within: str) -> None:
+    """Refuse what a sensor cannot do among d axes, of which boxes have 4."""
+    for name, default in (EVERYTHING._asdict() | {"kind": "position", "resolution": 0}).items():
+        if d == 4 and sensor.get(name, default) != default:
+            raise InvalidProblemError.at(f"{within}/{name}", "is for points; with boxes, leave it out")
+        if d == 1 and name in ("kind", "field_of_view") and sensor.get(name, default) != default:
+            raise InvalidProblemError.at(f"{within}/{name}", "needs angles, but the model's region is 1-D")
+    if sensor["kind"] == "range_bearing" and d != 2:
+        fix = "with an elevation, send positions and their covariances"
+        raise InvalidProblemError.at(f"{within}/kind", f"range_bearing is for a 2-D region, not {d}-D; {fix}")
+    if view.min_range >= view.max_range:
+        raise InvalidProblemError.at(f"{within}/min_range", f"must be below max_range, which is {view.max_range:g}")
 
 
 def _insist_on(fields: Fields, within: str, *names: str, hint: str = "") -> None:

@@ -1,20 +1,24 @@
 """A tracker's scan: its arrays in their declared shapes, and then the detections that can be used."""
 
+import math
 import struct
+from functools import cache
 from hashlib import blake2b
 from typing import Any
 
 import numpy as np
 
 from assocd.core.arrays import Flags, Floats, Integers
+from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError
 from assocd.core.tracking import Detector, Model, Scan
+from assocd.core.views import EVERYTHING, Pose, signed_angles
 from assocd.inputs.arguments import present, require
 from assocd.inputs.numbers import as_doubles, read_list, refuse_where
 from assocd.inputs.reading import Fields
 from assocd.inputs.shapes import read_matrices, read_points, unflatten
 from assocd.inputs.tracking.arguments import SCAN
-from assocd.inputs.tracking.models import LARGEST
+from assocd.inputs.tracking.models import LARGEST, MARGIN
 
 OUTSIDE_REGION = "most detections lie outside region"
 OUTSIDE_IMAGE = "most detections lie outside the image that boxes gives"
@@ -23,24 +27,29 @@ _ARRAYS = "detections", "scores", "classes", "covariances"
 _CENTRED = np.array([[0.5, 0, 0.5, 0], [0, 0.5, 0, 0.5], [-1, 0, 1, 0], [0, -1, 0, 1]])
 _THINNEST = 1e-9  # of the image, for a box to have an area
 _FAINTEST = 0.25  # a box with a lower score would hardly move any track. Detectors give many, so there is no warning
+_VAGUE = 0.5  # radians of noise, which were more probably meant as degrees
+_DETECTIONS = {"range_bearing": "a detection is a range and a bearing", "bearing": "a detection is one bearing"}
 
 
 def shape_scan(given: Any, model: Model, within: str) -> Fields:
     """With its time and sensor checked, and each array in its declared shape. `read_scan` checks what arrays hold."""
-    scan, d = present(given, SCAN.fields, within), model.dimensions
+    scan = present(given, SCAN.fields, within)
     require(scan, SCAN, within)
     if "time" in scan:
         scan["time"] = read_time(scan["time"], f"{within}/time")
-    if "sensor" in scan:
-        scan["sensor"] = SCAN.read(scan, within, "sensor")
+    for name in filter(scan.__contains__, ("sensor", "heading")):
+        scan[name] = SCAN.read(scan, within, name)
+    if "origin" in scan:
+        scan["origin"] = _read_origin(scan["origin"], model.dimensions, f"{within}/origin")
     if scan.get("sensor", 0) >= len(model.sensors):
         raise InvalidProblemError.at(
             f"{within}/sensor",
             f"is {scan['sensor']}, but sensors count from 0, and the model has {len(model.sensors)}",
         )
-    points = scan["detections"] = _shape_detections(scan["detections"], model, f"{within}/detections")
+    sensor = model.sensors[scan.get("sensor", 0)]
+    points = scan["detections"] = _shape_detections(scan["detections"], model, sensor, f"{within}/detections")
     for name in filter(scan.__contains__, _ARRAYS[1:]):
-        pointer, shape = f"{within}/{name}", SCAN.fields[name].shape_for({"m": len(points), "d": d})
+        pointer, shape = f"{within}/{name}", SCAN.fields[name].shape_for({"m": len(points), "d": points.shape[1]})
         if name == "covariances":
             array: Any = read_matrices(unflatten(as_doubles(scan[name], 3, pointer), points, pointer), pointer)
         else:
@@ -61,11 +70,22 @@ def read_time(given: Any, pointer: str) -> float:
         raise InvalidProblemError.at(pointer, f"{error.errors[0].message}; {fix}") from None
 
 
-def _shape_detections(given: Any, model: Model, pointer: str) -> Floats:
-    points = read_points(given, d := model.dimensions, pointer)
+def _read_origin(given: Any, d: int, pointer: str) -> Floats:
+    origin = read_list(given, pointer)
+    refuse_where(~(np.abs(origin) <= LARGEST), origin, pointer, f"is not a finite number within {LARGEST:g}")
+    if origin.size == d:
+        return origin
+    if origin.size > 1 or origin.any():
+        raise InvalidProblemError.at(pointer, f"has {origin.size:,} numbers; give one for each of the {d} axes")
+    return np.zeros(d)  # from a bare 0, or from MATLAB's empty field
+
+
+def _shape_detections(given: Any, model: Model, sensor: Detector, pointer: str) -> Floats:
+    points = read_points(given, d := sensor.variances.size, pointer)
     if points.shape[1] == d or not len(points):
         return points.reshape(len(points), d)
     wanted = "a box is left, top, right and bottom" if model.is_boxes else f"the model's region is {d}-D"
+    wanted = _DETECTIONS.get(sensor.kind, wanted)
     fix = f"give {d} in each row" + ", and any scores or classes in their own fields" * (points.shape[1] > d)
     fix += "; if its detections are columns, transpose it" * (len(points) == d)
     raise InvalidProblemError.at(pointer, f"has rows of length {points.shape[1]}, but {wanted}; {fix}")
@@ -86,7 +106,7 @@ def _read_classes(given: Any, pointer: str) -> Integers:
     return exact.astype(np.int64)
 
 
-def read_scan(fields: Fields, model: Model, last_time: float | None, within: str) -> Scan:
+def read_scan(fields: Fields, model: Model, last_time: float | None, within: str, budget: Budget) -> Scan:
     """From the result of `shape_scan`, without the detections that cannot be used. Covariances may be indefinite."""
     time = fields.get("time", 0.0 if last_time is None else last_time + 1)
     points, scores, classes, covariances = arrays = [fields.get(name) for name in _ARRAYS]
@@ -96,25 +116,51 @@ def read_scan(fields: Fields, model: Model, last_time: float | None, within: str
             rule = f"is not a finite number within {LARGEST:g}; leave that detection out"
             refuse_where(~modest, fields[name], f"{within}/{name}", rule)
     if covariances is not None:
-        is_negative = (covariances < 0) & np.eye(model.dimensions, dtype=np.bool_)
+        is_negative = (covariances < 0) & np.eye(points.shape[1], dtype=np.bool_)
         refuse_where(is_negative, covariances, f"{within}/covariances", "is a variance, so cannot be negative")
     if scores is not None:
         rule = "is not a score from 0 to 1; divide percentages by 100, and put logits through a sigmoid"
         refuse_where(~((scores >= 0) & (scores <= 1)), scores, f"{within}/scores", rule)
-    digest = _digest(time, arrays)
+    index, pose = (
+        fields.get("sensor", 0),
+        Pose(fields.get("origin", _nowhere(model.dimensions)), fields.get("heading", 0.0)),
+    )
+    sensor, has_pose = model.sensors[index], "origin" in fields or "heading" in fields
+    digest, warnings = _digest(time, [*arrays, np.append(*pose)] if has_pose else arrays), []
 
     if model.is_boxes:
         points = points @ _CENTRED.T
         covariances = None if covariances is None else _CENTRED @ covariances @ _CENTRED.T
-    rows, warnings = _usable_rows(points, scores, classes, model)
-    if rows.size < len(points):
-        points, scores, classes, covariances = (
-            None if array is None else array[rows] for array in (points, scores, classes, covariances)
-        )
-    assert points is not None
-    sensor = fields.get("sensor", 0)
-    warnings += _check_region(points, model.sensors[sensor], model.is_boxes)
-    return Scan(within, time, sensor, digest, rows, points, scores, classes, covariances, warnings)
+    elif sensor.kind != "position":
+        warnings = _check_angles(points, covariances, sensor, f"{within}/detections")
+        points = signed_angles(points) if sensor.kind == "bearing" else pose.places(points)
+    scan = Scan(
+        within, time, index, digest, np.arange(len(points)), points, scores, classes, covariances, pose, warnings
+    )
+    scan = _keep_usable(scan, model)
+    if sensor.resolution and scan.rows.size > 1:
+        from assocd.inputs.tracking.resolution import merge_close  # only now, since a client imports no SciPy
+
+        scan = merge_close(scan, sensor, budget)
+    if sensor.kind != "bearing":
+        scan.warnings.extend(_check_region(scan.points, sensor, model.is_boxes))
+    return scan
+
+
+_nowhere = cache(np.zeros)
+
+
+def _check_angles(points: Floats, covariances: Floats | None, sensor: Detector, pointer: str) -> list[str]:
+    """Refuse ranges that noise cannot have made negative, and warn of angles that look like degrees."""
+    if sensor.kind == "range_bearing":
+        variances = sensor.variances[0] + (0 if covariances is None else covariances[:, 0, 0])
+        is_wrong = (points[:, 0] < -2 * MARGIN * np.sqrt(variances))[:, None] & np.array([True, False])
+        refuse_where(is_wrong, points, pointer, "is no range; give the range first, and then the bearing")
+    if 2 * np.count_nonzero(np.abs(points[:, -1]) > 1.5 * math.tau) > len(points):
+        return [f"bearings seem to be in degrees: one is {np.abs(points[:, -1]).max():g}; give radians"]
+    if (noise := math.sqrt(sensor.variances[-1])) >= _VAGUE:
+        return [f"a bearing's noise seems to be in degrees: it is {noise:g}; give radians"]
+    return []
 
 
 def _digest(time: float, arrays: list[Any]) -> int:
@@ -123,26 +169,43 @@ def _digest(time: float, arrays: list[Any]) -> int:
     return int.from_bytes(blake2b(content, digest_size=8).digest())
 
 
-def _usable_rows(
-    points: Floats, scores: Floats | None, classes: Integers | None, model: Model
-) -> tuple[Integers, list[str]]:
-    """The indices of the detections to use, and a warning for each reason that some are passed over."""
-    reasons: dict[str, Flags] = {}
+def _keep_usable(scan: Scan, model: Model) -> Scan:
+    """Leave out the detections that cannot be used, with a warning for each reason that may surprise."""
+    points, scores, sensor, reasons = scan.points, scan.scores, model.sensors[scan.sensor], dict[str, Flags]()
+    is_kept = scores >= _FAINTEST if model.is_boxes and scores is not None else None
     if model.is_boxes:
         (_, width), (_, height) = model.region
         is_thin = (points[:, 2] <= _THINNEST * width) | (points[:, 3] <= _THINNEST * height)
         reasons["a box with no area was passed over (a box is left, top, right, bottom, and not x, y, w, h)"] = is_thin
+    elif sensor.view != EVERYTHING:
+        is_kept, is_near = _in_view(scan, sensor, 0), _in_view(scan, sensor, MARGIN)
+        reasons["a detection outside the sensor's view was passed over (check origin and heading)"] = ~is_near
     if scores is not None:
         reasons["a detection with a score of 0 was passed over"] = scores == 0
     if len(set(points[:, 0].tolist())) < len(points):
-        reasons["a detection that is given twice was counted once"] = _are_copies(points, scores, classes)
-    rows = (scores >= _FAINTEST).nonzero()[0] if model.is_boxes and scores is not None else np.arange(len(points))
-    warnings = []
+        reasons["a detection that is given twice was counted once"] = _are_copies(points, scores, scan.classes)
     for reason, is_unusable in reasons.items():
         if count := np.count_nonzero(is_unusable):
-            rows = rows[~is_unusable[rows]]
-            warnings.append(f"{reason}: row {is_unusable.argmax()}" + f", and {count - 1:,} more" * bool(count > 1))
-    return rows, warnings
+            is_kept = ~is_unusable if is_kept is None else is_kept & ~is_unusable
+            scan.warnings.append(
+                f"{reason}: row {is_unusable.argmax()}" + f", and {count - 1:,} more" * bool(count > 1)
+            )
+    return scan if is_kept is None or np.count_nonzero(is_kept) == is_kept.size else scan.take(is_kept)
+
+
+def _in_view(scan: Scan, sensor: Detector, margin: float) -> Flags:
+    """The detections that are in the sensor's view, or within so many deviations of their noise of it."""
+    variances = sensor.variances + (
+        0 if scan.covariances is None else scan.covariances.diagonal(0, 1, 2).max(0, initial=0)
+    )
+    margins = margin * np.sqrt(variances)
+    if sensor.kind == "bearing":
+        return np.asarray(np.abs(scan.points[:, 0]) <= sensor.view.field_of_view / 2 + margins[0])
+    if sensor.kind == "range_bearing":
+        return sensor.view.holds(scan.points, scan.pose, *margins)
+    return sensor.view.holds(
+        scan.points, scan.pose, margins.max(), np.arctan2(margins.max(), scan.pose.ranges(scan.points))
+    )
 
 
 def _are_copies(points: Floats, scores: Floats | None, classes: Integers | None) -> Flags:

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from assocd.core.arrays import Flags, Floats, Integers
 from assocd.core.tracking import NO_MATCH
 from assocd.core.tracks import Tracks
-from assocd.solvers.fitting.samples import Sample, keep_rows
+from assocd.solvers.fitting.samples import Sample
 from assocd.solvers.fitting.values import Values
 
 _LOG_UNLIKELY = math.log(0.05)
@@ -59,7 +59,7 @@ def find_sightings(results: list[Tracks], sample: Sample) -> Sightings:
         points = scan.points[rows]
         own = 0 * points if scan.covariances is None else scan.covariances[rows].diagonal(axis1=1, axis2=2)
         parts.append((tracks.ids[is_matched], np.full(rows.size, index), points, own))
-        rest.append(keep_rows(scan, np.delete(scan.rows, rows)))
+        rest.append(scan.take(np.delete(scan.rows, rows)))
     order = np.concatenate([part[0] for part in parts]).argsort(kind="stable")
     ids, scans, points, own = (np.concatenate(column)[order] for column in zip(*parts))
     return Sightings(ids, scans, sample.sensors[scans], sample.times[scans], points, own, sample._replace(scans=rest))

@@ -105,9 +105,4 @@ def _crop(scans: list[Scan], region: Floats) -> list[Scan]:
     is_kept = np.zeros(len(points), np.bool_)
     is_kept[np.abs(points - centre).max(axis=1).argsort(kind="stable")[:_MOST_DETECTIONS]] = True
     parts = np.split(is_kept, np.cumsum([len(scan.points) for scan in scans]))
-    return [keep_rows(scan, kept) for scan, kept in zip(scans, parts)]
-
-
-def keep_rows(scan: Scan, kept: Flags | Integers) -> Scan:
-    columns = {name: getattr(scan, name) for name in ("rows", "points", "scores", "classes", "covariances")}
-    return scan._replace(**{name: column[kept] for name, column in columns.items() if column is not None})
+    return [scan.take(kept) for scan, kept in zip(scans, parts)]

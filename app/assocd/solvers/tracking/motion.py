@@ -7,8 +7,9 @@ import numpy as np
 
 from assocd.core.arrays import Floats
 from assocd.core.errors import InvalidProblemError
-from assocd.core.tracking import NO_MATCH, UNREPORTED, Model, State
+from assocd.core.tracking import NO_MATCH, UNREPORTED, Model, State, TrackTable
 from assocd.core.tracks import Tracks
+from assocd.solvers.tracking.modes import as_one, switch, switching, usual_shares
 
 BOX_SCALES = np.array([2, 3, 2, 3] * 2)  # for each number of a box's state, the size that its errors are a share of
 CORNERS = np.array([[1, 0, 1, 0], [0, 1, 0, 1], [-0.5, 0, 0.5, 0], [0, -0.5, 0, 0.5]])  # from centre and size
@@ -17,58 +18,75 @@ _MOST_UNDETECTED = 1e100
 
 def advance(state: State, model: Model, time: float, pointer: str) -> State:
     """Predict the state to `time`, whose place in the request is `pointer`. Tracks that fade on the way are dropped."""
-    check_order(state.time, time, pointer)
+    check_order(state.time, time, 0, pointer)
     gap, tracks = 0.0 if state.time is None else time - state.time, state.tracks
     survival, lost = math.exp(-gap / model.lifetime), -math.expm1(-gap / model.lifetime)
     # Of the targets that were born during the gap, only those that are still there count.
     undetected = min(survival * state.undetected + lost * model.lifetime * model.birth_rate, _MOST_UNDETECTED)
 
     with np.errstate(all="ignore"):
-        _, means, covariances = move(tracks.means, tracks.covariances, model, gap)
-        is_kept = np.isfinite(covariances.sum(axis=(1, 2)))
+        weights, means, covariances = _switch_modes(tracks, model, gap)
+        _, means, covariances = move(means, covariances, model, gap)
+        is_kept = np.isfinite(covariances.sum(axis=(1, 2, 3)))
     existences = survival * tracks.existences
     is_kept &= existences > tracks.floors
     if model.is_boxes:
-        is_kept &= (means[:, 2] > 0) & (means[:, 3] > 0)
+        is_kept &= means[:, :, 2:4].min(axis=(1, 2)) > 0
 
-    tracks = tracks._replace(
-        existences=existences,
-        visibilities=_visibilities(tracks.visibilities, model, gap),
-        means=means,
-        covariances=covariances,
-    )
+    visibilities = _visibilities(tracks.visibilities, model, gap)
+    tracks = TrackTable(*tracks[:4], existences, visibilities, tracks.floors, weights, means, covariances)
     tracks = tracks if np.count_nonzero(is_kept) == is_kept.size else tracks.take(is_kept)
     return State(time, undetected, state.next_id, state.has_classes, state.digests, tracks)
 
 
-def check_order(last: float | None, time: float, pointer: str) -> None:
-    if last is not None and time < last:
+def check_order(newest: float | None, time: float, max_delay: float, pointer: str) -> None:
+    """Refuse a time that is more than `max_delay` before the newest scan's, by more than their rounding."""
+    if newest is None or time >= newest:
+        return
+    if not max_delay:
+        fix = "sort the scans by time, give the model a max_delay, or start a new tracker"
+        raise InvalidProblemError.at(pointer, f"{time!r} is before the last scan's time, {newest!r}; {fix}")
+    if newest - time > max_delay + 2 * math.ulp(max(abs(newest), abs(time), max_delay)):
         raise InvalidProblemError.at(
             pointer,
-            f"{time!r} is before the last scan's time, {last!r}; sort the scans by time, or start a new tracker",
+            f"{time!r} is before the newest scan's time, {newest!r}, by more than the model's max_delay of "
+            f"{max_delay:g}; leave this scan out, or raise max_delay",
         )
 
 
+def _switch_modes(tracks: TrackTable, model: Model, gap: float) -> tuple[Floats, Floats, Floats]:
+    """The mixing step of an IMM. Tracks from a model with another number of modes start afresh in this one's."""
+    if (before := tracks.weights.shape[1]) != len(model.durations):
+        return switch(*tracks.mixtures, np.tile(usual_shares(model.durations), (before, 1)))
+    return switch(*tracks.mixtures, switching(model.durations, gap)) if before > 1 and gap else tracks.mixtures
+
+
 def move(means: Floats, covariances: Floats, model: Model, gap: float) -> tuple[Floats, Floats, Floats]:
-    """Predict n Gaussians over a gap in time. Returns the transition matrix, and their means and covariances."""
-    transition, noise = _constant_velocity(model, gap)
+    """Predict (n, k, 2d) means and their covariances over a gap in time, each in its own mode.
+
+    Returns the transition matrix, and the means and covariances.
+    """
+    transition, noise = constant_velocity(model, gap)
     if model.is_boxes:
-        scales = means.take(BOX_SCALES, axis=1)
-        noise = noise * scales[:, :, None] * scales[:, None, :]
-    return transition, means @ transition.T, (transition @ covariances @ transition.T + noise) * _guard(len(transition))
+        scales = means.take(BOX_SCALES, axis=2)
+        noise = noise * scales[..., None] * scales[..., None, :]
+    moved = (means.reshape(-1, len(transition)) @ transition.T).reshape(means.shape)
+    return transition, moved, (transition @ covariances @ transition.T + noise) * _guard(len(transition))
 
 
-def _constant_velocity(model: Model, gap: float) -> tuple[Floats, Floats]:
-    """The transition matrix and the process noise over a gap in time, each of shape (2d, 2d)."""
+def constant_velocity(model: Model, gap: float) -> tuple[Floats, Floats]:
+    """The (2d, 2d) transition matrix over a gap in time, and each mode's process noise, of shape (k, 2d, 2d)."""
     d = model.dimensions
-    transition, noise = np.zeros((2 * d, 2 * d)), np.zeros((2 * d, 2 * d))
-    for axis, (velocity_walk, position_walk) in enumerate(zip(model.velocity_walk, model.position_walk)):
-        rate, variance = d + axis, velocity_walk**2 * gap
+    transition, noises = np.zeros((2 * d, 2 * d)), np.zeros((len(model.durations), 2 * d, 2 * d))
+    for axis, position_walk in enumerate(model.position_walk):
+        rate = d + axis
         transition[axis, axis], transition[rate, rate], transition[axis, rate] = 1, 1, gap
-        noise[axis, axis] = variance * gap * gap / 3 + position_walk**2 * gap
-        noise[axis, rate] = noise[rate, axis] = variance * gap / 2
-        noise[rate, rate] = variance
-    return transition, noise
+        for mode, velocity_walks in enumerate(model.velocity_walks):
+            variance = velocity_walks[axis] ** 2 * gap
+            noises[mode, axis, axis] = variance * gap * gap / 3 + position_walk**2 * gap
+            noises[mode, axis, rate] = noises[mode, rate, axis] = variance * gap / 2
+            noises[mode, rate, rate] = variance
+    return transition, noises
 
 
 @cache
@@ -92,16 +110,18 @@ def report(state: State, model: Model, with_matches: bool = True) -> Tracks:
     confidences = tracks.existences * tracks.visibilities if model.is_boxes else tracks.existences
     (shown,) = ((confidences > model.confirm_above) & (tracks.ids != UNREPORTED)).nonzero()
     shown = shown[tracks.ids[shown].argsort()]
-    means = tracks.means.take(shown, axis=0)
+    weights = tracks.weights.take(shown, axis=0)
+    means, covariances = as_one(weights, tracks.means.take(shown, axis=0), tracks.covariances.take(shown, axis=0))
     return Tracks(
         time=state.time,
         ids=tracks.ids[shown],
         positions=means[:, :d].copy(),
         velocities=means[:, d:].copy(),
-        covariances=tracks.covariances.take(shown, axis=0),
+        covariances=covariances,
         existence_probabilities=tracks.existences[shown],
         matches=tracks.matches[shown] if with_matches else np.full(shown.size, NO_MATCH),
         match_probabilities=tracks.match_probabilities[shown] if with_matches else np.zeros(shown.size),
         boxes=means[:, :d] @ CORNERS if model.is_boxes else None,
         classes=tracks.classes[shown] if state.has_classes else None,
+        mode_probabilities=weights if weights.shape[1] > 1 else None,
     )

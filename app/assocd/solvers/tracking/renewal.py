@@ -6,10 +6,12 @@ import numpy as np
 
 from assocd.core.arrays import Flags, Floats, Integers
 from assocd.core.result import Result
-from assocd.core.scene import ANY, SensorScan
+from assocd.core.scene import ANY
 from assocd.core.tracking import LOWEST_FLOOR, NO_MATCH, UNREPORTED, Model, Scan, State, TrackTable
 from assocd.graph.gating import unseen
 from assocd.kernels.jit import kernel, leaf
+from assocd.solvers.tracking.modes import usual_shares
+from assocd.solvers.tracking.sensing import Sensed
 
 # A track is dropped at this share of the existence that it could have had at birth. Any fixed floor would be above
 # every new track in heavy enough clutter, and then none would ever start.
@@ -26,6 +28,8 @@ class _Detections(NamedTuple):
     points: Floats  # (m, d)
     noises: Floats  # (m, d, d), or (1, d, d) for all
     velocity_variances: Floats  # (m, d)
+    lag: float  # by which they are older than the tracks
+    mode_weights: Floats  # (k,)
     birth_shares: Floats  # that each is a new target, if it is no track's
     unclaimed: Floats  # that each is no track's
 
@@ -39,10 +43,10 @@ class _Association(NamedTuple):
     order: Integers  # the pairs, from the likeliest
     misses: Floats  # (n,)
     prior_existences: Floats  # (n,)
+    detection_probabilities: Floats  # (n,): that each track would be detected, if it exists
 
 
 class _Rules(NamedTuple):
-    detection_probability: float
     gate_probability: float
     confirm_above: float
     reported_floor: float
@@ -50,29 +54,30 @@ class _Rules(NamedTuple):
     next_id: int
 
 
-def renew(
-    state: State, model: Model, scan: Scan, looked: SensorScan, velocity_variances: Floats, result: Result
-) -> State:
+def renew(state: State, model: Model, scan: Scan, sensed: Sensed, result: Result) -> State:
     """The state after a scan, from the predicted state, what `sense` made of the scan, and what `fuse` made of both."""
-    old, edges, (m, d) = state.tracks, result.edges, scan.points.shape
+    old, edges, (m, d), detection = state.tracks, result.edges, sensed.velocity_variances.shape, sensed.looked.detection
     assert edges is not None
     fused: Any = result.existence_probabilities, result.posterior_means, result.posterior_covariances
-    updated = old._replace(existences=fused[0], means=fused[1], covariances=fused[2])
+    weights = old.weights if result.posterior_weights is None else result.posterior_weights.reshape(old.weights.shape)
+    mixtures = weights, fused[1].reshape(old.means.shape), fused[2].reshape(old.covariances.shape)
     classes = np.full(m, ANY) if scan.classes is None else scan.classes
-    noises, shares = looked.noises.reshape(-1, d, d), looked.detection.birth_shares
-    order = (-edges.probabilities).argsort(kind="stable")
-    detection_probability, gate = model.sensors[scan.sensor].detection_probability, looked.detection.gate_probability
+    points, noises = sensed.looked.points, sensed.looked.noises
+    if points.shape[1] < d:  # bearings, whose shares of births are 0
+        points, noises = np.zeros((m, d)), np.zeros((d, d))
+    starts = points, noises.reshape(-1, d, d), sensed.velocity_variances, sensed.lag, usual_shares(model.durations)
+    pairs = edges.tracks, edges.measurements, edges.probabilities, (-edges.probabilities).argsort(kind="stable")
     floor = min(_BOX_FLOOR if model.is_boxes else _USUAL_FLOOR, model.confirm_above)
     # Numba takes a plain tuple ten times as quickly as a named one.
     columns, next_id = _renew(
-        updated[:],
-        (scan.rows, classes, scan.points, noises, velocity_variances, shares, result.clutter_probabilities),
-        (edges.tracks, edges.measurements, edges.probabilities, order, result.miss_probabilities, old.existences),
-        (detection_probability, gate, model.confirm_above, floor, model.is_boxes, state.next_id),
+        (*old[:4], fused[0], old.visibilities, old.floors, *mixtures),
+        (scan.rows, classes, *starts, detection.birth_shares, result.clutter_probabilities),
+        (*pairs, result.miss_probabilities, old.existences, detection.expected),
+        (detection.gate_probability, model.confirm_above, floor, model.is_boxes, state.next_id),
     )
     digests = {sensor: digest for sensor, digest in state.digests.items() if sensor != scan.sensor}
     digests[scan.sensor] = scan.digest
-    undetected, has_classes = state.undetected * (1 - detection_probability), scan.classes is not None
+    undetected, has_classes = state.undetected * (1 - sensed.found), scan.classes is not None
     return State(state.time, undetected, next_id, state.has_classes or has_classes, digests, TrackTable(*columns))
 
 
@@ -80,7 +85,7 @@ def renew(
 def _renew(updated: Any, detected: Any, associated: Any, given_rules: Any) -> Any:
     """Takes a `TrackTable`, `_Detections`, an `_Association` and `_Rules`. Returns the new table and the next id."""
     old, detections, association = TrackTable(*updated), _Detections(*detected), _Association(*associated)
-    rules, (n, size), m = _Rules(*given_rules), old.means.shape, detections.rows.size
+    rules, (n, modes, size), m = _Rules(*given_rules), old.means.shape, detections.rows.size
 
     # Candidates are the n tracks and then the m detections. Each that is kept gets a place in the new table.
     places, count = np.empty(n + m, np.int64), 0
@@ -89,8 +94,12 @@ def _renew(updated: Any, detected: Any, associated: Any, given_rules: Any) -> An
         places[candidate] = count if existence > floor else -1
         count += existence > floor
     whole, real = np.empty((3, count), np.int64), np.empty((4, count))
-    means, covariances = np.empty((count, size)), np.empty((count, size, size))
-    columns = whole[0], whole[1], whole[2], real[0], real[1], real[2], real[3], means, covariances
+    weights, means, covariances = (
+        np.empty((count, modes)),
+        np.empty((count, modes, size)),
+        np.empty((count, modes, size, size)),
+    )
+    columns = whole[0], whole[1], whole[2], real[0], real[1], real[2], real[3], weights, means, covariances
     new, is_shown, next_id = TrackTable(*columns), np.empty(n + m, np.bool_), rules.next_id
 
     for candidate in range(n + m):
@@ -126,32 +135,41 @@ def _existence_and_floor(old: TrackTable, detections: _Detections, candidate: in
 def _carry_on(old: TrackTable, track: int, new: TrackTable, place: int) -> None:
     """Only a covariance's lower triangle is read, since only that is kept in a state's text."""
     new.ids[place], new.classes[place] = old.ids[track], old.classes[track]
-    for row in range(old.means.shape[1]):
-        new.means[place, row] = old.means[track, row]
-        for column in range(old.means.shape[1]):
-            new.covariances[place, row, column] = old.covariances[track, max(row, column), min(row, column)]
+    _, modes, size = old.means.shape
+    for mode in range(modes):
+        new.weights[place, mode] = min(old.weights[track, mode], 1.0)
+        for row in range(size):
+            new.means[place, mode, row] = old.means[track, mode, row]
+            for column in range(size):
+                lower = old.covariances[track, mode, max(row, column), min(row, column)]
+                new.covariances[place, mode, row, column] = lower
 
 
 @leaf
 def _start(detections: _Detections, detection: int, new: TrackTable, place: int) -> None:
-    """A new track is at its detection, and at rest, with the detection's noise and the model's speed."""
+    """A new track is at its detection, and at rest, with the detection's noise and the model's speed.
+
+    After a late scan, that speed has already moved it for a while.
+    """
     new.ids[place], new.classes[place], new.visibilities[place] = UNREPORTED, detections.classes[detection], 1.0
-    d, noise = detections.points.shape[1], min(detection, len(detections.noises) - 1)
-    for row in range(2 * d):
-        for column in range(2 * d):
-            new.covariances[place, row, column] = 0.0
-    for row in range(d):
-        new.means[place, row], new.means[place, d + row] = detections.points[detection, row], 0.0
-        new.covariances[place, d + row, d + row] = detections.velocity_variances[detection, row]
-        for column in range(d):
-            new.covariances[place, row, column] = detections.noises[noise, row, column]
+    d, noise = detections.points.shape[1], detections.noises[min(detection, len(detections.noises) - 1)]
+    for mode, weight in enumerate(detections.mode_weights):
+        new.weights[place, mode], mean, covariance = weight, new.means[place, mode], new.covariances[place, mode]
+        for row in range(2 * d):
+            mean[row] = detections.points[detection, row] if row < d else 0.0
+            for column in range(2 * d):
+                covariance[row, column] = noise[max(row, column), min(row, column)] if max(row, column) < d else 0.0
+        for axis in range(d):
+            variance = covariance[d + axis, d + axis] = detections.velocity_variances[detection, axis]
+            covariance[axis, d + axis] = covariance[d + axis, axis] = detections.lag * variance
+            covariance[axis, axis] += detections.lag * (detections.lag * variance)
 
 
 @leaf
 def _visibility(before: float, association: _Association, track: int, rules: _Rules) -> float:
     """That the target is visible, given that it exists. It is if it was detected, and may be if it was missed."""
     existence, miss = association.prior_existences[track], association.misses[track]
-    if_there = unseen(rules.detection_probability * before, rules.gate_probability)  # the probability of a miss
+    if_there = unseen(association.detection_probabilities[track], rules.gate_probability)  # the probability of a miss
     missed_but_there = miss * existence * if_there / (1 - existence + existence * if_there)
     hidden = missed_but_there * max(1 - before, 0.0) / if_there
     return max(1 - hidden / (1 - miss + missed_but_there), 0.0) if hidden > 0 else 1.0

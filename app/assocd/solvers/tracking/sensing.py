@@ -1,21 +1,27 @@
 """What a scan says before association: each detection's noise, and its density as a false alarm or a new target."""
 
 import math
-from functools import cache
+from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from assocd.core.arrays import Floats, Integers
 from assocd.core.errors import InvalidProblemError
 from assocd.core.scene import ANY, UNWEIGHTED, Classes, Detection, SensorScan
-from assocd.core.tracking import Model, Scan, State
-from assocd.solvers.tracking.motion import BOX_SCALES
+from assocd.core.tracking import Detector, Model, Scan, State, TrackTable
+from assocd.core.views import EVERYTHING, Pose
+from assocd.solvers.tracking.coverage import chances_in_view
+from assocd.solvers.tracking.modes import as_one, usual_shares
+from assocd.solvers.tracking.motion import BOX_SCALES, constant_velocity
+from assocd.solvers.tracking.polar import convert, linearise_bearings
 
 # A target that is detected outside its gate is a second target. With no false alarms, that would get an id at once.
 # A camera has false alarms, and in four dimensions so wide a gate would hold many more pairs.
 _POINT_GATE, _BOX_GATE = 1 - 1e-6, 1 - 1e-3
 _FEWEST_FALSE_ALARMS = 1e-12  # in a scan, so that every detection has an explanation
 _LOWEST_SCORE = 1e-12
+_LOG_LARGEST = 400  # of a view over the region, so that the targets in it stay finite
 # For boxes, tuned with their other defaults.
 _USUAL_SCORE = 0.9  # where a scan has none
 _EVEN_SCORE = 0.8  # at which false alarms are as dense as the model says
@@ -24,51 +30,146 @@ STARTING_SCORE = 0.55  # a box with a lower one may continue a track, but starts
 _FEWEST_PLACES = 300  # an image counts as at least so many times a box's area, or no large box could ever start a track
 
 
-def sense(state: State, model: Model, scan: Scan) -> tuple[SensorScan, Floats]:
-    """The scan as `fuse` takes it, and the (m, d) variances of the velocities of the tracks that it starts."""
-    sensor, tracks, (m, d) = model.sensors[scan.sensor], state.tracks, scan.points.shape
+class Sensed(NamedTuple):
+    """A scan as `fuse` takes it, and what it says about new targets."""
+
+    looked: SensorScan
+    velocity_variances: Floats  # (m, d): of the track that each detection starts
+    lag: float  # by which the scan is older than the state
+    found: float  # the share of the targets that were never detected for which it starts tracks
+    expected: float  # the number of its detections that are no track's
+
+
+def sense(state: State, model: Model, scan: Scan) -> Sensed:
+    """For a state that has been predicted to the scan's time, or is newer than a late scan."""
+    sensor, tracks, m, d = model.sensors[scan.sensor], state.tracks, len(scan.points), model.dimensions
     if m and scan.covariances is None and 0 in sensor.variances.tolist():
         raise InvalidProblemError.at(
             f"/model/sensors/{scan.sensor}/noise", "is 0, and the scan has no covariances; give noise on every axis"
         )
-    # The numbers of false alarms and of new targets that the region would hold, if all of it were like each detection.
-    false_alarms, births = np.full(m, sensor.false_alarms), np.full(m, sensor.detection_probability * state.undetected)
-    log_volumes: Floats | float = sum(math.log(high - low) for low, high in model.region)
-    noises, speeds = _identity(d) * sensor.variances, np.full((m, d), model.speed)
-    if model.is_boxes:
-        scores = np.full(m, _USUAL_SCORE) if scan.scores is None else scan.scores
-        sizes = scan.points.take(BOX_SCALES[:d], axis=1)
-        odds = (_odds_against(scores) / _odds_against(_EVEN_SCORE)) ** _STEEPNESS
-        false_alarms *= odds
-        births *= (scores >= STARTING_SCORE) / np.maximum(odds, 1)
-        log_areas = np.log(sizes[:, 0] * sizes[:, 1])  # widths and heights are uniform in their logarithms
-        log_volumes = np.maximum(log_volumes, log_areas + math.log(_FEWEST_PLACES)) + log_areas
-        noises = noises * np.square(sizes * (3 - 2 * scores)[:, None])[:, None]
-        speeds *= sizes
-    elif scan.scores is not None:
-        false_alarms *= _odds_against(scan.scores)
+    lag = 0.0 if state.time is None else state.time - scan.time
+    share = 1.0 if sensor.view == EVERYTHING else sensor.view.share_of(model.region, scan.pose)
+    found = sensor.detection_probability * share
+    log_clutter, birth_shares = _explain(scan, model, state.undetected, share)
+    points, noises = measure(scan, model)
+    speeds = np.full((m, d), model.speed) * (scan.points.take(BOX_SCALES[:d], axis=1) if model.is_boxes else 1)
+    drift = _drift(model, lag) if lag else None
+    if drift is not None and sensor.kind != "bearing":
+        noises = noises + (
+            drift * np.square(scan.points.take(BOX_SCALES[:d], axis=1))[:, None] if model.is_boxes else drift
+        )
 
-    unexplained = np.maximum(false_alarms, _FEWEST_FALSE_ALARMS) + births
-    detection = Detection(
-        sensor.detection_probability * tracks.visibilities,
-        _BOX_GATE if model.is_boxes else _POINT_GATE,
-        np.log(unexplained) - log_volumes,
-        births / unexplained,
-    )
+    gate = _BOX_GATE if model.is_boxes else _POINT_GATE
     looked = SensorScan(
         pointer=scan.pointer,
-        points=scan.points,
-        noises=noises if scan.covariances is None else noises + scan.covariances,
-        jacobians=_positions_of_states(d),
+        points=points,
+        noises=noises,
+        jacobians=_positions_of_states(d, lag),
         predicted=None,
-        projected=tracks.existences > 0,
+        projected=np.ones(tracks.weights.size, np.bool_),
         transitions=None,
         process_noises=None,
-        detection=detection,
+        detection=Detection(sensor.detection_probability * tracks.visibilities, gate, log_clutter, birth_shares),
         classes=None if scan.classes is None else _ranked(tracks.classes, scan.classes),
         periods=np.zeros(d),
     )
-    return looked, speeds * speeds
+    if sensor.kind == "bearing":
+        looked = _by_bearing(looked, tracks, sensor, scan.pose, drift)
+    elif sensor.view != EVERYTHING:
+        looked = _within_view(looked, tracks, sensor, scan.pose)
+    expected = sensor.false_alarms + found * state.undetected
+    return Sensed(looked, speeds * speeds, lag, 0.0 if sensor.kind == "bearing" else found, expected)
+
+
+def measure(scan: Scan, model: Model) -> tuple[Floats, Floats]:
+    """The m detections as positions or as bearings, and one covariance of their noise for all, or one for each."""
+    sensor = model.sensors[scan.sensor]
+    noises = _identity(sensor.variances.size) * sensor.variances
+    if model.is_boxes:
+        doubts = 3 - 2 * (np.full(len(scan.points), _USUAL_SCORE) if scan.scores is None else scan.scores)
+        noises = noises * np.square(scan.points.take(BOX_SCALES[:4], axis=1) * doubts[:, None])[:, None]
+    noises = noises if scan.covariances is None else noises + scan.covariances
+    return convert(scan.points, noises, scan.pose) if sensor.kind == "range_bearing" else (scan.points, noises)
+
+
+def _explain(scan: Scan, model: Model, undetected: float, share: float) -> tuple[Floats, Floats]:
+    """The log density, at each detection, of false alarms and new targets together; and the new targets' share of it.
+
+    `undetected` targets are expected in the region, of which the sensor sees a `share`.
+    """
+    sensor, m = model.sensors[scan.sensor], len(scan.points)
+    log_region = sum(math.log(high - low) for low, high in model.region)
+    log_volumes: Floats | float = log_region + math.log(share)
+    if sensor.kind == "bearing":
+        log_volumes = math.log(sensor.view.field_of_view)
+    elif sensor.view.max_range < math.inf:
+        log_volumes = sensor.view.log_volume(model.dimensions)
+        share = math.exp(min(log_volumes - log_region, _LOG_LARGEST))
+    # The numbers of false alarms and of new targets that the view would hold, if all of it were like each detection.
+    false_alarms = np.full(m, sensor.false_alarms)
+    births = np.full(m, sensor.detection_probability * undetected * share)
+    if model.is_boxes:
+        scores = np.full(m, _USUAL_SCORE) if scan.scores is None else scan.scores
+        odds = (_odds_against(scores) / _odds_against(_EVEN_SCORE)) ** _STEEPNESS
+        false_alarms *= odds
+        births *= (scores >= STARTING_SCORE) / np.maximum(odds, 1)
+        log_areas = np.log(scan.points[:, 2] * scan.points[:, 3])  # widths and heights are uniform in their logarithms
+        log_volumes = np.maximum(log_volumes, log_areas + math.log(_FEWEST_PLACES)) + log_areas
+    elif scan.scores is not None:
+        false_alarms *= _odds_against(scan.scores)
+    unexplained = np.maximum(false_alarms, _FEWEST_FALSE_ALARMS) + births
+    return np.log(unexplained) - log_volumes, np.zeros(m) if sensor.kind == "bearing" else births / unexplained
+
+
+def _drift(model: Model, lag: float) -> Floats:
+    """The (d, d) covariance of a position a while ago, about the straight line back from the state. It is diagonal."""
+    d = model.dimensions
+    return np.tensordot(usual_shares(model.durations), constant_velocity(model, lag)[1][:, :d, :d], 1)
+
+
+def _positions(looked: SensorScan, tracks: TrackTable) -> tuple[Floats, Floats]:
+    """The (n, d) positions of the tracks at the scan's time, and their covariances."""
+    (matrix,), (means, covariances) = looked.jacobians, as_one(*tracks.mixtures)
+    return means @ matrix.T, matrix @ covariances @ matrix.T
+
+
+def _within_view(looked: SensorScan, tracks: TrackTable, sensor: Detector, pose: Pose) -> SensorScan:
+    """A track is missed only as far as its detection would have been in view.
+
+    One whose mean is out of view is not missed at all. A miss does not move a Gaussian, so the same tail of it would
+    count against the track in scan after scan.
+    """
+    positions, covariances = _positions(looked, tracks)
+    noises = np.diag(sensor.variances)
+    covariances += convert(positions, noises, pose)[1] if sensor.kind == "range_bearing" else noises
+    in_view = chances_in_view(positions, covariances, sensor.view, pose) * sensor.view.holds(positions, pose)
+    return looked._replace(detection=looked.detection._replace(in_view=in_view))
+
+
+def _by_bearing(
+    looked: SensorScan, tracks: TrackTable, sensor: Detector, pose: Pose, drift: Floats | None
+) -> SensorScan:
+    """Linearise at each track's mean, as an extended Kalman filter does. `drift` is a late scan's."""
+    (positions, covariances), (n, modes, size) = _positions(looked, tracks), tracks.means.shape
+    slopes, is_clear = linearise_bearings(positions, covariances, pose)
+    if drift is not None and is_clear.any():  # tracks share the noise, so it is the mean over those that are likely
+        variances = np.square(slopes) @ drift.diagonal()
+        looked = looked._replace(noises=looked.noises + np.average(variances, weights=tracks.existences * is_clear))
+    jacobians = slopes @ looked.jacobians[0]
+    offsets = tracks.means - tracks.weights[:, None] @ tracks.means
+    predicted = pose.bearings(positions)[:, None] + np.vecdot(offsets, jacobians[:, None])
+    detection = looked.detection._replace(probabilities=looked.detection.probabilities * is_clear)
+    if sensor.view != EVERYTHING:  # a bearing does not show that a track is within the ranges
+        chances = chances_in_view(positions, covariances, sensor.view, pose)
+        in_view = sensor.view.holds(positions, pose).astype(np.float64)
+        detection = detection._replace(probabilities=detection.probabilities * chances, in_view=in_view)
+    return looked._replace(
+        jacobians=jacobians.repeat(modes, axis=0).reshape(n * modes, 1, size),
+        predicted=predicted.reshape(n * modes, 1),
+        projected=is_clear.repeat(modes),
+        detection=detection,
+        periods=np.array([math.tau]),
+    )
 
 
 def _odds_against(scores: Floats | float) -> Floats:
@@ -85,6 +186,7 @@ def _ranked(tracks: Integers, detections: Integers) -> Classes:
 _identity = cache(np.eye)
 
 
-@cache
-def _positions_of_states(d: int) -> Floats:
-    return np.eye(d, 2 * d)[None]
+@lru_cache(64)
+def _positions_of_states(d: int, lag: float) -> Floats:
+    """The (1, d, 2d) matrix that gives a state's position a while ago."""
+    return (np.eye(d, 2 * d) - lag * np.eye(d, 2 * d, d))[None]

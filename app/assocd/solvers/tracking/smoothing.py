@@ -84,7 +84,8 @@ def _smooth_states(tracks: Tracks, later: Tracks, model: Model) -> None:
     """One step of Rauch, Tung and Striebel's smoother, for those of `tracks` that go on into the smoothed `later`."""
     (here, there), d = _in_both(tracks.ids, later.ids), model.dimensions
     means, covariances = np.hstack([tracks.positions, tracks.velocities])[here], tracks.covariances[here]
-    transition, predicted, spreads = move(means, covariances, model, later.time - tracks.time)
+    transition, predicted, spreads = move(means[:, None], covariances[:, None], model, later.time - tracks.time)
+    predicted, spreads = predicted[:, 0], spreads[:, 0]
 
     # The gain is P F' / (F P F' + Q). It is solved for in units of each number's deviation, whatever the user's are.
     deviations = np.sqrt(spreads.diagonal(axis1=1, axis2=2))[:, :, None]
@@ -113,7 +114,7 @@ def _match_doubtful(tracks: Tracks, were_doubtful: Flags, scan: Scan, model: Mod
         return
     free = np.delete(np.arange(scan.rows.size), scan.rows.searchsorted(taken))
     d, pd = model.dimensions, model.sensors[scan.sensor].detection_probability
-    looked, _ = sense(first_state(model)._replace(undetected=0), model, scan)
+    looked = sense(first_state(model)._replace(undetected=0), model, scan).looked
     noises = np.broadcast_to(looked.noises, (scan.rows.size, d, d))
     units = np.sqrt(noises.diagonal(axis1=1, axis2=2).mean(axis=0))
     nearest = free[KDTree(scan.points[free] / units).query(tracks.positions[wanting] / units)[1]]
