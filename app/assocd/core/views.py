@@ -50,8 +50,18 @@ class View(NamedTuple):
 
     def share_of(self, region: list[list[float]], pose: Pose) -> float:
         """The share of a (d, 2) region that it holds, to about 0.01. It is at least 0.001."""
-        low, high = np.transpose(region)
-        return max(int(self.holds(low + (high - low) * _probes(len(region)), pose).sum()), 1) / _PROBES
+        if self == EVERYTHING:
+            return 1.0
+        return max(int(self.holds(_probes(region), pose).sum()), 1) / _PROBES
+
+    def mean_range(self, region: list[list[float]], pose: Pose) -> float:
+        """The harmonic mean of the range over its area, or without a max_range over its part of a (2, 2) region."""
+        if self.max_range < math.inf:
+            return (self.min_range + self.max_range) / 2
+        probes = _probes(region)
+        seen = probes[is_seen] if (is_seen := self.holds(probes, pose)).any() else probes
+        cell = math.sqrt(math.prod(high - low for low, high in region) / _PROBES)
+        return float(1 / (1 / np.maximum(pose.ranges(seen), cell / 3)).mean())
 
     def log_volume(self, d: int) -> float:
         """Infinite without a max_range."""
@@ -67,8 +77,13 @@ def signed_angles(angles: Floats) -> Floats:
     return np.asarray((angles + math.pi) % math.tau - math.pi)
 
 
+def _probes(region: list[list[float]]) -> Floats:
+    low, high = np.transpose(region)
+    return np.asarray(low + (high - low) * _unit_probes(len(region)))
+
+
 @cache
-def _probes(d: int) -> Floats:
+def _unit_probes(d: int) -> Floats:
     """Points that fill a unit cube evenly, and of which no two share a coordinate."""
     steps = np.array([1 / _PROBES, (math.sqrt(5) - 1) / 2, math.sqrt(2)])
     return np.asarray((np.arange(_PROBES)[:, None] + 0.5) * steps[:d] % 1)

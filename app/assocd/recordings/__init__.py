@@ -11,8 +11,9 @@ from assocd.core.options import read_options
 from assocd.core.tracks import Tracks
 from assocd.inputs.tracking.arguments import TrackingModel
 from assocd.inputs.tracking.models import shape_model
+from assocd.recordings.fitting import fit_scans
 from assocd.recordings.runner import Runner
-from assocd.recordings.work import fit_scans, list_scans, track_scans
+from assocd.recordings.work import list_scans, track_scans
 from assocd.tracker import Keywords, check_client, new_warnings, split_keywords
 
 if TYPE_CHECKING:
@@ -36,15 +37,16 @@ def track(
     [[1], [1], [1]]
 
     Args:
-        scans: in the order of their times. Each is a mapping of the arguments of `Tracker.update`, or only an (m, d)
-            array of detections.
+        scans: in the order of their times, or late by up to the model's `max_delay`. Each is a mapping of the arguments
+            of `Tracker.update`, or only an (m, d) array of detections.
         client: an `assocd.client.Client`, whose server then does the association.
         limits: size and work limits in this process. `max_table_bytes` also bounds what is kept for smoothing.
         **keywords: the model's fields and the options, as for `Tracker`.
 
     Returns:
-        The `Tracks` of each scan. A track is in every scan from its first detection to its last, and ids count from 1
-        in the order of those first detections. Each kind of their `warnings` is also issued once, as a `UserWarning`.
+        The `Tracks` of each scan, at its own time. A track is in every scan from its first detection to its last, and
+        ids count from 1 in the order of those first detections. Each kind of their `warnings` is also issued once, as
+        a `UserWarning`.
     """
     model, options = split_keywords(keywords)
     read_options(options, limits)

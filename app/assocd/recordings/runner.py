@@ -1,7 +1,7 @@
 """Many scans through a tracker, in this process or on a server."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -62,16 +62,16 @@ class Runner:
             try:
                 answer = client.update_tracks(model, batch, state, **self.options)
             except AssocdError as error:
-                raise _counted_from(done, error) from None
+                raise renumbered(error, range(done, done + len(batch))) from None
             state, done, tracks = answer.state, done + len(batch), answer.results[-1].ids.size
             yield from answer.results
 
 
-def _counted_from(first: int, error: AssocdError) -> AssocdError:
-    """An error about a batch, with each scan named by its place in the whole recording."""
+def renumbered(error: AssocdError, places: Sequence[int]) -> AssocdError:
+    """An error about some scans, with each named by its place in the whole recording."""
 
-    def shifted(text: str) -> str:
-        return re.sub(r"(?<=/scans/)\d+", lambda index: str(first + int(index[0])), text)
+    def renamed(text: str) -> str:
+        return re.sub(r"(?<=/scans/)\d+", lambda index: str(places[int(index[0])]), text)
 
-    faults = [Fault(shifted(pointer), message) for pointer, message in error.errors]
-    return type(error)(shifted(error.detail), faults) if faults else error
+    faults = [Fault(renamed(pointer), message) for pointer, message in error.errors]
+    return type(error)(renamed(error.detail), faults) if faults else error

@@ -25,8 +25,9 @@ from assocd.files.recordings.sources import follow_pipe, read_file, read_image_s
 from assocd.inputs.reading import Fields
 from assocd.inputs.tracking.models import read_model, shape_model
 from assocd.inputs.tracking.scans import OUTSIDE_IMAGE, OUTSIDE_REGION
+from assocd.recordings.fitting import fit_scans
 from assocd.recordings.runner import Runner
-from assocd.recordings.work import check_length, fit_scans, track_scans
+from assocd.recordings.work import check_length, track_scans
 from assocd.solvers.tracking.sensing import STARTING_SCORE
 from assocd.wire.limits import RequestLimits
 

@@ -26,7 +26,7 @@ class SensorModel:
         "The standard deviation of a detection's error: one for all its numbers, or one for each.",
     ] = None
     false_alarms: Annotated[
-        float | None, NOT_NEGATIVE, "The mean number in a scan, uniform over what the sensor sees."
+        float | None, NOT_NEGATIVE, "The mean number in a scan, uniform in what the sensor measures, over its view."
     ] = None
     detection_probability: Annotated[
         float | None,

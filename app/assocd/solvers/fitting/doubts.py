@@ -21,7 +21,10 @@ def find_doubts(seen: Sightings, sample: Sample, model: Model) -> list[str]:
             "times and the positions, or set noise and speed"
         ]
     durations, shifts = seen.times[ends] - seen.times[starts], seen.points[ends] - seen.points[starts]
-    noises = np.max([sensor.variances for sensor in model.sensors], axis=0) + seen.own_variances[ends]
+    noises = (
+        np.max([sensor.variances * (sensor.kind == "position") for sensor in model.sensors], axis=0)
+        + seen.own_variances[ends]
+    )
     by_chance = 2 * noises + np.outer(durations, np.square(model.position_walk))
     is_still = (shifts * shifts <= _STILL**2 * by_chance).all(axis=1)
     is_short = (ends - starts < _SHORT) & (seen.scans[ends] - seen.scans[starts] < _BRIEF * len(sample.scans))

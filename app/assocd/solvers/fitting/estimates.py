@@ -7,10 +7,12 @@ import numpy as np
 from scipy.optimize import minimize
 
 from assocd.core.arrays import Flags, Floats, Integers
-from assocd.core.tracking import NO_MATCH
+from assocd.core.tracking import NO_MATCH, Model
 from assocd.core.tracks import Tracks
+from assocd.core.views import EVERYTHING
 from assocd.solvers.fitting.samples import Sample
 from assocd.solvers.fitting.values import Values
+from assocd.solvers.tracking.sensing import measure
 
 _LOG_UNLIKELY = math.log(0.05)
 _OUTAGE = 20  # usual intervals. No more of a gap between scans counts as time in which targets come and go
@@ -31,8 +33,9 @@ class Sightings(NamedTuple):
     sensors: Integers
     times: Floats
     points: Floats  # (n, d)
-    own_variances: Floats  # (n, d), from the scans' covariances
+    own_variances: Floats  # (n, d), from the scans' covariances, or from all the noise of a range and a bearing
     rest: Sample  # with only the detections that no track took
+    watched: Integers  # for each scan, the tracks in its sensor's view that had a detection before it
 
     @property
     def starts(self) -> Integers:
@@ -50,19 +53,26 @@ class Sightings(NamedTuple):
         return np.flatnonzero(np.diff(self.ids, append=0))
 
 
-def find_sightings(results: list[Tracks], sample: Sample) -> Sightings:
+def find_sightings(results: list[Tracks], sample: Sample, model: Model) -> Sightings:
     """From the smoothed tracks of a sample, whose matches index the scans' points."""
-    parts, rest = [], []
+    parts, rest, watched, last_id = [], [], np.zeros(len(results), np.int64), 0
     for index, (tracks, scan) in enumerate(zip(results, sample.scans)):
         is_matched = tracks.matches != NO_MATCH
         rows = tracks.matches[is_matched]
         points = scan.points[rows]
-        own = 0 * points if scan.covariances is None else scan.covariances[rows].diagonal(axis1=1, axis2=2)
+        sensor = model.sensors[scan.sensor]
+        covariances = measure(scan, model)[1] if sensor.kind == "range_bearing" else scan.covariances
+        own = 0 * points if covariances is None else covariances[rows].diagonal(axis1=1, axis2=2)
         parts.append((tracks.ids[is_matched], np.full(rows.size, index), points, own))
         rest.append(scan.take(np.delete(scan.rows, rows)))
+        is_watched = tracks.ids <= last_id
+        if sensor.view != EVERYTHING:
+            is_watched &= is_matched | sensor.view.holds(tracks.positions, scan.pose)
+        watched[index], last_id = np.count_nonzero(is_watched), tracks.ids.max(initial=last_id)
     order = np.concatenate([part[0] for part in parts]).argsort(kind="stable")
     ids, scans, points, own = (np.concatenate(column)[order] for column in zip(*parts))
-    return Sightings(ids, scans, sample.sensors[scans], sample.times[scans], points, own, sample._replace(scans=rest))
+    sensors, times = sample.sensors[scans], sample.times[scans]
+    return Sightings(ids, scans, sensors, times, points, own, sample._replace(scans=rest), watched)
 
 
 def estimate_rates(seen: Sightings, sample: Sample, deviations: Floats) -> Values:
@@ -73,10 +83,8 @@ def estimate_rates(seen: Sightings, sample: Sample, deviations: Floats) -> Value
     hits = np.bincount(seen.sensors, minlength=count)
     false_alarms = (detections - hits + 0.5) / np.maximum(np.bincount(sensors, minlength=count), 1) / sample.share
 
-    # A track tests the sensor in each scan after its first, up to its last.
-    begun, finished = (np.sort(each).searchsorted(np.arange(times.size)) for each in (firsts, lasts))
     later_hits = hits - np.bincount(sensors[firsts], minlength=count)
-    probabilities = (later_hits + 0.5) / (np.bincount(sensors, begun - finished, count) + 1)
+    probabilities = (later_hits + 0.5) / (np.bincount(sensors, seen.watched, count) + 1)
 
     # A target was there from the start, or until the end, if it may well have been missed for that long.
     log_missed = np.cumsum(np.r_[0, np.log1p(-probabilities[sensors])])

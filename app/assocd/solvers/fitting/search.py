@@ -13,6 +13,7 @@ import numpy as np
 from assocd.core.arrays import Floats
 from assocd.core.tracking import Model
 from assocd.core.tracks import Tracks
+from assocd.core.views import View
 from assocd.solvers.fitting.doubts import find_doubts
 from assocd.solvers.fitting.estimates import (
     Sightings,
@@ -23,7 +24,8 @@ from assocd.solvers.fitting.estimates import (
 )
 from assocd.solvers.fitting.guesses import guess, guess_values
 from assocd.solvers.fitting.samples import FEW, Sample
-from assocd.solvers.fitting.values import Values, as_fields, given_deviations, hold_deviations, shrink
+from assocd.solvers.fitting.values import Values, as_fields, given_deviations, hold_deviations
+from assocd.solvers.tracking.motion import predict_undetected
 from assocd.solvers.tracking.smoothing import smooth
 
 # Runs a tracker over the sample, from a model's fields. Returns the checked model, and results as `smooth` takes them.
@@ -55,7 +57,7 @@ class _Trial:
     @cached_property
     def seen(self) -> Sightings:
         smooth(self.results, self.sample.scans, self.model)
-        return find_sightings(self.results, self.sample)
+        return find_sightings(self.results, self.sample, self.model)
 
     @property
     def is_one_by_one(self) -> bool:
@@ -72,13 +74,23 @@ def count_passes(sample: Sample) -> int:
     return min(_MOST_PASSES, _WORK // (len(sample.scans) + len(sample.points) // _DETECTIONS_A_SCAN))
 
 
+def _count_unexplained(sample: Sample, model: Model) -> float:
+    """The false alarms and first detections that a model expects in all of the sample's scans."""
+    total, undetected, time = 0.0, model.initial_count, sample.scans[0].time
+    for scan in sample.scans:
+        sensor, undetected = model.sensors[scan.sensor], predict_undetected(undetected, model, scan.time - time)
+        found = sensor.detection_probability * sensor.view.share_of(model.region, scan.pose) * undetected
+        total, undetected, time = total + sensor.false_alarms + found, undetected - found, scan.time
+    return total
+
+
 class Search:
     """Fits whatever `known` lacks. That holds a model's fields as plain values, with an entry for every sensor."""
 
     def __init__(self, sample: Sample, known: dict[str, Any], run: Filter) -> None:
         self._sample, self._known, self._run, self._passes_left = sample, known, run, count_passes(sample)
         self._is_free = np.array([given is None for given in given_deviations(known)])
-        self._fill = sample.find_fill(sample.points)  # of the false alarms, once it is known which those are
+        self._fill = self._find_fill(sample)  # of the false alarms, once it is known which those are
 
     def find_model(self) -> tuple[dict[str, Any], list[str]]:
         """The model's fields, and warnings where its tracks suggest that it is wrong."""
@@ -89,12 +101,23 @@ class Search:
         fields = as_fields(trial.values, self._sample, self._known, self._fill)
         return fields, find_doubts(trial.seen, self._sample, trial.model)
 
+    def find_first_tracks(self) -> Sightings:
+        """Those of a rough model, which takes only a few passes."""
+        return self._start().seen
+
+    def _find_fill(self, false_alarms: Sample) -> float:
+        """A sensor's view or its kind may already say where its false alarms are."""
+        is_said = any(sensor.keys() & {*View._fields, "kind"} for sensor in self._known["sensors"])
+        return 1.0 if is_said else self._sample.find_fill(false_alarms.points)
+
     def _try(self, values: Values) -> _Trial:
         self._passes_left -= 1
         values = hold_deviations(values, self._sample, self._known)
-        fields = as_fields(values, self._sample, self._known, self._fill)
-        model, results = self._run(shrink(fields, self._sample.share * self._fill))
-        return _Trial(values, self._sample, model, results, sum(tracks.log_likelihood or 0 for tracks in results))
+        model, results = self._run(as_fields(values, self._sample, self._known, self._fill))
+        # The sample is of a part of the region, so it is no surprise that nothing was detected elsewhere.
+        elsewhere = (1 - self._sample.share * self._fill) * _count_unexplained(self._sample, model)
+        log_likelihood = elsewhere + sum(tracks.log_likelihood or 0 for tracks in results)
+        return _Trial(values, self._sample, model, results, log_likelihood)
 
     def _scale(self, trial: _Trial, factors: Floats) -> _Trial:
         """Try each row of the deviations times its factor."""
@@ -103,7 +126,7 @@ class Search:
     def _start(self) -> _Trial:
         """How well a rough guess does says little about where it leads, so the best two are each improved once."""
         guesses = heapq.nlargest(2, map(self._try, guess_values(self._sample, self._is_free.size - 3)), _likelihood)
-        before, self._fill = self._fill, self._sample.find_fill(guesses[0].seen.rest.points)
+        before, self._fill = self._fill, self._find_fill(guesses[0].seen.rest)
         for trial in guesses:
             trial.log_likelihood += len(trial.seen.rest.points) * math.log(before / self._fill)
         return max(map(self._estimate, guesses), key=_likelihood)
@@ -145,7 +168,7 @@ class Search:
             deviations[:2] = np.maximum(deviations[:2], theirs[:2] / [[1], [calm]])
             tried.append(self._try(trial.values._replace(deviations=deviations)))
         if (faster := max(tried, key=_likelihood)).cost <= trial.cost - _LEAST_SAVING:
-            self._fill = self._sample.find_fill(faster.seen.rest.points)
+            self._fill = self._find_fill(faster.seen.rest)
             if (faster := self._recount(faster)).log_likelihood > trial.log_likelihood:
                 return faster
         self._fill = fill

@@ -25,7 +25,12 @@ class Values(NamedTuple):
 
 def given_deviations(known: dict[str, Any]) -> list[Any]:
     """For each row of `Values.deviations`, what the user gave, or None."""
-    return [*map(known.get, _MOTION), *(sensor.get("noise") for sensor in known["sensors"])]
+    if modes := known.get("modes"):  # for which their mean square stands
+        squares = np.square(np.broadcast_arrays(*(mode["velocity_walk"] for mode in modes)))
+        known = known | {"velocity_walk": np.sqrt(np.average(squares, 0, [mode["duration"] for mode in modes]))}
+    # The noise of a range and a bearing is no deviation along an axis. It counts as each detection's own.
+    noises = [0 if sensor.get("kind") == "range_bearing" else sensor.get("noise") for sensor in known["sensors"]]
+    return [*map(known.get, _MOTION), *noises]
 
 
 def hold_deviations(values: Values, sample: Sample, known: dict[str, Any]) -> Values:
@@ -49,25 +54,26 @@ def as_fields(values: Values, sample: Sample, known: dict[str, Any], fill: float
     # With these, an axis on which nothing varies favours neither a target nor a false alarm.
     deviations[:3, flat], deviations[3:, flat] = 0, np.ptp(sample.region[flat], axis=1) / 3
     fields: dict[str, Any] = {"region": [_round_ends(*ends) for ends in sample.region.tolist()]}
-    fields |= {name: _round(row) for name, row in zip(_MOTION, deviations)}
-    fields |= {name: _round(getattr(values, name)) for name in ("lifetime", "initial_count", "birth_rate")} | known
+    fields |= {name: round_values(row) for name, row in zip(_MOTION, deviations)}
+    fields |= {
+        name: round_values(getattr(values, name)) for name in ("lifetime", "initial_count", "birth_rate")
+    } | known
+    if "modes" in known:
+        del fields["velocity_walk"]
     fitted = zip(deviations[3:], values.false_alarms / fill, np.minimum(values.detection_probabilities, 0.999))
     fields["sensors"] = [
-        {"noise": _round(noise), "false_alarms": _round(alarms), "detection_probability": _round(probability)} | given
+        {
+            "noise": round_values(noise),
+            "false_alarms": round_values(alarms),
+            "detection_probability": round_values(probability),
+        }
+        | given
         for (noise, alarms, probability), given in zip(fitted, known["sensors"])
     ]
     return fields
 
 
-def shrink(fields: dict[str, Any], share: float) -> dict[str, Any]:
-    """The model of a share of the region, with the same densities of false alarms and of new targets."""
-    (low, high), *others = fields["region"]
-    counts = {name: share * fields[name] for name in ("initial_count", "birth_rate")}
-    sensors = [sensor | {"false_alarms": share * sensor["false_alarms"]} for sensor in fields["sensors"]]
-    return fields | counts | {"region": [[0, share * (high - low)], *others], "sensors": sensors}
-
-
-def _round(values: Floats | float) -> float | list[float]:
+def round_values(values: Floats | float) -> float | list[float]:
     """To three digits, and as one number where all are the same."""
     numbers = [float(f"{value:.3g}") for value in np.ravel(values)]
     return numbers if len(set(numbers)) > 1 else numbers[0]

@@ -20,15 +20,11 @@ def advance(state: State, model: Model, time: float, pointer: str) -> State:
     """Predict the state to `time`, whose place in the request is `pointer`. Tracks that fade on the way are dropped."""
     check_order(state.time, time, 0, pointer)
     gap, tracks = 0.0 if state.time is None else time - state.time, state.tracks
-    survival, lost = math.exp(-gap / model.lifetime), -math.expm1(-gap / model.lifetime)
-    # Of the targets that were born during the gap, only those that are still there count.
-    undetected = min(survival * state.undetected + lost * model.lifetime * model.birth_rate, _MOST_UNDETECTED)
-
     with np.errstate(all="ignore"):
         weights, means, covariances = _switch_modes(tracks, model, gap)
         _, means, covariances = move(means, covariances, model, gap)
         is_kept = np.isfinite(covariances.sum(axis=(1, 2, 3)))
-    existences = survival * tracks.existences
+    existences = math.exp(-gap / model.lifetime) * tracks.existences
     is_kept &= existences > tracks.floors
     if model.is_boxes:
         is_kept &= means[:, :, 2:4].min(axis=(1, 2)) > 0
@@ -36,7 +32,14 @@ def advance(state: State, model: Model, time: float, pointer: str) -> State:
     visibilities = _visibilities(tracks.visibilities, model, gap)
     tracks = TrackTable(*tracks[:4], existences, visibilities, tracks.floors, weights, means, covariances)
     tracks = tracks if np.count_nonzero(is_kept) == is_kept.size else tracks.take(is_kept)
+    undetected = predict_undetected(state.undetected, model, gap)
     return State(time, undetected, state.next_id, state.has_classes, state.digests, tracks)
+
+
+def predict_undetected(before: float, model: Model, gap: float) -> float:
+    """The expected number of targets that were never detected. Of those born in the gap, only the survivors count."""
+    survival, lost = math.exp(-gap / model.lifetime), -math.expm1(-gap / model.lifetime)
+    return min(survival * before + lost * model.lifetime * model.birth_rate, _MOST_UNDETECTED)
 
 
 def check_order(newest: float | None, time: float, max_delay: float, pointer: str) -> None:

@@ -21,6 +21,7 @@ from assocd.solvers.tracking.polar import convert, linearise_bearings
 _POINT_GATE, _BOX_GATE = 1 - 1e-6, 1 - 1e-3
 _FEWEST_FALSE_ALARMS = 1e-12  # in a scan, so that every detection has an explanation
 _LOWEST_SCORE = 1e-12
+_NEAREST = 0.01  # of the usual range. Nearer than that, false alarms are no denser
 _LOG_LARGEST = 400  # of a view over the region, so that the targets in it stay finite
 # For boxes, tuned with their other defaults.
 _USUAL_SCORE = 0.9  # where a scan has none
@@ -48,7 +49,7 @@ def sense(state: State, model: Model, scan: Scan) -> Sensed:
             f"/model/sensors/{scan.sensor}/noise", "is 0, and the scan has no covariances; give noise on every axis"
         )
     lag = 0.0 if state.time is None else state.time - scan.time
-    share = 1.0 if sensor.view == EVERYTHING else sensor.view.share_of(model.region, scan.pose)
+    share = sensor.view.share_of(model.region, scan.pose)
     found = sensor.detection_probability * share
     log_clutter, birth_shares = _explain(scan, model, state.undetected, share)
     points, noises = measure(scan, model)
@@ -117,6 +118,9 @@ def _explain(scan: Scan, model: Model, undetected: float, share: float) -> tuple
         log_volumes = np.maximum(log_volumes, log_areas + math.log(_FEWEST_PLACES)) + log_areas
     elif scan.scores is not None:
         false_alarms *= _odds_against(scan.scores)
+    if sensor.kind == "range_bearing":  # they are uniform in range and in bearing, so are densest near the sensor
+        usual = sensor.view.mean_range(model.region, scan.pose)
+        false_alarms *= usual / np.maximum(scan.pose.ranges(scan.points), _NEAREST * usual)
     unexplained = np.maximum(false_alarms, _FEWEST_FALSE_ALARMS) + births
     return np.log(unexplained) - log_volumes, np.zeros(m) if sensor.kind == "bearing" else births / unexplained
 

@@ -15,6 +15,7 @@ from assocd.core.arrays import Flags, Floats, Integers
 from assocd.core.scene import ANY
 from assocd.core.tracking import NO_MATCH, Model, Scan, first_state
 from assocd.core.tracks import Tracks
+from assocd.solvers.tracking.modes import switching
 from assocd.solvers.tracking.motion import CORNERS, move
 from assocd.solvers.tracking.sensing import sense
 
@@ -22,7 +23,7 @@ _SURE = 0.9  # a filter matches a track with this existence probability as well 
 _RIDGE = 1e-12  # added to a correlation matrix, which is singular where a speed and a walk are 0
 _BY_TRACK = (
     *("ids", "positions", "velocities", "covariances", "existence_probabilities"),
-    *("matches", "match_probabilities", "boxes", "classes"),
+    *("matches", "match_probabilities", "boxes", "classes", "mode_probabilities"),
 )
 
 
@@ -85,7 +86,7 @@ def _smooth_states(tracks: Tracks, later: Tracks, model: Model) -> None:
     (here, there), d = _in_both(tracks.ids, later.ids), model.dimensions
     means, covariances = np.hstack([tracks.positions, tracks.velocities])[here], tracks.covariances[here]
     transition, predicted, spreads = move(means[:, None], covariances[:, None], model, later.time - tracks.time)
-    predicted, spreads = predicted[:, 0], spreads[:, 0]
+    predicted, spreads = predicted[:, 0], _smooth_modes(tracks, later, model, spreads)
 
     # The gain is P F' / (F P F' + Q). It is solved for in units of each number's deviation, whatever the user's are.
     deviations = np.sqrt(spreads.diagonal(axis1=1, axis2=2))[:, :, None]
@@ -103,6 +104,20 @@ def _smooth_states(tracks: Tracks, later: Tracks, model: Model) -> None:
         tracks.classes[here] = later.classes[there]
 
 
+def _smooth_modes(tracks: Tracks, later: Tracks, model: Model, spreads: Floats) -> Floats:
+    """Smooth the modes' probabilities as a Markov chain's, and return the covariances that the filter predicted.
+
+    `spreads` holds each mode's prediction from the whole track's Gaussian, for the n tracks that go on: (n, k, 2d, 2d).
+    """
+    if tracks.mode_probabilities is None or later.mode_probabilities is None:
+        return spreads[:, 0]
+    (here, there), matrix = _in_both(tracks.ids, later.ids), switching(model.durations, later.time - tracks.time)
+    predicted = tracks.mode_probabilities[here] @ matrix
+    smoothed = tracks.mode_probabilities[here] * (later.mode_probabilities[there] / (predicted + 1e-300) @ matrix.T)
+    tracks.mode_probabilities[here] = smoothed / smoothed.sum(axis=1, keepdims=True)
+    return np.asarray((predicted[:, :, None, None] * spreads).sum(axis=1))
+
+
 def _match_doubtful(tracks: Tracks, were_doubtful: Flags, scan: Scan, model: Model) -> None:
     """Give the tracks that the filter still doubted, and so left without a match, their nearest free detections.
 
@@ -110,16 +125,16 @@ def _match_doubtful(tracks: Tracks, were_doubtful: Flags, scan: Scan, model: Mod
     """
     (wanting,) = (were_doubtful & (tracks.matches == NO_MATCH)).nonzero()
     taken = tracks.matches[tracks.matches != NO_MATCH]
-    if not wanting.size or taken.size == scan.rows.size:
+    if not wanting.size or taken.size == scan.rows.size or model.sensors[scan.sensor].kind == "bearing":
         return
     free = np.delete(np.arange(scan.rows.size), scan.rows.searchsorted(taken))
     d, pd = model.dimensions, model.sensors[scan.sensor].detection_probability
     looked = sense(first_state(model)._replace(undetected=0), model, scan).looked
     noises = np.broadcast_to(looked.noises, (scan.rows.size, d, d))
     units = np.sqrt(noises.diagonal(axis1=1, axis2=2).mean(axis=0))
-    nearest = free[KDTree(scan.points[free] / units).query(tracks.positions[wanting] / units)[1]]
+    nearest = free[KDTree(looked.points[free] / units).query(tracks.positions[wanting] / units)[1]]
 
-    offsets = scan.points[nearest] - tracks.positions[wanting]
+    offsets = looked.points[nearest] - tracks.positions[wanting]
     innovations = tracks.covariances[wanting, :d, :d] + noises[nearest]
     squares = np.vecdot(offsets, np.linalg.solve(innovations, offsets[:, :, None])[:, :, 0])
     log_densities = -(squares + np.linalg.slogdet(2 * math.pi * innovations)[1]) / 2
