@@ -13,7 +13,7 @@ from assocd.solvers.posteriors.mixtures import Posteriors
 from benchmarks.accuracy.tables import Rows, report, timing_rows
 from benchmarks.fusion import kinds, scenes
 from benchmarks.speed.measure import duration, in_turn, megabytes, multiple, peak_memory
-from benchmarks.tracks import loops, points, scenarios, speed, tuning
+from benchmarks.tracks import ferry, late, loops, modes, points, radar, scenarios, speed, tuning
 from benchmarks.tracks.loops import by_assocd
 from benchmarks.tracks.scenarios import Look, Scenario
 
@@ -139,19 +139,26 @@ def _file_speed(given: argparse.Namespace) -> Rows:
     return files.speed_table(given.first_seed)
 
 
+def _seeds(given: argparse.Namespace) -> range:
+    return range(given.first_seed, given.first_seed + given.seeds)
+
+
 _TABLES: dict[str, Callable[[argparse.Namespace], Rows]] = {
     "one": lambda given: _loops(_one_sensor(given.runs), "position error", _IN_TURN),
     "several": lambda given: _loops(_several_sensors(given.runs), "GOSPA", _IN_TURN | _JOINT),
     "cost": lambda given: _cost_of_fit(given.runs),
     "scaling": lambda _: _scaling(),
-    "points": lambda given: points.table(
-        range(given.first_seed, given.first_seed + given.seeds), given.stonesoup_seeds
-    ),
+    "points": lambda given: points.table(_seeds(given), given.stonesoup_seeds),
+    "modes": lambda given: modes.table(_seeds(given)),
+    "ferry": lambda _: ferry.table(),
+    "radar": lambda given: radar.table(_seeds(given)),
+    "late": lambda given: late.table(_seeds(given)[: max(given.seeds // 5, 1)]),
     "boxes": lambda _: _boxes(),
     "speed": lambda _: speed.table(),
     "files": _files,
     "file-speed": _file_speed,
 }
+_TUNERS = {"single-walk": modes.tune, "ferry-nearest": ferry.tune}
 
 
 def main() -> None:
@@ -160,12 +167,12 @@ def main() -> None:
     parser.add_argument(
         "--runs", type=int, default=60, help="of each kind with one sensor; a third of that with several"
     )
-    parser.add_argument("--first-seed", type=int, default=_FIRST_SEED, help="of the tables of points and of files")
-    parser.add_argument("--seeds", type=int, default=60, help="how many, for each scene of points")
-    parser.add_argument("--stonesoup-seeds", type=int, default=5, help="how many of those Stone Soup runs on")
+    parser.add_argument("--first-seed", type=int, default=_FIRST_SEED, help="of the tables of whole trackers")
+    parser.add_argument("--seeds", type=int, default=60, help="how many, for each scene; `late` takes a fifth")
+    parser.add_argument("--stonesoup-seeds", type=int, default=5, help="how many Stone Soup runs on, in `points`")
     parser.add_argument(
         "--tune",
-        choices=[*tuning.RIVALS, "trackpy", "laptrack"],
+        choices=[*tuning.RIVALS, *_TUNERS, "trackpy", "laptrack"],
         help="print this rival's best rules; Stone Soup takes hours",
     )
     arguments = parser.parse_args()
@@ -173,6 +180,9 @@ def main() -> None:
         from benchmarks.tracks import files
 
         (files.tune if arguments.tune == "trackpy" else files.tune_laptrack)()
+        return
+    if arguments.tune in _TUNERS:
+        _TUNERS[arguments.tune]()
         return
     if arguments.tune:
         tuning.tune(arguments.tune)

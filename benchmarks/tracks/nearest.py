@@ -72,7 +72,7 @@ class NearestNeighbour:
         peaks = np.log(pd / (1 - pd) * self._area / false_alarms / (2 * np.pi * spreads))
         gains = peaks - np.square(offsets).sum(axis=2) / (2 * spreads)
         tracks["score"] += np.log(1 - pd)
-        rows, columns = _assign(tracks["score"], gains - self._rules.gate)
+        rows, columns = assign(tracks["score"], gains - self._rules.gate)
         tracks["score"][rows] += gains[rows, columns]
 
         kalman_gains = tracks["covariance"][rows, :, :2] / spreads[rows, None]
@@ -99,7 +99,7 @@ class NearestNeighbour:
         self._time += 1
 
 
-def _assign(missed_scores: Floats, gains: Floats) -> tuple[Integers, Integers]:
+def assign(missed_scores: Floats, gains: Floats) -> tuple[Integers, Integers]:
     """Find the tracks and detections of the likeliest assignment, among the pairs whose gain is positive.
 
     A pair's weight is 1 + r exp(gain), where r is the probability that the track is a target if this scan misses it.

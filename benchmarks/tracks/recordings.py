@@ -55,7 +55,7 @@ def score_reports(runs: list[Recording], found: list[list[Report]]) -> tuple[flo
     return square**0.5, identity
 
 
-def _watched(
+def watched(
     rng: np.random.Generator, truth: list[Report], pd: float, false_alarms: float, cut: float, **model: Any
 ) -> Recording:
     """Detect each target with probability `pd`, among false alarms that are uniform in the model's region."""
@@ -81,7 +81,7 @@ def meeting(seed: int, targets: int = 4, pd: float = 0.9, false_alarms: float = 
         states.insert(0, (states[0] + rng.normal(size=(targets, 4)) @ root.T) @ np.linalg.inv(STEP).T)
     truth = [Report(np.arange(targets), state[:, :2]) for state in states[:half]]
     truth += [Report(np.arange(1, targets), state[1:, :2]) for state in states[half:]]
-    return _watched(
+    return watched(
         rng,
         truth,
         pd,
@@ -96,6 +96,24 @@ def meeting(seed: int, targets: int = 4, pd: float = 0.9, false_alarms: float = 
     )
 
 
+def turning(seed: int) -> Recording:
+    """Make 144 steps of one target on four straight legs, each of which ends in a right-angle turn."""
+    rng = np.random.default_rng(seed)
+    headings = np.cumsum([rate for _ in range(4) for rate in [0] * 30 + [rng.choice([-0.26, 0.26])] * 6])
+    path = np.cumsum(3 * np.column_stack([np.cos(headings), np.sin(headings)]), axis=0)
+    return watched(
+        rng,
+        [Report(np.zeros(1, int), place[None]) for place in path],
+        pd=0.999,
+        false_alarms=0.01,
+        cut=10,
+        region=[[-450, 450], [-450, 450]],
+        speed=3,
+        velocity_walk=0.45,
+        lifetime=1000,
+    )
+
+
 def crowd(seed: int, pd: float = 0.9, clutter: float = 0.001, steps: int = 40) -> Recording:
     """Watch a stretch of the real paths of people who come and go. `clutter` is false alarms in a unit of area."""
     rng, rows = np.random.default_rng(seed), np.loadtxt(_CROWD, delimiter=",", skiprows=1)
@@ -103,7 +121,7 @@ def crowd(seed: int, pd: float = 0.9, clutter: float = 0.001, steps: int = 40) -
     first, length, people = rng.integers(times[0], times[-1] - steps), int(times[-1] - times[0]), len(np.unique(ids))
     truth = [Report(ids[times == time], places[times == time]) for time in range(first, first + steps)]
     region = np.column_stack([places.min(axis=0) - 3, places.max(axis=0) + 3])
-    return _watched(
+    return watched(
         rng,
         truth,
         pd,
