@@ -24,6 +24,8 @@ from tests.recordings.scenes import idf1
 CASES, SAMPLE = ROOT / "tests/cases/detections", ROOT / "examples/detections.csv"
 POINTS, BOXES = (str(ROOT / f"tests/cases/models/{name}.json") for name in ("points", "boxes"))  # never rewritten
 COMMAND = [sys.executable, "-m", "assocd", "track"]
+RADAR = "--region=-1500,1500,-1500,1500", "--speed", 10, "--lifetime", 100, "--false-alarms", 0.1, "--noise", "2,0.002"
+LIVE_RADAR = *RADAR, "--velocity-walk", 0.1, "--live"
 
 
 @pytest.fixture
@@ -46,6 +48,40 @@ def table(text):
 def sample_scans():
     rows = np.loadtxt(SAMPLE, delimiter=",", skiprows=1)
     return [rows[rows[:, 0] == time, 1:] for time in range(60)]
+
+
+@pytest.fixture
+def pipe(track):
+    def run(content, *flags):
+        reading, writing = os.pipe()
+        with open(writing, "w") as stream:
+            stream.write(content)
+        with open(reading):
+            return track(Path(f"/dev/fd/{reading}"), "--live", *flags)
+
+    return run
+
+
+def ships(time):
+    """Where two are: one passes north of the sensor, and one west of it. So each kind of bearing wraps round."""
+    return np.array([[-150 + 10 * time, 1000], [-800, -120 + 8 * time]])
+
+
+def radar(name="bearing_true", times=range(30)):
+    """The ships' ranges and bearings, with noise of 2 and of 0.002 radians."""
+    rng, lines = np.random.default_rng(0), [f"time,range,{name}\n"]
+    for time in times:
+        for x, y in ships(time):
+            angle = np.arctan2(y, x) + rng.normal(0, 0.002)
+            bearing = {"az_rad": angle, "az_deg": np.degrees(angle), "bearing_true": (90 - np.degrees(angle)) % 360}
+            lines.append(f"{time},{np.hypot(x, y) + rng.normal(0, 2):.2f},{bearing[name]:.5f}\n")
+    return "".join(lines)
+
+
+def misses(out):
+    """The distance from each row of the output to the nearer ship."""
+    rows = np.array([[row[name] for name in ("time", "x", "y")] for row in table(out)], float)
+    return np.array([np.hypot(*(ships(time) - place).T).min() for time, *place in rows])
 
 
 def test_the_manual_and_the_readme_show_what_happens(track, capsys, monkeypatch, tmp_path):
@@ -96,6 +132,7 @@ def test_motchallenge_gives_motchallenge(track, name):
     [
         *(CASES / name for name in ("laptrack.csv", "trackpy.csv", "trackmate7.csv", "mot-shuffled.txt")),
         "Time,Latitude_degrees,Longitude_degrees,COG_degrees\n2016-01-12 13:02:11.218,50.77,-1.09,157.8\n",
+        "t,distance,brg_true\n0,120.5,45.5\n",
     ],
 )
 def test_solve_sends_detections_here(track, content):
@@ -155,7 +192,7 @@ def test_a_pipe_is_tracked_as_it_is_written(track):
                 assert process.stdout.readline().decode() == expected[time - 1]
         _, err = process.communicate(b"2,1,1\n", 120)
     assert process.returncode == 1
-    assert b"'2' is earlier than the row before" in err
+    assert re.search(rb"'2' is earlier than the newest time, '5'; .* give --max-delay", err)
 
 
 def test_ctrl_c_ends_a_pipe_and_leaves_its_picture(track, tmp_path):
@@ -221,6 +258,95 @@ def test_degrees_and_dates_come_back_as_they_were_given(track, latitude, longitu
         assert (float(row["east_velocity"]), float(row["north_velocity"])) == pytest.approx((10, 0), abs=0.4)
 
 
+@pytest.mark.parametrize("name", ["az_rad", "az_deg", "bearing_true"])
+def test_ranges_and_bearings_give_x_and_y_about_the_sensor(track, tmp_path, monkeypatch, name):
+    figures, draw = [], Picture.draw
+    monkeypatch.setattr(Picture, "draw", lambda *given: figures.append(draw(*given)) or figures[0])
+    status, out, err = track(radar(name), *LIVE_RADAR, "--plot", tmp_path / "out.png")
+    assert (status, {row["id"] for row in table(out)}, len(table(out))) == (0, {"1", "2"}, 60)
+    assert misses(out).max() < 7
+    assert re.fullmatch(r"-?\d+\.\d{3}", table(out)[0]["x"])
+    assert "model, as given (angles in radians): --noise 2,0.002 " in err
+    assert err.count("warning") == err.count("give --angles compass") == (name == "az_deg")
+    dots = figures[0].axes[0].collections[1].get_offsets()
+    np.testing.assert_allclose(np.sort(dots, axis=0), np.sort(np.vstack(list(map(ships, range(30)))), axis=0), atol=8)
+
+
+def test_a_model_of_ranges_and_bearings_is_fitted_and_saved_with_its_kind(track, tmp_path):
+    _, out, err = track(radar(), "--save-model", saved := tmp_path / "model.json")
+    assert (len(table(out)), "--kind" in err) == (60, False)
+    assert misses(out).max() < 4
+    (sensor,) = json.loads(saved.read_text())["sensors"]
+    assert (sensor["kind"], sensor["noise"]) == ("range_bearing", pytest.approx([2, 0.002], rel=0.4))
+    for flags in (["--model", saved], re.search(r"as found \(angles in radians\): (.*)", err)[1].split()):
+        assert track(radar(), *flags)[1] == out
+    assert "is read as x, y, but the model's sensor is of the kind range_bearing" in track(SAMPLE, "--model", saved)[2]
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "ship"),
+    [
+        ("bearing_true", ["--field-of-view", 1], 0),
+        ("az_rad", ["--field-of-view", 4], 0),
+        ("az_rad", ["--min-range", 900], 0),
+        ("bearing_true", ["--max-range", 900], 1),
+    ],
+)
+def test_a_view_is_about_the_sensor_and_its_bearing_0(track, name, flags, ship):
+    _, out, err = track(radar(name), *LIVE_RADAR, *flags)
+    assert {row["id"] for row in table(out)} == {"1"}
+    assert [float(table(out)[-1][axis]) for axis in "xy"] == pytest.approx(ships(29)[ship], abs=5)
+    assert "outside the sensor's view was passed over (check --min-range, --max-range and --field-of-view" in err
+
+
+def test_a_resolution_merges_the_detections_of_one_object(track):
+    content = "t,x,y\n" + "".join(f"{time},{100 + 3 * time},{y}\n" for time in range(12) for y in (45, 55))
+    assert "found 2 tracks" in track(content, *LIVE_RADAR, "--noise", 1)[2]
+    rows = table(track(content, *LIVE_RADAR, "--noise", 1, "--resolution", 10)[1])
+    assert {(row["id"], row["y"]) for row in rows} == {("1", "50.000")}
+
+
+def test_a_range_that_noise_cannot_have_made_negative_is_refused_by_its_line(track, pipe):
+    content = "time,range,az_rad\n0,5,1\n1,7,1\n1,{},2\n1,-1,3\n"
+    for run in (track, pipe):
+        assert run(content.format(-3), *LIVE_RADAR)[0] == 0
+        status, _, err = run(content.format(-99), *LIVE_RADAR)
+        assert (status, ": line 4: -99.0 is no range" in err) == (1, True)
+
+
+def test_modes_replace_a_velocity_walk_and_are_printed_as_they_are_given(track, tmp_path):
+    saved, text = tmp_path / "modes.json", "0.01/20,0.1x0.77/5"
+    _, out, err = track(SAMPLE, "--model", POINTS, "--modes", text, "--save-model", saved, "--live", "--json")
+    model = json.loads(saved.read_text())
+    assert model["modes"] == [{"velocity_walk": 0.01, "duration": 20}, {"velocity_walk": [0.1, 0.77], "duration": 5}]
+    assert ("velocity_walk" in model, "as found" in err, f"--modes {text}\n" in err) == (False, False, True)
+    assert track(SAMPLE, *re.search("as given: (.*)", err)[1].split(), "--live", "--json")[1] == out
+    plain = track(SAMPLE, "--model", POINTS, "--live")[1]
+    assert track(SAMPLE, "--model", saved, "--velocity-walk", 0.204, "--live")[1] == plain
+
+
+def test_a_pipes_late_rows_give_the_tracks_of_the_newest_time(track, pipe):
+    times = [0, 1, 2, 3, 4, 5, 9, 6, 7, 10, 8, 11]
+    content = radar(times=times)
+    status, out, _ = pipe(content, *LIVE_RADAR, "--max-delay", 3)
+    assert (status, [int(row["time"]) for row in table(out)[::2]]) == (0, np.maximum.accumulate(times).tolist())
+    assert sorted(int(row["row"]) for row in table(out)) == list(range(24))
+    assert misses(out).max() < 7
+    lines = pipe(content, *LIVE_RADAR, "--max-delay", 3, "--json")[1].splitlines()
+    assert [json.loads(line)["time"] for line in lines] == np.maximum.accumulate(times).tolist()
+
+    status, _, err = pipe(content, *LIVE_RADAR, "--max-delay", 2.5)
+    assert status == 1
+    assert "line 16: '6' is earlier than the newest time, '9', by more than the --max-delay of 2.5" in err
+    assert [int(row["time"]) for row in table(track(content, *LIVE_RADAR, "--max-delay", 1)[1])[::2]] == sorted(times)
+
+
+def test_a_pipe_of_boxes_needs_frames_for_late_rows(pipe):
+    rows = ",x1,y1,x2,y2\n" + "".join(f"{time},9,9,30,60\n" for time in (0, 2, 1))
+    assert pipe("frame" + rows, "--model", BOXES, "--max-delay", 5)[0] == 0
+    assert "number its frames and give --max-delay" in pipe("time" + rows, "--model", BOXES, "--max-delay", 5)[2]
+
+
 def test_classes_keep_tracks_apart_and_stay_text(track):
     names = ['=HYPERLINK("x","y")', "@a;=1", "-2+3", "-7", "\x1b[2J"]
     writer = csv.writer(text := io.StringIO())
@@ -263,6 +389,13 @@ def test_the_picture_shows_each_track_and_is_not_shrunk_by_a_wild_point(
         (SAMPLE, ["--speed", "1,2,3"], 1, "--speed: has 3 numbers"),
         (SAMPLE, ["--region", "0,1,2"], 2, "--region: give each axis's lowest and highest"),
         (SAMPLE, ["--region", "0,1"], 1, "the scan at time 0: has rows of length 2, but the model's region is 1-D"),
+        (SAMPLE, ["--modes", "1/2", "--velocity-walk", 1], 2, "--modes: takes the place of --velocity-walk"),
+        (SAMPLE, ["--field-of-view", 90], 2, "--field-of-view: .* not 90.0; give radians"),
+        (SAMPLE, ["--min-range", 5, "--max-range", 3], 1, "--min-range: must be below --max-range"),
+        ("t,lat,lon\n0,50,1\n", ["--max-range", 900], 1, "the sensor's place is unknown; leave out --max-range"),
+        ("t,range,az_rad\n0,5,1\n", ["--model", POINTS], 1, "the model's sensor is of the kind position"),
+        ("t,range,az_rad\n0,5,1\n", ["--region", "0,9"], 1, "the region is 1-D; give --region for x and y"),
+        ("t,range,az_rad\n0,5,1\n", [*LIVE_RADAR, "--noise", 5], 1, "--noise: is 5 for a bearing"),
         (SAMPLE, ["--effort", -1], 2, "--effort: "),
         (SAMPLE, ["--model", BOXES], 1, "holds points, but the model is of boxes"),
         (CASES / "mot-shuffled.txt", ["--model", POINTS], 1, "holds boxes, but the model is of points"),

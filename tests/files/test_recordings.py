@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 from assocd.core.limits import Limits
+from assocd.core.views import Pose
 from assocd.files.content import FileError
 from assocd.files.recordings.geography import Plane
 from assocd.files.recordings.scans import Reading
-from assocd.files.recordings.sources import read_file
+from assocd.files.recordings.sources import follow_pipe, read_file
 
 PLAIN = "frame,x,y\n0,1.5,-2\n0,1200.25,4\n2,5,6\n"
 SCANS = [(0, [[1.5, -2], [1200.25, 4]]), (1, []), (2, [[5, 6]])]
@@ -127,6 +128,66 @@ def test_boxes_can_be_given_by_their_centres(read):
     assert scan.fields["detections"].tolist() == [[10, 20, 40, 70]]
 
 
+EAST_OF_NORTH, NORTH_OF_EAST = [1, 3**0.5], [3**0.5, 1]  # at a range of 2, by 30 degrees
+
+
+@pytest.mark.parametrize(
+    ("names", "reading", "bearing", "place"),
+    [
+        ("Range [m],Azimuth (rad)", {}, np.pi / 6, NORTH_OF_EAST),
+        ("range_km,bearing_deg", {}, 30, NORTH_OF_EAST),
+        ("rng,bearing [\N{DEGREE SIGN}]", {}, -330, NORTH_OF_EAST),
+        ("SlantRangeNM,AzDeg", {}, 30, NORTH_OF_EAST),
+        ("distance,compass_bearing", {}, 30, EAST_OF_NORTH),
+        ("range_nmi,bearing_true", {}, 30, EAST_OF_NORTH),
+        ("range,bearing (\N{DEGREE SIGN}T)", {}, 30, EAST_OF_NORTH),
+        ("range,BRG \N{DEGREE SIGN}M", {}, 30, EAST_OF_NORTH),
+        ("range,azimuth (degrees clockwise from north)", {}, 30, EAST_OF_NORTH),
+        ("range,true_bearing_rad", {}, np.pi / 6, EAST_OF_NORTH),
+        ("range,bearing", {"angles": "radians"}, np.pi / 6, NORTH_OF_EAST),
+        ("range,bearing_deg", {"angles": "compass"}, 30, EAST_OF_NORTH),
+        ("range,bearing_true", {"angles": "degrees"}, 30, NORTH_OF_EAST),
+        ("r,theta_rad", {"columns": {"range": "r", "bearing": "3"}}, np.pi / 6, NORTH_OF_EAST),
+    ],
+)
+def test_ranges_and_bearings(read, names, reading, bearing, place):
+    reader, (scan,) = read(f"time,{names}\n0,2,{bearing}\n", **reading)
+    pose = Pose(np.zeros(2), scan.fields["heading"])
+    np.testing.assert_allclose(pose.places(scan.fields["detections"]), [place])
+    assert abs(scan.fields["detections"][0, 1]) == pytest.approx(np.pi / 6)  # so a view is centred on bearing 0
+    assert len(reader.notes) == (place == NORTH_OF_EAST and bearing in (30, -330) and not reading)
+
+
+@pytest.mark.parametrize(
+    "name", ["bearing_mils", "az_mrad", "az (mRad)", "az [\N{MICRO SIGN}rad]", "azimuth_grad", "brg_true (0.1 deg)"]
+)
+def test_other_units_of_angle_are_refused(read, name):
+    with pytest.raises(FileError, match="is in neither degrees nor radians"):
+        read(f"time,range,{name}\n0,2,1\n")
+
+
+def test_signs_in_a_windows_code_page_are_not_lost(read):
+    assert read(b"t,range,az (\xb0)\n0,2,1\n")[0].angles.in_degrees
+    with pytest.raises(FileError, match="in radians, in degrees, or"):
+        read(b"t,range,az (\xb5rad)\n0,2,1\n")
+
+
+def test_other_positions_win_over_ranges_and_bearings_unless_those_are_named(read):
+    content = "Range and bearing trial 7\nframe,x,y,range,bearing_rad\n" + PLAIN[10:].replace("\n", ",7,1\n")
+    assert plain(read(content)[1]) == SCANS
+    assert plain(read(content, columns={"range": "range"})[1]) == [(0, [[7, 1]] * 2), (1, []), (2, [[7, 1]])]
+    assert read(content.replace("x,y", "lat,lon").replace("1200", "12"))[0].table.kind == "geographic"
+    numbered = {"frame": "1", "x": "2", "y": "3"}
+    assert plain(read("Range and bearing trial\n" + PLAIN[10:], columns=numbered)[1]) == SCANS
+
+
+def test_a_pipes_frame_is_empty_only_once_its_rows_would_be_too_late(tmp_path):
+    (path := tmp_path / "pipe").write_text("frame,x,y\n" + "".join(f"{frame},1,1\n" for frame in (0, 3, 1, 4, 9)))
+    _, scans = follow_pipe(str(path), Reading(max_delay=2), Limits(), 1 << 20)
+    found = [(scan.time, scan.rows.size) for scan in scans]
+    assert found == [(0, 1), (3, 1), (1, 1), (4, 1), (2, 0), (5, 0), (6, 0), (9, 1)]
+
+
 def test_a_cameras_clock_counts_in_frames(read):
     _, scans = read(
         "ms,x1,y1,x2,y2\n" + "".join(f"{ms},1,1,5,5\n" for ms in (500, 540, 580, 700)), columns={"time": "ms"}
@@ -147,6 +208,11 @@ def test_a_whole_number_is_one_class_however_it_is_written(read):
         ("t,x,y\n3/15/2024 10:00,1,1\n3/15/2024 10:00,2,2\n", {}, "have no seconds"),
         ("t,x,y,Sensor\n0,1,1,a\n0,1,1,b\n", {}, "'Sensor' is not used"),
         ("t,x,y,z\n0,1,1,1\n1,1,1,2\n", {"axes": 2}, "z is not used"),
+        ("t,range,az_deg\n0,1,1\n", {}, "if it runs clockwise from north, give --angles compass"),
+        ("t,range,az_rad,Elevation (rad),elapsed\n0,1,1,1,1\n", {}, "'Elevation (rad)' is not used"),
+        ("t,range,az_rad\n0,1,1\n0,-0.2,1\n0,-0.1,1\n", {}, "line 3, column 2: '-0.2' is a negative range"),
+        ("t,range,az\n0,1,360\n0,1,3200\n", {"angles": "compass"}, "line 3, column 3: '3200' is more than a full"),
+        ("t,x,y,range,az\n0,1,1,1,1\n", {"angles": "compass"}, "--angles is not used"),
     ],
 )
 def test_what_may_be_misread_brings_a_note(read, content, reading, note):
@@ -159,7 +225,10 @@ def test_what_may_be_misread_brings_a_note(read, content, reading, note):
     [
         ("a,b,c\n1,2,3\n", r"line 1: the header \('a', 'b', 'c'\) has no column for the time.*--columns time=NAME"),
         ("time,x,why\n1,2,3\n", "has no position"),
-        ("time,range,bearing\n1,2,3\n", "convert ranges and bearings"),
+        ("time,range,bearing\n1,2,300\n", r"line 1: is 'bearing' in .*\? Give --angles radians .* degrees .* compass"),
+        ("time,azimuth_deg,snr\n1,2,3\n", "has bearings but no ranges"),
+        ("time,range,theta\n1,2,3\n", "has ranges but no bearings; give --columns range=NAME,bearing=NAME"),
+        ("time,x,range\n1,2,3\n", "has ranges but no bearings"),
         ("1,2,3\n", "has no header.*--columns time=1,x=2,y=3"),
         ("time,x,y\n", "has no rows of detections"),
         ("time,x,y\n1,2,\n2,3,\n", "no row has a position"),

@@ -7,6 +7,7 @@ from typing import Any
 
 from assocd.core.scalars import Choice
 from assocd.core.schema import Field
+from assocd.files.recordings.angles import ANGLES
 from assocd.files.recordings.columns import ROLES
 from assocd.inputs.arguments import MULTISENSOR, PROBLEM
 from assocd.inputs.tracking.arguments import MODEL, OPTIONS, SENSOR_MODEL
@@ -78,16 +79,23 @@ def add_track_flags(parser: argparse.ArgumentParser) -> None:
         help=f"a column's name, its number from 1, or nothing for none. The roles are {', '.join(ROLES)}",
     )
     add("--ignore-scores", dest="columns", action="append_const", const=("score", ""), help="use no column of scores")
+    add("--angles", choices=ANGLES, help="of bearings: from x toward y, or a compass's degrees clockwise from north")
     add("--dates", choices=("day-first", "month-first"), help="how to read 01/02/2024")
     _add_text_flags(add)
 
-    about = "Lengths and times are in the file's units; in metres for degrees, and in seconds for dates."
+    about = (
+        "Lengths and times are in the file's units; in metres for latitudes, and in seconds for dates. Angles are "
+        "always in radians. A scan's origin is 0, and its heading is along x, or the file's bearing 0."
+    )
     add = parser.add_argument_group("the model (a default applies only where nothing is fitted)", about).add_argument
     for name, field in (SENSOR_MODEL.fields | MODEL.fields).items():
-        if field.is_array or name == "boxes":
+        if name == "modes":
+            about = f"{field.describe(with_shape=False)} As in 0.01/20,0.77/20, or by axis 0.1x0.2/20."
+            add(flag_of(name), type=_modes, metavar="WALK/DURATION,...", help=about)
+        elif field.is_array or name == "boxes":
             shape = {"region": "LOW,HIGH,...", "boxes": "WIDTH,HEIGHT"}.get(name, "X[,Y,...]")
             add(flag_of(name), type=_numbers, metavar=shape, help=field.describe(with_shape=False))
-        elif name not in ("sensors", "modes"):
+        elif name not in ("sensors", "kind"):
             add(flag_of(name), **_settings(field))
     add = parser.add_argument_group("how to associate each scan").add_argument
     for name, field in OPTIONS.items():
@@ -121,6 +129,16 @@ def _numbers(given: str) -> list[float]:
         return [float(number) for number in re.split("[,x]", re.sub(r"[][]", "", given))]
     except ValueError:
         raise argparse.ArgumentTypeError("give numbers with commas between them, as in 0,100") from None
+
+
+def _modes(given: str) -> list[dict[str, object]]:
+    try:
+        modes = (mode.split("/") for mode in given.split(","))
+        return [{"velocity_walk": _numbers(walk), "duration": float(duration)} for walk, duration in modes]
+    except (ValueError, argparse.ArgumentTypeError):
+        raise argparse.ArgumentTypeError(
+            "give each mode's velocity walk and duration, as in 0.01/20,0.77/20, or by axis 0.1x0.2/20"
+        ) from None
 
 
 def _columns(given: str) -> list[tuple[str, str]]:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from assocd.cli.engines import prepare
 from assocd.cli.terminal import FAILED, MISUSED, abandon_output, tell
 from assocd.cli.tracking.messages import explain, with_flags
-from assocd.cli.tracking.models import FLAGS, load_model, override
+from assocd.cli.tracking.models import FLAGS, kind_of, load_model, override
 from assocd.cli.tracking.run import Run
 from assocd.client import Client
 from assocd.core.errors import AssocdError, InvalidProblemError, TransportError, UnauthorizedError
@@ -41,7 +41,8 @@ def track_file(
     try:
         limits = prepare(url)
         read_options(options, limits)
-        known = override({} if model is None else load_model(model, limits), values)
+        saved = {} if model is None else load_model(model, limits)
+        known = override(saved, values)
         _check_outputs(file, save_model, plot)
         picture = None if plot is None else _new_picture(plot)
     except (SettingsError, AssocdError) as error:
@@ -51,8 +52,9 @@ def track_file(
         tell("standard output is closed")
         return FAILED
 
-    reading = Reading(**flags | {"columns": dict(flags["columns"]), "axes": len(known.get("region", ())) or None})
-    run = Run(file, reading, known, limits, live, as_json, save_model, picture)
+    flags |= {"columns": dict(flags["columns"]), "axes": len(known.get("region", ())) or None}
+    reading = Reading(**flags, max_delay=known.get("max_delay", 0))
+    run = Run(file, reading, known, kind_of(saved, values), limits, live, as_json, save_model, picture)
     try:
         with _open_runner(url, limits, options) as runner:
             run.track(runner)
@@ -60,7 +62,7 @@ def track_file(
     except (TransportError, UnauthorizedError) as error:
         tell(error.detail)
     except AssocdError as error:
-        tell(explain(error, run.name, run.scans))
+        tell(explain(error, run.name, run.scan_at))
     except MemoryError:
         tell(f"{run.name}: ran out of memory; split the file, or give --live")
     except OSError as error:

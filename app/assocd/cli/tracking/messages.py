@@ -1,7 +1,7 @@
 """What `assocd track` says on standard error, in terms of the file and of flags."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from tqdm import tqdm
@@ -18,13 +18,25 @@ from assocd.recordings.work import Watch
 from assocd.tracker import new_warnings
 
 _BAR_DELAY = 1  # seconds
+# A tracker's advice, and the command's in its place.
+_ADVICE = {
+    "split the recording": "give --live, split the file",
+    "give the range first, and then the bearing": "noise cannot make one so negative, so correct or delete it",
+    r"check origin and heading": "check --min-range, --max-range and --field-of-view, for a sensor at 0",
+    r"(?<=degrees: one is )(\S+) give radians": r"\1 give --angles degrees or --angles compass",
+    r"(?<=degrees: it is )(\S+) give radians": r"\1 give --noise as a length and then radians",
+    r"^(?:/model)?(/sensors/0/field_of_view: must be .*)": r"\1; give radians, as in 1.571 for 90 degrees",
+}
 
 
 def describe_columns(reader: ScanReader) -> str:
     table = reader.table
     if table.is_motchallenge:
         return "MOTChallenge's boxes" + ", with scores" * ("score" in table.columns)
-    return ", ".join(f"{role} from {table.name(columns[0])}" for role, columns in table.columns.items())
+    units = {} if reader.angles is None else {"bearing": f" ({reader.angles.describe()})"}
+    return ", ".join(
+        f"{role} from {table.name(columns[0])}{units.get(role, '')}" for role, columns in table.columns.items()
+    )
 
 
 def tell_notes(reader: ScanReader) -> None:
@@ -35,19 +47,19 @@ def tell_notes(reader: ScanReader) -> None:
 def tell_warnings(scan: FileScan, tracks: Tracks, told: set[str]) -> None:
     """Each kind once. A row that one names is not the file's, so is left out."""
     for warning in new_warnings(tracks, told):
-        tell(f"warning: at time {scan.given_time}, {re.sub(': row .*', '', warning)}")
+        tell(f"warning: at time {scan.given_time}, {_advise(re.sub(': row .*', '', warning))}")
 
 
-def explain(error: AssocdError, name: str, scans: list[FileScan] | None) -> str:
-    """An error in tracking the file `name`, whose scans are None unless all were read."""
+def explain(error: AssocdError, name: str, scan_at: Callable[[int], FileScan]) -> str:
+    """An error in tracking the file `name`. `scan_at` gives the scan that has an index."""
 
     def name_scan(match: re.Match[str]) -> str:
-        return f"the scan at time {scans[int(match[1])].given_time}:" if scans else "a scan:"
+        scan = scan_at(int(match[1]))
+        return f"line {scan.lines[int(match[2])]}:" if match[2] else f"the scan at time {scan.given_time}:"
 
     if isinstance(error, FileError):
         return f"{name}: {error.detail.replace(KINDS, 'a CSV file')}"
-    message = re.sub(r"^/scans/(\d+)\S*:", name_scan, error.detail).removeprefix("/scans: ")
-    message = message.replace("split the recording", "give --live, split the file")
+    message = re.sub(r"^/scans/(\d+)(?:/detections/(\d+))?\S*:", name_scan, error.detail).removeprefix("/scans: ")
     return f"{name}: " * (not message.startswith("/model")) + with_flags(message)
 
 
@@ -58,8 +70,17 @@ def with_flags(message: str) -> str:
     def as_flags(advice: re.Match[str]) -> str:
         return re.sub(rf"\b(?:{names})\b", lambda name: flag_of(name[0]), advice[0])
 
-    message = re.sub(rf"^(?:/model)?(?:/sensors/0)?/({names})\S*:", lambda name: f"{flag_of(name[1])}:", message)
+    pointer = rf"^(?:/model)?(?:/sensors/0)?/({names})\S*:"
+    message, is_of_a_flag = re.subn(pointer, lambda name: f"{flag_of(name[1])}:", _advise(message))
+    if is_of_a_flag:  # there a name with an underscore is a field's, and no ordinary word
+        message = re.sub(r"\w+_\w+", as_flags, message)
     return re.sub(r"(?:\bset|yourself:) .*", as_flags, message)
+
+
+def _advise(message: str) -> str:
+    for pattern, advice in _ADVICE.items():
+        message = re.sub(pattern, advice, message)
+    return message
 
 
 @contextmanager

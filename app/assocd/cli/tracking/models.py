@@ -16,7 +16,8 @@ from assocd.inputs.tracking.models import NEEDED, NEEDED_BY_A_SENSOR, shape_mode
 from assocd.wire.decoding import parse
 from assocd.wire.limits import RequestLimits
 
-FLAGS = [name for name in SENSOR_MODEL.fields | MODEL.fields if name not in ("sensors", "modes")]
+FLAGS = [name for name in SENSOR_MODEL.fields | MODEL.fields if name not in ("sensors", "kind")]
+_MOTIONS = {"velocity_walk", "modes"}  # of which a model has one
 
 
 def load_model(name: str, limits: RequestLimits) -> Fields:
@@ -35,6 +36,10 @@ def load_model(name: str, limits: RequestLimits) -> Fields:
 def override(model: Fields, flags: Fields) -> Fields:
     """The model with the values of the flags that were given."""
     flags = dict(flags)
+    if flags.keys() >= _MOTIONS:
+        raise InvalidProblemError.at("/model/modes", "takes the place of velocity_walk; give one of the two")
+    if flags.keys() & _MOTIONS:
+        model = {name: value for name, value in model.items() if name not in _MOTIONS}
     if "region" in flags:
         flags["region"] = [flags["region"][axis : axis + 2] for axis in range(0, len(flags["region"]), 2)]
         if len(flags["region"][-1]) < 2:
@@ -46,13 +51,25 @@ def override(model: Fields, flags: Fields) -> Fields:
             raise InvalidProblemError.at("/model/boxes", "give the image's width and height, as in 1920,1080")
         flags["boxes"] = dict(zip(("width", "height"), flags["boxes"]))
     if sensor := {name: flags.pop(name) for name in SENSOR_MODEL.fields if name in flags}:
-        flags["sensors"] = [model.get("sensors", [{}])[0] | sensor]
+        flags["sensors"] = [sensor_of(model) | sensor]
     return shape_model(model | flags)
+
+
+def sensor_of(model: Fields) -> Fields:
+    sensor: Fields = model.get("sensors", [{}])[0]
+    return sensor
+
+
+def kind_of(model: Fields, flags: Fields) -> str | None:
+    """The kind of sensor that a saved model is for, if it shows one. Its noise shows the default, unless replaced."""
+    sensor = sensor_of(model)
+    return sensor.get("kind") or ("position" if "noise" in sensor and "noise" not in flags else None)
 
 
 def is_whole(model: Fields) -> bool:
     """Whether a tracker can run on it, so that nothing need be fitted."""
-    return "boxes" in model or (model.keys() >= set(NEEDED) and model["sensors"][0].keys() >= set(NEEDED_BY_A_SENSOR))
+    names = model.keys() | ({"velocity_walk"} if "modes" in model else set())
+    return "boxes" in model or (names >= set(NEEDED) and sensor_of(model).keys() >= set(NEEDED_BY_A_SENSOR))
 
 
 def as_json(model: Fields) -> str:
@@ -66,15 +83,22 @@ def as_flags(model: Fields, but: Fields) -> str:
     """The flags that would give the model's values, but for those that a second model has."""
     words, left_out = [], _flatten(but)
     for name, value in _flatten(model).items():
-        if name not in left_out:
-            text = ",".join(f"{each:.12g}" if isinstance(each, float) else str(each) for each in _leaves(value))
+        if name in FLAGS and name not in left_out:
+            text = ",".join(map(_as_mode, value)) if name == "modes" else _as_text(value)
             words.append(flag_of(name) + ("=" if text.startswith("-") else " ") + text)
     return " ".join(words)
 
 
+def _as_mode(mode: Fields) -> str:
+    return f"{_as_text(mode['velocity_walk'], 'x')}/{_as_text(mode['duration'])}"
+
+
+def _as_text(value: Any, between: str = ",") -> str:
+    return between.join(f"{each:.12g}" if isinstance(each, float) else str(each) for each in _leaves(value))
+
+
 def _flatten(model: Fields) -> Fields:
-    sensor: Fields = model.get("sensors", [{}])[0]
-    return sensor | {name: value for name, value in model.items() if name != "sensors"}
+    return sensor_of(model) | {name: value for name, value in model.items() if name != "sensors"}
 
 
 def _leaves(value: Any) -> Iterator[Any]:

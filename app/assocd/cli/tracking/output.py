@@ -22,12 +22,14 @@ class Writer:
 
     def __init__(self, reader: ScanReader, model: Model, as_json: bool) -> None:
         self._reader, self._as_json, table = reader, as_json, reader.table
-        # Positions are written to a thousandth of the noise, or of a hundredth of the image.
-        scale = model.region[0][1] / 100 if model.is_boxes else math.sqrt(model.sensors[0].variances.min()) or 1
+        # Positions are written to a thousandth of the noise in length, or of a hundredth of the image.
+        variances = model.sensors[0].variances[: 1 if table.kind == "polar" else None]
+        scale = model.region[0][1] / 100 if model.is_boxes else math.sqrt(variances.min()) or 1
         decimals = max(3 - math.floor(math.log10(scale)), 0) + 5 * (table.kind == "geographic")
         axes = "xyz"[: model.dimensions]
         names = {"geographic": _GEOGRAPHIC, "boxes": _BOXES}.get(table.kind, (*axes, *(f"{a}_velocity" for a in axes)))
         self._format = ",".join("%.5g" if name.endswith("velocity") else f"%.{decimals}f" for name in names)
+        self._newest: FileScan | None = None
         if table.is_motchallenge:
             self._format = ",".join([f"%.{decimals}f"] * 4)
         elif not as_json:
@@ -35,6 +37,9 @@ class Writer:
             print_text(",".join(["time", "id", *names, *rest]))
 
     def write(self, scan: FileScan, tracks: Tracks) -> None:
+        if self._newest is not None and scan.time < self._newest.time:  # a late scan's tracks are of the newest time
+            scan = scan._replace(given_time=self._newest.given_time, time=self._newest.time)
+        self._newest = scan
         if self._as_json:
             print_json(encode_result(self._as_document(scan, tracks)))
         elif tracks.ids.size:

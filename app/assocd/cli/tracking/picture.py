@@ -14,6 +14,7 @@ from assocd.core.arrays import Floats, Integers
 from assocd.core.errors import InvalidProblemError
 from assocd.core.tracking import NO_MATCH, Model
 from assocd.core.tracks import Tracks
+from assocd.core.views import Pose
 from assocd.files.recordings.scans import FileScan, ScanReader
 
 _COLOURS = np.delete(colormaps["tab10"](range(10)), 7, axis=0)  # grey is for the detections that no track used
@@ -36,8 +37,10 @@ class Picture:
         self._first = self._first or scan
         points, owners = scan.fields["detections"], np.zeros(scan.rows.size, np.int64)
         points = points if tracks.boxes is None else (points[:, :2] + points[:, 2:]) / 2
+        if "heading" in scan.fields:  # as only a scan of ranges and bearings has
+            points = Pose(np.zeros(2), scan.fields["heading"]).places(points)
         owners[tracks.matches[tracks.matches != NO_MATCH]] = tracks.ids[tracks.matches != NO_MATCH]
-        self._points.append(self._on_paper(points, tracks.time))
+        self._points.append(self._on_paper(points, scan.fields["time"]))
         self._owners.append(owners)
         for name, place in zip(tracks.ids.tolist(), self._on_paper(tracks.positions, tracks.time).tolist()):
             self._paths[name].append(place)
@@ -92,6 +95,9 @@ class Picture:
                 f"metres east of longitude {longitude}\N{DEGREE SIGN}",
                 f"metres north of latitude {latitude}\N{DEGREE SIGN}",
             ]
+        if reader.angles is not None:
+            ways = ("east of", "north of") if reader.angles.is_compass else ("x from", "y from")
+            return [f"{way} the sensor, in the unit of {table.name(table.columns['range'][0])}" for way in ways]
         if table.kind == "boxes":
             return ["x of a box's centre", "y of a box's centre"]
         names = [table.header.cell(table.columns[axis][0]).text or axis for axis in table.axes]

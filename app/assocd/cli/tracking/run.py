@@ -13,12 +13,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from assocd.cli.flags import flag_of
 from assocd.cli.terminal import tell
 from assocd.cli.tracking.messages import describe_columns, progress, tell_notes, tell_warnings, with_flags
-from assocd.cli.tracking.models import as_flags, as_json, is_whole
+from assocd.cli.tracking.models import as_flags, as_json, is_whole, sensor_of
 from assocd.cli.tracking.output import Writer
 from assocd.core.tracking import NO_MATCH, Model
 from assocd.core.tracks import Tracks
+from assocd.core.views import View
 from assocd.files.content import FileError
 from assocd.files.recordings.scans import FileScan, Reading, ScanReader
 from assocd.files.recordings.sources import follow_pipe, read_file, read_image_size
@@ -42,12 +44,14 @@ class Run:
     file: str
     reading: Reading
     known: Fields  # of the model
+    sensor_kind: str | None  # that a saved model is for
     limits: RequestLimits
     is_live: bool
     as_json: bool
     model_file: str | None  # to be written
     picture: "Picture | None"
     scans: list[FileScan] | None = None  # of a whole file
+    latest: FileScan | None = None  # of a pipe
     last_id: int = 0
     detections: int = 0  # in the scans that have been written
     matches: int = 0
@@ -55,6 +59,12 @@ class Run:
     @property
     def name(self) -> str:
         return "standard input" if self.file == "-" else self.file
+
+    def scan_at(self, index: int) -> FileScan:
+        """The scan that an error names. In a pipe, that is the one that came last."""
+        scan = self.scans[index] if self.scans else self.latest
+        assert scan is not None
+        return scan
 
     def track(self, runner: Runner) -> None:
         reader, scans = self._read()
@@ -67,7 +77,7 @@ class Run:
 
         if self.scans is None:
             scans, copies = tee(scans)
-            results: Iterable[Tracks] = runner.follow(fields, (scan.fields for scan in copies))
+            results: Iterable[Tracks] = runner.follow(fields, map(self._hand_over, copies))
         elif self.is_live:
             results = runner.follow(fields, [scan.fields for scan in scans])
         else:
@@ -80,6 +90,10 @@ class Run:
                 self._finish(reader, model)
             raise
         self._finish(reader, model)
+
+    def _hand_over(self, scan: FileScan) -> Fields:
+        self.latest = scan
+        return scan.fields
 
     def _read(self) -> tuple[ScanReader, Iterable[FileScan]]:
         if self.is_live and _is_pipe(self.file):
@@ -97,7 +111,10 @@ class Run:
 
     def _find_model(self, reader: ScanReader, runner: Runner) -> tuple[Fields, Model]:
         """What the user gave and whatever else a tracker needs: as fields, and checked, with its defaults."""
+        self._check_sensor(reader)
         model, scans, doubts = self.known, [scan.fields for scan in self.scans or ()], list[str]()
+        if reader.table.kind == "polar":
+            model = model | {"sensors": [{"kind": "range_bearing"} | sensor_of(model)]}
         if reader.table.kind == "boxes":
             if "region" in model:
                 raise FileError("holds boxes, but the model is of points; give another model, or other --columns")
@@ -114,13 +131,35 @@ class Run:
             with progress("fitting") as watch:
                 model, doubts = fit_scans(scans, model, runner, watch)
         checked = read_model(model := shape_model(model))
-        units = " (in metres)" * (reader.table.kind == "geographic")
+        has_angles = reader.table.kind == "polar" or "field_of_view" in sensor_of(model)
+        units = " (in metres)" * (reader.table.kind == "geographic") + " (angles in radians)" * has_angles
         for label, flags in (("given", as_flags(self.known, {})), ("found", as_flags(model, but=self.known))):
             if flags:
                 tell(f"model, as {label}{units}: {flags}")
         for doubt in doubts:
             tell(f"warning: {with_flags(doubt)}")
         return model, checked
+
+    def _check_sensor(self, reader: ScanReader) -> None:
+        """Refuse what the user has said of the sensor, if it does not fit the file."""
+        kind, axes = reader.table.kind, self.reading.axes
+        if kind == "polar" and self.sensor_kind not in (None, "range_bearing"):
+            raise FileError(
+                f"holds ranges and bearings, but the model's sensor is of the kind {self.sensor_kind}; give another "
+                'model, or give its sensor "kind": "range_bearing" and a noise of a length and then radians'
+            )
+        if kind != "polar" and self.sensor_kind not in (None, "position"):
+            raise FileError(
+                f"is read as {', '.join(reader.table.axes)}, but the model's sensor is of the kind {self.sensor_kind}; "
+                "give another model" + ", or --columns range=NAME,bearing=NAME" * (self.sensor_kind == "range_bearing")
+            )
+        if kind == "polar" and axes not in (None, 2):
+            raise FileError(f"holds ranges and bearings, but the region is {axes}-D; give --region for x and y")
+        if kind == "geographic" and (name := next(filter(sensor_of(self.known).get, View._fields), None)):
+            raise FileError(
+                f"holds latitudes and longitudes, so the sensor's place is unknown; leave out {flag_of(name)}, or give "
+                "positions from the sensor"
+            )
 
     def _write(self, results: Iterable[tuple[FileScan, Tracks]], reader: ScanReader, model: Model) -> None:
         writer, told = Writer(reader, model, self.as_json), set[str]()

@@ -9,12 +9,14 @@ from assocd.core.errors import brief
 from assocd.files.cells import SEPARATORS, Row, read_rows, split_lines
 from assocd.files.content import FileError
 from assocd.files.numerals import is_number, read_whole
+from assocd.files.recordings.angles import BEARING_NAMES
 
-Kind = Literal["points", "geographic", "boxes"]
+Kind = Literal["points", "geographic", "boxes", "polar"]
 
 HEAD = 100  # lines, in which the header must be
 _OF = "(?:position|pos|center|centre|centroid|location|coord|coordinate|p|c)"
 _BOX = "(?:bb|bbox|box)?"
+_LENGTH = "(?:[kcm]?m|(?:kilo)?met(?:er|re)s|nmi?|mi|(?:nautical)?miles|yds?|yards|ft|feet)?"
 # Of names without their case, their unit, and anything that is no letter or digit.
 _NAMES = {
     "frame": "(?:frame|scan|step)(?:id|no|nr|idx|index|num|number)?",
@@ -25,6 +27,8 @@ _NAMES = {
     "z": f"{_OF}?z|z{_OF}",
     "latitude": "lat(?:itude)?",
     "longitude": "lon(?:g|gitude)?|lng",
+    "range": f"(?:slant|ground)?(?:range|rng|dist(?:ance)?){_LENGTH}",
+    "bearing": BEARING_NAMES,
     "left": f"{_BOX}(?:left|x1|xmin)",
     "top": f"{_BOX}(?:top|y1|ymin)",
     "right": f"{_BOX}(?:right|x2|xmax)",
@@ -41,6 +45,7 @@ _UNIT = re.compile(
     r"|(?:[ _./-]|[ _]in[ _])([kcmnu\u03bc]?m|met(?:er|re)s|microns?|ft|px|pixels?|[mnu]?s|sec(?:ond)?s?|min|utc"
     r"|deg(?:rees)?|rad(?:ians)?)$"
 )
+_POLAR = "range", "bearing"
 # The sets of roles that give a position. Of one kind, the first that is complete is taken.
 _POSITIONS: tuple[tuple[Kind, tuple[str, ...]], ...] = (
     ("points", ("x", "y", "z")),
@@ -48,6 +53,7 @@ _POSITIONS: tuple[tuple[Kind, tuple[str, ...]], ...] = (
     ("geographic", ("latitude", "longitude")),
     ("boxes", ("left", "top", "right", "bottom")),
     ("boxes", ("left", "top", "width", "height")),
+    ("polar", _POLAR),
 )
 _CENTRED: tuple[Kind, tuple[str, ...]] = (
     "boxes",
@@ -142,6 +148,11 @@ def _match(header: Row, named: Mapping[str, str]) -> dict[str, list[int]]:
         found = len(text) < 100 and _ROLE.fullmatch(_split_unit(text)[0])
         if found and found.lastgroup and found.lastgroup not in named and column not in taken:
             roles.setdefault(found.lastgroup, []).append(column)
+    # Unless the user names one, a range and a bearing count only together, and only where there is no other position.
+    chosen = {role for role, name in named.items() if name} & _AXES
+    kinds = {kind for kind, axes in _POSITIONS if roles.keys() >= set(axes)}
+    if chosen.isdisjoint(_POLAR) and (chosen or kinds != {"polar"}):
+        return {role: columns for role, columns in roles.items() if role not in _POLAR}
     return roles
 
 
@@ -177,14 +188,23 @@ def _choose_position(header: Row, roles: dict[str, list[int]], chosen: set[str])
     if not complete and "x" in roles and (wanted == {"x"} or sum(map(bool, header.texts)) == len(roles)):
         return "points", ("x",)
     if not complete:
-        is_polar = any(re.match("bearing|azimuth", text.casefold()) for text in header.texts)
-        fix = "convert ranges and bearings to x and y" if is_polar else f"name the columns, {_EXAMPLE}"
-        raise _fault(header, f"has no position: no x and y, latitude and longitude, or box; {fix}")
+        raise _fault(header, _describe_lack(header, wanted))
     (kind, axes), others = complete[0], [axes for other, axes in complete if other != complete[0][0]]
     if others:
         flags = " or ".join(f"--columns {each[0]}={roles[each[0]][0] + 1}" for each in (axes, others[0]))
         raise _fault(header, f"has two positions, {', '.join(axes)} and {', '.join(others[0])}; choose with {flags}")
     return kind, axes
+
+
+def _describe_lack(header: Row, wanted: set[str]) -> str:
+    """Why there is no position, where the user has named the roles `wanted`."""
+    names = [_split_unit(text)[0] for text in header.texts if len(text) < 100]
+    polar = {role for role in _POLAR if role in wanted or any(re.fullmatch(_NAMES[role], name) for name in names)}
+    if len(polar) == 1 and wanted <= polar:
+        lack = "bearings but no ranges, so no track could start" if "bearing" in polar else "ranges but no bearings"
+        return f"has {lack}; give --columns range=NAME,bearing=NAME, or x=NAME,y=NAME for a position"
+    positions = "x and y, latitude and longitude, range and bearing, or box"
+    return f"has no position: no {positions}; name the columns, {_EXAMPLE}"
 
 
 def _fault(header: Row, message: str) -> FileError:

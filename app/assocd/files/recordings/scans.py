@@ -12,18 +12,21 @@ import numpy as np
 
 from assocd.core.arrays import Flags, Floats, Integers
 from assocd.core.budget import Budget
-from assocd.core.errors import brief
+from assocd.core.errors import InvalidProblemError, brief
 from assocd.core.limits import Limits
 from assocd.core.scene import ANY
 from assocd.files.cells import Cell, Row, find_decimal
 from assocd.files.content import FileError
 from assocd.files.numerals import is_missing, is_number, read_number, read_whole
+from assocd.files.recordings.angles import ANGLES, Angles, find_angles, has_other_unit
 from assocd.files.recordings.columns import Table
 from assocd.files.recordings.geography import Plane
 from assocd.files.recordings.times import COMPACT, WITHOUT_SECONDS, Calendar, looks_like_clock
 from assocd.inputs.tracking.models import LARGEST
+from assocd.solvers.tracking.motion import check_order
 
 _SENSOR = re.compile("sensor[ _]?(id)?", re.IGNORECASE)
+_ELEVATION = re.compile(r"el(?:ev(?:ation)?)?(?:angle|deg|rad|[\W_]|$)", re.IGNORECASE)
 _NO_POSITION = 91, 181  # as AIS writes it
 
 
@@ -36,7 +39,9 @@ class Reading:
     decimal: str | None = None
     encoding: str | None = None
     dates: str | None = None
+    angles: str | None = None
     axes: int | None = None  # of the model's region
+    max_delay: float = 0  # the model's
 
 
 class FileScan(NamedTuple):
@@ -44,6 +49,7 @@ class FileScan(NamedTuple):
     given_time: str
     time: float  # that as a number, in seconds for a date. The tracker's differs for boxes, where it counts frames
     rows: Integers  # of each detection, counting the file's data rows from 0
+    lines: Integers  # of each detection, counting from 1
 
 
 class ScanReader:
@@ -52,6 +58,7 @@ class ScanReader:
     Attributes:
         table: where the file has what. A role that proves to be of no use is taken out.
         plane: for latitudes and longitudes, their projection, once a position has been read.
+        angles: for ranges and bearings, how the bearings are written.
         classes: the text in the column of classes that each number stands for.
         notes: what the user should know, and has not been told.
     """
@@ -62,6 +69,9 @@ class ScanReader:
         self._axes, self._decimal, self._limits, self._is_whole = reading.axes, reading.decimal, limits, is_whole
         self._calendar, self._rows_before, self._last_time = Calendar(reading.dates, is_whole), 0, -math.inf
         self._frames, self._has_passed_over, self._class_numbers = -1.0, False, {"": ANY, str(ANY): ANY}
+        self._max_delay, self._newest, self._awaited = 0 if is_whole else reading.max_delay, "", list[int]()
+        self._doubted = set[str]()
+        self.angles = self._settle_angles(reading.angles)
 
     def read(self, rows: list[Row]) -> Iterator[FileScan]:
         """The scans of some data rows in any order, with an empty one for each frame that has no row."""
@@ -83,23 +93,68 @@ class ScanReader:
         first_row, self._rows_before = self._rows_before, self._rows_before + len(rows)
         gaps = np.diff(np.unique(times))
         usual_gap = float(np.median(gaps)) if gaps.size else None  # which is one frame of a camera
+        lines, counts_gaps = np.array([row.line for row in rows]), self.table.kind == "boxes" and "frame" not in texts
+        pose = {} if self.angles is None else {"heading": self.angles.heading}
         for start, end in pairwise([0, *np.flatnonzero(np.diff(times[order])) + 1, len(rows)]):
             first, used = order[start:end].min(), order[start:end][has_position[order[start:end]]]
-            if times[first] < self._last_time:
-                raise FileError(
-                    f"line {rows[first].line}: {brief(given_times[first])} is earlier than the row before; "
-                    "a pipe is tracked as it comes, so sort it by time, or give it as a file"
-                )
-            if "frame" in texts and self._last_time > -math.inf:
-                for frame in range(int(self._last_time) + 1, int(times[first])):
-                    yield FileScan({"detections": points[:0], "time": float(frame)}, str(frame), frame, used[:0])
             time = clock = float(times[first])
-            if self.table.kind == "boxes" and "frame" not in texts:
+            self._check_delay(time, given_times[first], rows[first].line, counts_gaps)
+            for frame in self._empty_frames(time) if "frame" in texts and self._last_time > -math.inf else ():
+                empty = {"detections": points[:0], "time": float(frame)} | pose
+                yield FileScan(empty, str(frame), frame, used[:0], used[:0])
+            if counts_gaps:
                 gap = (time - self._last_time) / usual_gap if usual_gap and self._last_time > -math.inf else 1
                 clock = self._frames = self._frames + gap
-            self._last_time = time
-            fields = {name: array[used] for name, array in arrays.items()} | {"time": clock}
-            yield FileScan(fields, given_times[first], time, first_row + used)
+            if time > self._last_time:
+                self._last_time, self._newest = time, given_times[first]
+            fields = {name: array[used] for name, array in arrays.items()} | {"time": clock} | pose
+            yield FileScan(fields, given_times[first], time, first_row + used, lines[used])
+
+    def _check_delay(self, time: float, given: str, line: int, counts_gaps: bool) -> None:
+        """Refuse a pipe's row that is too late. Where each gap counts as a frame, a late row has no frame."""
+        try:
+            check_order(self._last_time, time, 0 if counts_gaps else self._max_delay, "")
+        except InvalidProblemError:
+            excess = f", by more than the --max-delay of {self._max_delay:g}" if self._max_delay else ""
+            fix = "raise --max-delay" if self._max_delay else "give --max-delay"
+            if counts_gaps:
+                excess, fix = "", "number its frames and give --max-delay"
+            raise FileError(
+                f"line {line}: {brief(given)} is earlier than the newest time, {brief(self._newest)}{excess}; "
+                f"a pipe is tracked as it comes, so {fix}, sort it by time, or give it as a file"
+            ) from None
+
+    def _empty_frames(self, frame: float) -> list[int]:
+        """The frames that have had no row, and for which one would be too late after this frame's."""
+        absent = [*self._awaited, *range(int(self._last_time) + 1, int(frame))]
+        self._awaited = [each for each in absent if each != frame and frame - each <= self._max_delay]
+        return [each for each in absent if frame - each > self._max_delay]
+
+    def _settle_angles(self, given: str | None) -> Angles | None:
+        """From the value of --angles, or else from the header."""
+        table = self.table
+        if table.kind != "polar":
+            if given:
+                self.notes.append("--angles is not used; to read bearings, give --columns range=NAME,bearing=NAME")
+            return None
+        for name in filter(_ELEVATION.match, table.header.texts):
+            self.notes.append(f"{brief(name)} is not used, so each range counts as a distance on level ground")
+        if given:
+            return ANGLES[given]
+        (column, *_), place = table.columns["bearing"], f"line {table.header.line}: " * bool(table.header.line)
+        text, name = table.header.cell(column).text, table.name(column)
+        if (angles := find_angles(text)) is None and has_other_unit(text):
+            raise FileError(f"{place}{name} is in neither degrees nor radians; convert it to one, and rename it")
+        if angles is None:
+            raise FileError(
+                f"{place}is {name} in radians, in degrees, or a compass's bearings? Give --angles radians or --angles "
+                "degrees if they run from x toward y, or --angles compass for degrees clockwise from north"
+            )
+        if angles == ANGLES["degrees"]:
+            self.notes.append(
+                f"{name} is taken as {angles.describe()}; if it runs clockwise from north, give --angles compass"
+            )
+        return angles
 
     def _column(self, rows: list[Row], role: str) -> list[str]:
         """A role's texts. Several columns may have one role, if they hold the same."""
@@ -218,6 +273,12 @@ class ScanReader:
             if has_position.any():
                 self.plane = self.plane or Plane(points[has_position])
                 points[has_position] = self.plane.to_metres(points[has_position])
+        if self.angles is not None:
+            ranges, bearings = np.where(has_position, points.T, 0)
+            self._doubt(rows, "range", ranges < 0, "is a negative range, which only noise near the sensor can give")
+            if self.angles.in_degrees:
+                self._doubt(rows, "bearing", np.abs(bearings) > 360, "is more than a full turn; check its unit")
+            points[:, 1] = self.angles.convert(points[:, 1])
         if self._is_whole and not has_position.any():
             names = " and ".join(self.table.name(self.table.columns[axis][0]) for axis in self.table.axes)
             raise FileError(f"no row has a position in {names}; fill them in, or give other --columns")
@@ -228,6 +289,12 @@ class ScanReader:
                 f"a row without a position gives no detection: line {rows[has_position.argmin()].line}{more}"
             )
         return points, has_position
+
+    def _doubt(self, rows: list[Row], role: str, is_odd: Flags, remark: str) -> None:
+        """Note the first odd cell of a role."""
+        if is_odd.any() and role not in self._doubted:
+            self._doubted.add(role)
+            self.notes.append(rows[is_odd.argmax()].cell(self.table.columns[role][0]).fault(remark).detail)
 
     def _read_scores(self, rows: list[Row], texts: dict[str, list[str]], has_position: Flags) -> dict[str, Floats]:
         """None of them is used unless all are probabilities. In a pipe, that cannot be known in time."""

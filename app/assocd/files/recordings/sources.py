@@ -39,7 +39,7 @@ def read_file(name: str, reading: Reading, limits: Limits, max_bytes: int) -> tu
 
 
 def follow_pipe(name: str, reading: Reading, limits: Limits, max_bytes: int) -> tuple[ScanReader, Iterator[FileScan]]:
-    """Each scan is given once a row of a later time has come, or the pipe has closed."""
+    """Each scan is given once a row of another time has come, or the pipe has closed."""
     decode_text(b"x", reading.encoding)  # refuses a name that is not known
     lines, head = follow_lines(name, reading.encoding, max_bytes), list[str]()
     for line in islice(lines, HEAD):
