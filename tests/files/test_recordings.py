@@ -141,6 +141,7 @@ EAST_OF_NORTH, NORTH_OF_EAST = [1, 3**0.5], [3**0.5, 1]  # at a range of 2, by 3
         ("distance,compass_bearing", {}, 30, EAST_OF_NORTH),
         ("range_nmi,bearing_true", {}, 30, EAST_OF_NORTH),
         ("range,bearing (\N{DEGREE SIGN}T)", {}, 30, EAST_OF_NORTH),
+        ("range,bearing \uff08\N{DEGREE SIGN}T\uff09", {}, 30, EAST_OF_NORTH),
         ("range,BRG \N{DEGREE SIGN}M", {}, 30, EAST_OF_NORTH),
         ("range,azimuth (degrees clockwise from north)", {}, 30, EAST_OF_NORTH),
         ("range,true_bearing_rad", {}, np.pi / 6, EAST_OF_NORTH),

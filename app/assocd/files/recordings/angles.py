@@ -3,6 +3,7 @@
 import math
 import re
 from typing import NamedTuple
+from unicodedata import normalize
 
 from assocd.core.arrays import Floats
 from assocd.core.views import signed_angles
@@ -56,6 +57,6 @@ def has_other_unit(name: str) -> bool:
 
 def _qualifiers(name: str) -> str:
     """A name without its punctuation, and without its word for a bearing, or else its first word."""
-    name = re.sub(_DEGREE_SIGN, " deg", name[:100].casefold())
+    name = normalize("NFKC", re.sub(_DEGREE_SIGN, " deg", name[:100])).casefold()
     rest, count = re.subn(_BEARING, "", re.sub(r"[][\s_.,/()-]", "", name))
     return rest if count else re.sub(r"^(?!compass|true|mag)[^\W_]+|[][\s_.,/()-]", "", name)
