@@ -44,8 +44,9 @@ class Branches:
         old = self.gaussians
         totals = np.bincount(old.tracks, shares, len(means))[old.owners]
         parts = np.bincount(old.spreads, shares, totals.size) / np.where(totals > 0, totals, 1)
-        magnitudes = np.zeros(covariances.shape)
-        np.add.at(magnitudes, old.owners, parts[:, None, None] * old.magnitudes)
+        magnitudes, used = np.zeros(covariances.shape), parts > 0  # one that is not used may have overflowed
+        with np.errstate(all="ignore"):
+            np.add.at(magnitudes, old.owners[used], parts[used, None, None] * old.magnitudes[used])
         self._start(means, covariances, existences, magnitudes)
 
     def _start(self, means: Floats, covariances: Floats, existences: Floats, magnitudes: Floats) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from assocd.core.arrays import Flags, Floats, Integers
 from assocd.core.budget import Budget
 from assocd.core.scene import Components
-from assocd.graph.groups import members_of, sums
+from assocd.graph.groups import largest, members_of, sums
 from assocd.graph.merging import Merged
 from assocd.solvers.posteriors.mixtures import Mixtures, Posteriors, match_moments
 
@@ -26,9 +26,10 @@ class Modes(NamedTuple):
         self, own: Posteriors, branches: Mixtures, missed: Flags, budget: Budget
     ) -> tuple[Posteriors, Mixtures, Flags]:
         """The same three arguments of `fit_set`, with one Gaussian for each track and one for each hypothesis."""
-        rows, firsts = self._rows(own), self.merged.firsts
+        assert own.weights is not None
+        rows, firsts = _heaviest(self.components.tracks, own.weights, own.existences.size), self.merged.firsts
         by_track = branches._replace(owners=self.components.tracks[branches.owners])
-        moments = match_moments(by_track, own.means[rows[:, 0]], own.covariances[rows[:, 0]], self.periods, budget)
+        moments = match_moments(by_track, own.means[rows], own.covariances[rows], self.periods, budget)
         hypotheses = self._regroup(branches, self.merged.groups, firsts.size, budget)
         return Posteriors(own.existences, *moments), hypotheses._replace(owners=by_track.owners[firsts]), missed[firsts]
 
@@ -58,8 +59,14 @@ class Modes(NamedTuple):
 
     def _regroup(self, branches: Mixtures, groups: Integers, count: int, budget: Budget) -> Mixtures:
         """One Gaussian for each of so many groups of branches, with their moments and their total weight."""
-        members, everyone = np.zeros(count, np.int64), np.arange(count)
-        members[groups] = np.arange(groups.size)
+        members, everyone = _heaviest(groups, branches.weights, count), np.arange(count)
         guesses = branches.means[members], branches.covariances[branches.spreads[members]]
         means, covariances = match_moments(branches._replace(owners=groups), *guesses, self.periods, budget)
         return Mixtures(everyone, sums(groups, branches.weights, count), means, everyone, covariances)
+
+
+def _heaviest(groups: Integers, weights: Floats, count: int) -> Integers:
+    """Each group's heaviest member, or 0 if it has none. Moments are summed about it, as a light one may be far off."""
+    members, tops = np.zeros(count, np.int64), np.flatnonzero(weights == largest(groups, weights, count)[groups])
+    members[groups[tops]] = tops
+    return members
