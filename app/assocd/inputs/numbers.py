@@ -1,5 +1,6 @@
 """Read arrays of numbers, and name the entry at fault."""
 
+import re
 import struct
 from collections.abc import Iterable
 from numbers import Real
@@ -10,9 +11,11 @@ import numpy as np
 from assocd.core.arrays import Flags, Floats, Numbers
 from assocd.core.errors import MAX_FAULTS, Fault, InvalidProblemError, brief
 from assocd.core.scalars import unreadable
+from assocd.inputs.arguments import IF_UNMEASURED
 
 _SHAPES = {1: "a list of numbers", 2: "a list of rows of numbers", 3: "a list of matrices"}
 _DOUBLE = np.dtype(np.float64)
+_IN_A_MEASUREMENT = re.compile(r"/(gaussian|multisensor/sensors/\d+)/measurements/")
 _DEEPEST = 10
 
 
@@ -102,7 +105,10 @@ def _convert(value: Any, dimensions: int, pointer: str) -> Floats:
         return array.astype(np.float64, copy=False) if array.size else np.empty(array.shape)
     if not array.ndim:
         if not hasattr(entry := array.item(), "__float__") or isinstance(entry, str | complex):
-            raise InvalidProblemError.at(pointer, f"must be {_SHAPES.get(dimensions, 'a number')}, not {brief(value)}")
+            hint = f"; {IF_UNMEASURED}" if entry is None and _IN_A_MEASUREMENT.match(pointer) else ""
+            raise InvalidProblemError.at(
+                pointer, f"must be {_SHAPES.get(dimensions, 'a number')}, not {brief(value)}{hint}"
+            )
         try:
             return np.array(float(entry))
         except OverflowError:

@@ -12,6 +12,9 @@ from assocd.inputs.reading import Fields
 from assocd.inputs.shapes import Shape
 from assocd.kernels.finite import all_finite
 
+# Where tracks are mixtures, these have more entries than there are tracks.
+_BY_ROW = "covariances", "predicted_measurements", "jacobians", "transition_matrices", "process_noises"
+
 
 def finite(array: Floats, pointer: str) -> Floats:
     if not all_finite(array.ravel()):
@@ -28,7 +31,7 @@ def shaped(array: Floats, pointer: str, shape: Shape) -> Floats:
         return array.reshape(shape)
     found, wanted = (" x ".join(map(str, each)) for each in (array.shape, shape))
     name = pointer.rpartition("/")[2]
-    each = "axis" if name.endswith("periods") else "track or measurement"
+    each = "axis" if name.endswith("periods") else "row of means" if name in _BY_ROW else "track or measurement"
     mend = f"give one entry for each {each}, along the first index"
     if not array.size and name != "covariances":
         mend += ", or leave it out"

@@ -98,15 +98,15 @@ def checked_fields(document: dict[str, Any], schema: Schema, if_null: Callable[[
     raise InvalidProblemError(f"{faults[0].pointer}: {faults[0].message}", faults)
 
 
-def refuse_non_numbers(value: Any, depth: int, place: Place) -> None:
+def refuse_non_numbers(value: Any, depth: int, place: Place, if_null: str | None = None) -> None:
     """For an array that is to have `depth` levels of lists, but may lack some, so that pydantic cannot check it yet."""
     if type(value) is list and depth:
         for index, entry in enumerate(value):
             if type(entry) not in (float, int):
-                refuse_non_numbers(entry, depth - 1, (*place, index))
+                refuse_non_numbers(entry, depth - 1, (*place, index), if_null)
     else:
         kind = "list_type" if depth and type(value) is dict else "float_type"
-        raise InvalidProblemError.at(_pointer(place), _wrong_type(value, kind, place))
+        raise InvalidProblemError.at(_pointer(place), _wrong_type(value, kind, place, if_null))
 
 
 @cache

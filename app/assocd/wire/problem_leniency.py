@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from assocd.core.errors import InvalidProblemError
-from assocd.inputs.arguments import EDGES, FORMS, GAUSSIAN, LAYOUTS, PROBLEM
+from assocd.inputs.arguments import EDGES, FORMS, GAUSSIAN, IF_UNMEASURED, LAYOUTS, PROBLEM
 from assocd.inputs.fusion_shapes import shape_multisensor
 from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, stated_count
 from assocd.inputs.shapes import COVARIANCES, POINTS, counts_of, is_one_row, shape_scene
@@ -25,7 +25,8 @@ def mend_problem(document: dict[str, Any]) -> Fields:
             _refuse_lone_null(document, fields)
     if type(scene := fields.get("gaussian")) is dict:
         for name in POINTS + COVARIANCES:
-            refuse_non_numbers(scene.get(name, []), GAUSSIAN.fields[name].depth, ("gaussian", name))
+            if_null = IF_UNMEASURED if name == "measurements" else None
+            refuse_non_numbers(scene.get(name, []), GAUSSIAN.fields[name].depth, ("gaussian", name), if_null)
         fields["gaussian"] = _with_lists(shape_scene(scene, fields))
     if type(part := fields.get("hypotheses")) is dict and "measurements" in part:
         _mend_sets(part)

@@ -9,7 +9,7 @@ from assocd.core.budget import Budget
 from assocd.core.errors import AssocdError, InvalidProblemError, TooLargeError, brief
 from assocd.core.limits import Limits
 from assocd.core.options import READERS
-from assocd.inputs.arguments import FORMS, IF_UNMEASURED, PROBLEM
+from assocd.inputs.arguments import FORMS, PROBLEM
 from assocd.inputs.fusion_shapes import afford_sensors
 from assocd.inputs.reading import MEASUREMENT, TRACK, Fields
 from assocd.wire import cbor, leniency, problem_leniency
@@ -93,9 +93,7 @@ def read_problem(document: Any, limits: Limits, prepare: Callable[[Any], Any]) -
 
 
 def _if_null(place: Place) -> str | None:
-    if place[0] in ("gaussian", "multisensor"):
-        return IF_UNMEASURED if "measurements" in place else None
-    return _WRITE_ZERO
+    return None if place[0] in ("gaussian", "multisensor") else _WRITE_ZERO
 
 
 def _claim_rows(rows: int, layout: Any, limits: Limits) -> None:
