@@ -76,6 +76,21 @@ FORMS = {
         "method": "bp",
     },
 }
+_MODES = {
+    "means": _RANDOM.normal(size=(4, 2)),
+    "covariances": _SPREADS[[0, 1, 2, 0]],
+    "component_tracks": np.array([1, 0, 0, 1]),
+    "component_weights": np.array([0.25, 0.5, 0.5, 0.75]),
+}
+FORMS["mixtures"] = {"gaussian": FORMS["gaussian"]["gaussian"] | _MODES}
+FORMS["modes_and_angles"] = {
+    "multisensor": _MODES
+    | {
+        "sensors": FORMS["multisensor"]["multisensor"]["sensors"][:1] * 2,
+        "state_periods": np.array([0, 4.0]),
+        "posterior": "set",
+    }
+}
 
 
 def with_arrays_as(convert, value):

@@ -57,6 +57,8 @@ def sets(*measurements):
     [
         FORMS["hypotheses"],
         FORMS["multisensor"],
+        FORMS["mixtures"],
+        FORMS["modes_and_angles"],
         *(one_track(size, sensors) for size in (1, 2) for sensors in (1, 2)),
         *(sets(*each) for each in ([[1]], [[0, 2]], [[]], [[0], [2]], [[0], [], [1, 2]])),
     ],

@@ -213,7 +213,7 @@ LINEARISED = {"measurement_matrix": None, "predicted_measurements": [0], "jacobi
         ({"birth_density": 1, "birth_densities": [1]}, "birth_densities", "not both"),
         ({"transition_matrix": 1, "transition_matrices": [1]}, "transition_matrices", "not both"),
         ({"process_noises": [[[1]], [[1]]]}, "process_noises", "needs 1 x 1 x 1"),
-        ({"process_noises": [-1]}, "process_noises/0", "not positive definite"),
+        ({"process_noises": [-1]}, "process_noises/0", "has a negative variance"),
         ({"class_weights": [[1]]}, "measurement_classes", "is missing"),
         ({"measurement_classes": [0], "class_weights": [[1]]}, "class_weights", "no row for class 1 of track 0"),
         ({"measurement_classes": [1], "class_weights": [[1], [1]]}, "class_weights", "no column for class 1"),
