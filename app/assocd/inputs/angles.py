@@ -30,6 +30,8 @@ def read_angles(scene: Fields, scans: list[SensorScan]) -> tuple[Floats, list[Se
         for scan in filter(lambda scan: any(scan.periods.tolist()), scans):
             for row, axis, scale in _straight_readings(scan):
                 periods[axis] = max(periods[axis], float(scan.periods[row]) / scale)
+        for scan in scans if rows and any(periods.tolist()) else ():
+            periods[_unwrapped_axes(scan)] = 0
     return periods if rows and any(periods.tolist()) else NO_PERIODS, scans
 
 
@@ -38,6 +40,22 @@ def _with_periods(scan: SensorScan, state_periods: Floats) -> SensorScan:
     for row, axis, scale in _straight_readings(scan):
         periods[row] = float(state_periods[axis]) * scale
     return scan._replace(periods=periods)
+
+
+def _unwrapped_axes(scan: SensorScan) -> list[int]:
+    """The axes that this scan shows to be no angles, though another sensor may wrap them, as a radar does a range.
+
+    A whole period more on one of those would change what the sensor measures, or where the motion takes another axis.
+    """
+    if scan.predicted is None:
+        axes = np.nonzero(scan.jacobians[0, scan.periods == 0])[1].tolist()
+    else:
+        axes = [axis for row, axis, _ in _straight_readings(scan) if not scan.periods[row]]
+    if scan.transitions is not None:
+        size = scan.transitions.shape[-1]
+        moves = scan.transitions.reshape(-1, size, size).any(axis=0) & ~np.eye(size, dtype=np.bool_)
+        axes += np.nonzero(moves)[1].tolist()
+    return list(axes)
 
 
 def _straight_readings(scan: SensorScan) -> Iterator[tuple[int, int, float]]:
