@@ -14,6 +14,7 @@ import pytest
 from assocd.cli import main
 from assocd.wire import cbor
 from tests.clocks import WorkClock
+from tests.inputs.test_mixtures import one_dimension
 from tests.problems import FORMS, plain
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -279,6 +280,14 @@ def test_fusion_and_posterior_go_inside_multisensor(solve):
     assert flagged == solve({"multisensor": scene | {"fusion": "sequential", "posterior": "set"}, "method": "bp"})
     assert flagged[0] == 0
     assert "no multisensor, which --posterior is for" in solve({"weights": PAIRS}, "--posterior", "set")[2]
+
+
+@pytest.mark.parametrize("form", ["gaussian", "multisensor"])
+def test_the_posteriors_of_mixtures_are_shown_by_row(solve, form):
+    status, out, _ = solve(one_dimension(form, gate_probability=1))
+    table = [line.split() for line in out[out.index("posterior") :].partition("\n\n")[0].splitlines()]
+    assert (status, table[0]) == (0, ["posterior", "weight", *["axis", "0"] * (form == "multisensor")])
+    assert [row[:3] for row in table[1:]] == [["row", "0", "0.2161"], ["row", "1", "0.7839"]]
 
 
 def test_a_time_limit_is_taken_and_shown(solve, monkeypatch):

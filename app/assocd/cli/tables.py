@@ -168,16 +168,14 @@ def _by_sensor(result: Result, tracks: list[str]) -> list[str]:
 
 
 def _posteriors(result: Result, tracks: list[str]) -> list[str]:
-    if result.posterior_means is None or result.posterior_covariances is None or not tracks:
-        return []
-    if result.posterior_weights is not None:
-        tracks = [f"row {row}, weight {weight:.4g}" for row, weight in enumerate(result.posterior_weights.tolist())]
-    deviations = np.sqrt(np.maximum(result.posterior_covariances.diagonal(axis1=1, axis2=2), 0))
-    rows = [
-        [name, *(f"{mean:.6g} (sd {deviation:.2g})" for mean, deviation in zip(*state))]
-        for name, *state in zip(tracks, result.posterior_means.tolist(), deviations.tolist())
-    ]
-    return _align([["posterior", *(f"axis {axis}" for axis in range(deviations.shape[1]))], *rows])
+    """By track, or where tracks are mixtures by the request's rows."""
+    columns = _given(weight=result.posterior_weights)
+    names = [f"row {row}" for row in range(len(columns["weight"]))] if columns else tracks
+    if result.posterior_means is not None and result.posterior_covariances is not None:
+        deviations = np.sqrt(np.maximum(result.posterior_covariances.diagonal(axis1=1, axis2=2), 0))
+        for axis, states in enumerate(zip(result.posterior_means.T.tolist(), deviations.T.tolist())):
+            columns[f"axis {axis}"] = [f"{mean:.6g} (sd {deviation:.2g})" for mean, deviation in zip(*states)]
+    return _align([("posterior", *columns), *zip(names, *columns.values())]) if columns and names else []
 
 
 def _assignments(result: Result, tracks: list[str], measurements: list[str], columns: int) -> list[str]:
