@@ -122,3 +122,31 @@ def test_own_noises_own_motions_and_a_track_out_of_sight(inspector, word):
     scene = {"means": [[0, 0], [2, 1]], "covariances": [np.eye(2).tolist()] * 2, "sensors": [sensor]}
     inspector.solve(json.dumps({"multisensor": scene}).replace("NaN", word))
     np.testing.assert_allclose(centres(inspector, "measurement"), centres(inspector, "track")[1:], atol=1)
+
+
+@pytest.mark.parametrize("form", ["gaussian", "multisensor"])
+@pytest.mark.parametrize(("owners", "weights"), [([1, 0, 1], [0.3, 1, 0.7]), ([2, 0, 1], [1, 1, 1])])
+def test_mixtures_are_not_drawn_as_tracks(inspector, form, owners, weights):
+    tracks = {"means": [[0, 0], [2, 0], [0, 1]], "covariances": [np.eye(2).tolist()] * 3}
+    tracks |= {"component_tracks": owners, "component_weights": weights}
+    seen = {"measurements": [[0, 1], [2, 1]], "detection_probability": 0.9, "clutter_density": 0.01}
+    sensor = seen | {"measurement_matrix": [[1, 0], [0, 1]], "noise_covariance": [[0, 0], [0, 0]]}
+    inspector.page.get_by_label("both fits").check()
+    inspector.solve({form: tracks | (seen if form == "gaussian" else {"sensors": [sensor]})})
+    pairs = np.zeros((max(owners) + 1, 2))
+    for owner, weight, mean in zip(owners, weights, tracks["means"]):
+        pairs[owner] += 0.9 * weight * multivariate_normal(mean).pdf(seen["measurements"])
+    inspector.assert_shows(enumerate_marginals(pairs, [1 - 0.9 * 0.9999] * len(pairs), [0.01] * 2))
+    expect(inspector.page.get_by_text("mixtures are not drawn")).to_be_visible()
+    expect(inspector.page.locator(".plot")).to_have_count(0)
+    expect(inspector.errors).to_have_count(0)
+
+
+def test_an_angle_of_the_state_is_drawn_the_short_way(inspector):
+    sensor = {"measurements": [[1, 0], [-3, 0]], "detection_probability": 0.9, "clutter_density": 0.01}
+    sensor |= {"measurement_matrix": [[1, 0], [0, 1]], "noise_covariance": [[1, 0], [0, 1]]}
+    scene = {"means": [[359, 0]], "covariances": [[[1, 0], [0, 1]]], "state_periods": [360, 0], "sensors": [sensor]}
+    inspector.solve({"multisensor": scene})
+    right, left = centres(inspector, "measurement")[:, 0] - centres(inspector, "track")[0, 0]
+    assert right > 20
+    assert right == pytest.approx(-left, abs=0.1)

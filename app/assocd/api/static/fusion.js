@@ -118,7 +118,7 @@ export function fusedGeometryOf(scene, { answer, marginals }, otherFit) {
     otherFit: otherFit && inPlane(otherFit, plane),
     points: Float64Array.from(points),
     noises: [],
-    periods: [0, 0],
+    periods: plane.map((axis) => numbers(scene.state_periods)[axis] ?? 0),
     gateProbability: 1,
     radius: Math.sqrt(-2 * Math.log1p(-CONTOUR_PROBABILITY)),
   };

@@ -4,7 +4,7 @@ import { clustersCard, summaryCard } from "./diagnostics.js";
 import { html, quietButton } from "./dom.js";
 import { eventName, figure, probability } from "./format.js";
 import { COLUMNS, heatCard, ROWS } from "./heatmap.js";
-import { sceneCard } from "./scene.js";
+import { mixturesCard, sceneCard } from "./scene.js";
 
 function differenceBanner(runs, { size, track, measurement, values }, reveal) {
   const sides = () => runs.map((run, index) => `${probability(values[index])} by ${run.name}`).join(", ");
@@ -52,6 +52,7 @@ export function showResults(holder, runs, geometry, difference) {
   const cards = runs.map((run) =>
     [
       (run.geometry || geometry) && sceneCard(run, run.geometry || geometry),
+      run.answer.posterior_weights && mixturesCard(),
       heatCard(run, difference || {}, moveTo),
       clustersCard(run, pick),
     ].filter(Boolean),

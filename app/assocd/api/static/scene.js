@@ -206,3 +206,11 @@ export function sceneCard(run, geometry) {
     },
   };
 }
+
+/** In place of the scene, which takes each row of the means for a track. */
+export function mixturesCard() {
+  const reason =
+    "Tracks that are mixtures are not drawn, since no one ellipse is their gate. " +
+    "Save the answer for their posterior_weights.";
+  return { element: html("section", { class: "card" }, heading("Scene"), note(reason)), show() {} };
+}

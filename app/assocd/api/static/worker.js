@@ -101,14 +101,15 @@ async function inspect({ text, choices, bothFits, key }) {
   );
   for (const run of answered) {
     run.sensors = sensorsOf(hypotheses, fused);
-    if (!run.answer.posterior_means) continue;
+    if (!run.answer.posterior_means || run.answer.posterior_weights) continue;
     const other = bothFits ? await postOtherFit(fused, choices[runs.indexOf(run)], text, fields, key) : {};
     if (other.error) runs.push({ name: "the other fit", error: withPlaces(other.error, text) });
     run.geometry = fusedGeometryOf(fused, run, other.answer);
   }
+  const hasMixtures = answered.some((run) => run.answer.posterior_weights);
   return {
     runs,
-    geometry: scene && geometryOf(scene, solved[0].miss.length, solved[0].clutter.length),
+    geometry: scene && !hasMixtures && geometryOf(scene, solved[0].miss.length, solved[0].clutter.length),
     difference: solved.length === 2 && largestDifference(...solved),
   };
 }
