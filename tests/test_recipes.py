@@ -1,5 +1,7 @@
-"""The examples of docs/multisensor.md, and examples/fusion.py."""
+"""The examples of docs/multisensor.md, one of docs/inputs.md, and examples/fusion.py."""
 
+import dataclasses
+import itertools
 import math
 import re
 import subprocess
@@ -7,9 +9,11 @@ import sys
 
 import numpy as np
 import pytest
+from scipy.stats import multivariate_normal
 
 import assocd
 from tests.manual import ROOT, blocks
+from tests.mixtures import pairs_of, random_detections, random_tracks, spreads, summed
 from tests.references import enumerate_marginals
 
 
@@ -159,3 +163,124 @@ def test_the_fusion_example_names_a_wrong_file(tmp_path, text):
     assert finished.returncode == 1
     assert b"scans" in finished.stderr
     assert b"Traceback" not in finished.stderr
+
+
+YAW_NOISE = np.diag([0.1, 0.2, 0.05])
+
+
+def one_sensor_with_gaps(means, covariances, detections, pd, clutter, share, existences=1):
+    """The true marginals, where a target gives at most one detection, and a false yaw is uniform."""
+    weights, densities = np.zeros((len(means), len(detections))), np.zeros(len(detections))
+    for j, point in enumerate(detections):
+        d, part = (2, 1 - share) if np.isnan(point[2]) else (3, share)
+        densities[j] = clutter * part / (math.tau if d == 3 else 1)
+        for i, (offset, covariance) in enumerate(zip(point - means, covariances + YAW_NOISE)):
+            offset[2] = math.remainder(offset[2], math.tau)
+            weights[i, j] = existences * pd * part * multivariate_normal(cov=covariance[:d, :d]).pdf(offset[:d])
+    return enumerate_marginals(weights, [1 - existences * pd] * len(means), densities).pairs
+
+
+def two_sensors(means, covariances, detections, *rates, existences=None, **options):
+    """Without gates. Also returns the place in `detections` of each measurement."""
+    sensors = run(5)["with_and_without_yaw"](detections, YAW_NOISE, *rates)
+    sensors = [dataclasses.replace(sensor, gate_probability=1) for sensor in sensors]
+    scene = assocd.Multisensor(means, covariances, sensors, existence_probabilities=existences)
+    return assocd.solve(scene, **options), np.isnan(detections[:, 2]).argsort(kind="stable")
+
+
+def scene_with_gaps(rng):
+    n, m, share = rng.integers(1, 4), rng.integers(5), rng.choice([0, 0.2, 0.7, 1])
+    means, detections = (rng.normal(size=(count, 3)) * [1, 1, 3] for count in (n, m))
+    detections[rng.random(m) >= share, 2] = np.nan
+    return means, spreads(rng, n, 3), detections, rng.choice([0, 0.5, 0.9, 0.999]), rng.choice([1e-3, 0.1]), share
+
+
+@pytest.mark.parametrize("yaw", [0.2, np.nan])
+def test_one_detection_with_or_without_a_yaw(yaw):
+    scene = np.zeros((1, 3)), np.eye(3)[None], np.array([[1, 0.5, yaw]]), 0.9, 0.05, 0.7
+    np.testing.assert_allclose(pairs_of(two_sensors(*scene)[0]), truth := one_sensor_with_gaps(*scene))
+    sensors = run(5)["with_and_without_yaw"](scene[2], YAW_NOISE, *scene[3:])
+    np.testing.assert_allclose(pairs_of(assocd.solve(assocd.Multisensor(*scene[:2], sensors))), truth, atol=1e-3)
+    pair = one_sensor_with_gaps(*scene, existences=0.5).item()
+    assert two_sensors(*scene, existences=[0.5])[0].existence_probabilities < pair + (1 - pair) * 0.05 / 0.55
+
+
+def test_two_sensors_err_only_by_tracks_that_take_a_detection_of_each_kind():
+    rng, errors = np.random.default_rng(0), []
+    for _ in range(60):
+        scene = scene_with_gaps(rng)
+        (result, places), truth = two_sensors(*scene, best_assignments=1000), one_sensor_with_gaps(*scene)
+        pairs, total = np.zeros(truth.shape), 0
+        for event in result.best_assignments:
+            if max(map(len, event.measurement_sets)) < 2:
+                total += event.probability
+                for track, held in enumerate(event.measurement_sets):
+                    pairs[track, places[held]] += event.probability
+        np.testing.assert_allclose(pairs / total, truth, atol=1e-9)
+        errors.append(np.abs(pairs_of(result) - truth[:, places]).max(initial=0))
+    assert max(errors) > 0.2
+
+
+def test_a_wide_variance_for_a_missing_yaw_gives_the_true_marginals():
+    rng, wide = np.random.default_rng(1), 1e6
+    for _ in range(60):
+        means, covariances, detections, pd, clutter, _ = scene = scene_with_gaps(rng)
+        lacks = np.isnan(detections[:, 2])
+        sensor = assocd.Sensor(
+            measurements=np.nan_to_num(detections),
+            measurement_matrix=np.eye(3),
+            noise_covariance=YAW_NOISE,
+            measurement_covariances=lacks[:, None, None] * np.diag([0, 0, wide]),
+            periods=[0, 0, math.tau],
+            detection_probability=pd,
+            clutter_densities=clutter / np.where(lacks, math.sqrt(math.tau * wide), math.tau),
+            gate_probability=1,
+        )
+        result = assocd.solve(
+            assocd.Multisensor(means, covariances, [sensor], existence_probabilities=[0.8] * len(means))
+        )
+        np.testing.assert_allclose(pairs_of(result), one_sensor_with_gaps(*scene, existences=0.8), atol=1e-5)
+
+
+def test_a_late_scan():
+    names = run(6)
+    assert names["result"].posterior_means == pytest.approx(0.398, abs=5e-4)
+    noiseless = dataclasses.replace(names["late"], noise_covariance=[[1]])
+    assert assocd.solve(assocd.Multisensor([0], [1], [noiseless])).posterior_means == pytest.approx(0.497, abs=5e-4)
+
+
+def test_any_late_scan_against_a_state_that_holds_its_process_noise():
+    """With x the state now and w the noise since the scan, the state at the scan was inv(F) (x - w)."""
+    rng, recipe = np.random.default_rng(2), run(6)["late_sensor"]
+    for _ in range(40):
+        n, size, d = rng.integers(1, 4, 3)
+        tracks, seen = random_tracks(rng, rng.integers(1, 3, n), size), random_detections(rng, n, rng.integers(4), d)
+        slope, move = rng.normal(size=(d, size)), np.eye(size) + np.triu(rng.normal(size=(size, size)), 1)
+        noise, jolt = spreads(rng, 1, d)[0], spreads(rng, 1, size, rng.choice([0, 0.1, 3]))[0]
+        result = assocd.solve(assocd.Multisensor(**tracks, sensors=[recipe(slope, noise, move, jolt, **seen)]))
+        wider = tracks | {
+            "means": np.pad(tracks["means"], [(0, 0), (0, size)]),
+            "covariances": np.pad(tracks["covariances"], [(0, 0), (0, size), (0, size)]) + np.pad(jolt, (size, 0)),
+        }
+        then = np.linalg.solve(move, np.hstack([np.eye(size), -np.eye(size)]))
+        expected = summed(wider, [seen | {"measurement_matrix": slope @ then, "noise_covariance": noise}])
+        np.testing.assert_allclose(pairs_of(result), expected.pairs, atol=1e-9)
+        np.testing.assert_allclose(result.posterior_means, expected.posterior_means[:, :size], atol=1e-9)
+        np.testing.assert_allclose(
+            result.posterior_covariances, expected.posterior_covariances[:, :size, :size], atol=1e-9
+        )
+
+
+def test_landmarks_that_share_an_error():
+    text = (ROOT / "docs/inputs.md").read_text().partition("Take landmarks")[2].partition("\n\n")[0]
+    *places, shared, first, second, noise, pd, clutter, found, truth = map(float, re.findall(r"\d+(?:\.\d+)?", text))
+    points, events = [first, second], {}
+    for event in itertools.product([None, 0, 1], repeat=2):
+        offsets = [points[j] - place for place, j in zip(places, event) if j is not None]
+        if (k := len(offsets)) < 2 or event[0] != event[1]:
+            density = multivariate_normal(cov=shared + noise * np.eye(k)).pdf(offsets) if k else 1
+            events[event] = density * pd**k * ((1 - pd) * clutter) ** (2 - k)
+    rights = [sum(weight for event, weight in events.items() if event[i] == i) for i in range(2)]
+    assert np.divide(rights, sum(events.values())) == pytest.approx([truth] * 2, abs=5e-4)
+    scene = assocd.Gaussian(places, [shared + noise] * 2, points, detection_probability=pd, clutter_density=clutter)
+    assert pairs_of(assocd.solve(scene)).diagonal() == pytest.approx([found] * 2, abs=5e-4)
