@@ -158,7 +158,7 @@ _TABLES: dict[str, Callable[[argparse.Namespace], Rows]] = {
     "files": _files,
     "file-speed": _file_speed,
 }
-_TUNERS = {"single-walk": modes.tune, "ferry-nearest": ferry.tune}
+_TUNERS = {"single-walk": modes.tune, "ferry": ferry.tune, "ferry-nearest": ferry.tune_nearest}
 
 
 def main() -> None:
@@ -173,7 +173,7 @@ def main() -> None:
     parser.add_argument(
         "--tune",
         choices=[*tuning.RIVALS, *_TUNERS, "trackpy", "laptrack"],
-        help="print this rival's best rules; Stone Soup takes hours",
+        help="print this tracker's best rules; Stone Soup takes hours",
     )
     arguments = parser.parse_args()
     if arguments.tune in ("trackpy", "laptrack"):

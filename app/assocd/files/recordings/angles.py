@@ -13,7 +13,7 @@ _DEGREES, _RADIANS = "deg(?:rees?|s)?", "rad(?:ians?|s)?"
 _NORTH = "compass|true|mag(?:netic)?|north|t|(?<=deg)m"
 _KNOWN = f"{_DEGREES}|{_RADIANS}|{_NORTH}|rel(?:ative)?|in|(?:cw|clockwise)?from"
 _OTHER_UNIT = f"mils?|(?:[mcu\u03bc]|milli|centi)(?:{_DEGREES}|{_RADIANS})|gons?|grad(?:ians?|s)?|arc(?:min|sec)"
-BEARING_NAMES = f"(?:{_NORTH}|rel(?:ative)?)?{_BEARING}(?:{_KNOWN}|{_OTHER_UNIT}|\xba)*m?"
+BEARING_NAMES = f"(?:{_NORTH}|rel(?:ative)?)?{_BEARING}(?:{_KNOWN}|{_OTHER_UNIT}|\xba){{0,6}}m?"
 _DEGREE_SIGN = "[\xb0\xba\u02da\udcb0]"  # the last is its byte in Windows's code pages
 
 
