@@ -1,6 +1,6 @@
 """`Tracker` on a ferry's real sensors, beside a nearest-neighbour tracker that was tuned on the same scenarios."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -12,18 +12,18 @@ from benchmarks.tracks import autoferry, ferry_nearest
 from benchmarks.tracks.ferry_nearest import NearestNeighbour, Rules
 from benchmarks.tracks.tuning import descend
 
-_RESTARTS, _REDRAWN = 4, 5  # of the rival's search; the rules that each restart draws anew
+_RESTARTS, _REDRAWN = 4, 5  # of a search; the rules that each restart draws anew
 _SENSOR_CHOICES = {
     "noise": (2, 3, 4, 6, 8, 10, 12, 15, 20),
-    "detection_probability": (0.2, 0.4, 0.6, 0.7, 0.8, 0.9, 0.95),
-    "false_alarms": (0.03, 0.1, 0.3, 1, 3, 10, 30),
+    "detection_probability": (0.05, 0.1, 0.2, 0.4, 0.6, 0.7, 0.8, 0.9, 0.95),
+    "false_alarms": (0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30),
     "resolution": (0, 5, 10, 15, 20, 25, 30, 40),
     "min_range": (0, 15, 25, 30, 35, 40, 50, 60),
     "max_range": (100, 120, 150, 200, 250, 350, 550),
 }
 _SENSORS = "lidar", "radar"
 _CHOICES = {
-    "speed": (1.5, 2, 3, 4, 5, 7),
+    "speed": (1, 1.5, 2, 3, 4, 5, 7),
     "velocity_walk": (0.2, 0.3, 0.4, 0.55, 0.7, 1, 1.4),
     "lifetime": (50, 100, 200, 500, 2_000),
     "birth_rate": (1e-5, 1e-4, 0.001, 0.005, 0.02, 0.1),
@@ -91,21 +91,24 @@ def table() -> Rows:
 
 def tune() -> None:
     """Print `TUNED`."""
-    if scenarios := autoferry.load():
-        print(descend(lambda settings: autoferry.score(settings.tracker, scenarios)["all"], Settings(), _CHOICES))
+    _search(Settings.tracker, Settings(), _CHOICES)
 
 
 def tune_nearest() -> None:
-    """Print `ferry_nearest.TUNED`. The search has many local minima, so it restarts near the best rules so far."""
+    """Print `ferry_nearest.TUNED`."""
+    _search(NearestNeighbour, Rules(), ferry_nearest.CHOICES)
+
+
+def _search(make: Callable[[Any], Any], first: Any, choices: Mapping[str, Sequence[Any]]) -> None:
+    """Print the best rules for `make(rules)`. There are many local minima, so it restarts near the best so far."""
     if not (scenarios := autoferry.load()):
         return
 
     @cache
-    def error(rules: Rules) -> float:
-        return autoferry.score(partial(NearestNeighbour, rules), scenarios)["all"]
+    def error(rules: Any) -> float:
+        return autoferry.score(partial(make, rules), scenarios)["all"]
 
-    rng, choices = np.random.default_rng(0), ferry_nearest.CHOICES
-    best = descend(error, Rules(), choices)
+    rng, best = np.random.default_rng(0), descend(error, first, choices)
     for _ in range(_RESTARTS):
         fields = rng.choice(list(choices), _REDRAWN, replace=False).tolist()
         start = best._replace(**{field: choices[field][rng.integers(len(choices[field]))] for field in fields})

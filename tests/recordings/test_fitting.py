@@ -7,7 +7,7 @@ import assocd
 from assocd.client import Client
 from assocd.solvers.fitting import search
 from tests.recordings.scenes import count_tracks, score, wanderers
-from tests.tracking.scenes import CAMERA, walkers
+from tests.tracking.scenes import CAMERA, polar, walkers
 
 STILL = {"speed": 0, "walk": 0}
 
@@ -122,6 +122,40 @@ def test_each_sensor_is_fitted_by_itself():
     sensors = assocd.fit_model(scans)["sensors"]
     assert [sensor["noise"] for sensor in sensors] == pytest.approx([0.3, 1.5], rel=0.2)
     assert [sensor["detection_probability"] for sensor in sensors] == pytest.approx([0.95, 0.6], abs=0.08)
+
+
+@pytest.mark.parametrize("noise", [[0.2, 0.01], [1.5, 0.002]], ids=["sharp in range", "sharp in bearing"])
+def test_the_noise_of_a_moving_radar_is_found_in_range_and_in_bearing(noise):
+    (scans, labels), rng = wanderers(0, noise=0, walk=0.02, false_alarms=3), np.random.default_rng(0)
+    for time, scan in enumerate(scans):
+        pose = {"origin": [-80, time], "heading": 0.02 * time}
+        scan |= pose | {"detections": rng.normal(polar(scan["detections"], **pose), noise)}
+    found = assocd.fit_model(scans, sensors=[{"kind": "range_bearing"}])
+    np.testing.assert_allclose(found["sensors"][0]["noise"], noise, rtol=0.25)
+    assert score(assocd.track(scans, **found), labels) > 0.95
+
+
+def test_a_sensor_is_not_blamed_for_the_targets_beyond_its_view():
+    (exact, _), rng = wanderers(0, targets=8, noise=0, pd=1, false_alarms=0), np.random.default_rng(0)
+    scans, others = (changed(exact, lambda points: rng.normal(points[rng.random(8) < 0.9], 0.5)) for _ in range(2))
+    near = changed(others, lambda points: points[np.hypot(*(points - 50).T) < 35])
+    both = [each for pair in zip(scans, near) for each in (pair[0], pair[1] | {"sensor": 1, "origin": [50, 50]})]
+    found = assocd.fit_model(both, sensors=[{"noise": 0.5}, {"noise": 0.5, "max_range": 35}])
+    assert sum(len(scan["detections"]) for scan in near) < 0.6 * sum(len(scan["detections"]) for scan in scans)
+    assert found["sensors"][1]["detection_probability"] == pytest.approx(0.9, abs=0.07)
+
+
+def test_modes_late_scans_and_a_sensor_of_bearings_are_kept():
+    scans, labels = wanderers(0)
+    scans[3:5], labels[3:5] = scans[4:2:-1], labels[4:2:-1]
+    camera = {"kind": "bearing", "noise": [0.01], "false_alarms": 1}
+    look = {"detections": polar(scans[-1]["detections"])[:, 1], "sensor": 1, "time": 49}
+    known = {"modes": [{"velocity_walk": [0.1], "duration": 20}, {"velocity_walk": [1], "duration": 2}], "max_delay": 1}
+    found = assocd.fit_model([*scans, look], **known, sensors=[{}, camera])
+    assert (found | known, found["sensors"][1], "velocity_walk" in found) == (found, camera, False)
+    assert score(assocd.track([*scans, look], **found)[:-1], labels) > 0.95
+    with pytest.raises(assocd.InvalidProblemError, match="sensors/1/noise: is missing; a sensor of bearings alone"):
+        assocd.fit_model([*scans, look], **known, sensors=[{}, {"kind": "bearing"}])
 
 
 def test_given_values_are_kept_and_the_rest_fit_them():

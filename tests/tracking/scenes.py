@@ -45,3 +45,35 @@ def assert_same(found, expected, but=()):
     for one, other in zip(found, expected):
         for name in {field.name for field in dataclasses.fields(other)} - set(but):
             np.testing.assert_array_equal(getattr(one, name), getattr(other, name), name, strict=True)
+
+
+MODES = [{"velocity_walk": 0.01, "duration": 20}, {"velocity_walk": 0.77, "duration": 20}]
+
+
+def with_modes(modes=MODES, **changes):
+    return model(velocity_walk=None, modes=modes, **changes)
+
+
+def zigzag(seed):
+    """One target on straight legs with right-angle turns. Returns the scans, its (count, 2) path, and a model."""
+    rng = np.random.default_rng(seed)
+    headings = np.cumsum([rate for _ in range(3) for rate in [0] * 30 + [rng.choice([-0.26, 0.26])] * 6])
+    path = np.cumsum(3 * np.column_stack([np.cos(headings), np.sin(headings)]), axis=0)
+    scans = [{"detections": [point], "time": time} for time, point in enumerate(rng.normal(path))]
+    return scans, path, model(1, 0.001, 0.999, region=[[-350, 350]] * 2, speed=3, velocity_walk=None, lifetime=1000)
+
+
+def polar(places, origin=(0, 0), heading=0):
+    """The range and the bearing of each of (m, 2) places."""
+    x, y = np.transpose(np.subtract(places, origin))
+    return np.column_stack([np.hypot(x, y), np.angle((x + 1j * y) * np.exp(-1j * heading))])
+
+
+def motion(gap, velocity_walk, d=2):
+    """The transition matrix and the process noise of nearly constant velocity."""
+    noise = np.kron([[gap**3 / 3, gap**2 / 2], [gap**2 / 2, gap]], np.eye(d) * np.square(velocity_walk))
+    return np.kron([[1, gap], [0, 1]], np.eye(d)), noise
+
+
+def state_of(tracks, index=0):
+    return np.r_[tracks.positions[index], tracks.velocities[index]], tracks.covariances[index]

@@ -7,7 +7,7 @@ import pytest
 
 import assocd
 from assocd.client import AsyncClient, Client
-from tests.tracking.scenes import CAMERA, assert_same, lanes, model, run
+from tests.tracking.scenes import CAMERA, MODES, assert_same, lanes, model, run, with_modes
 
 NAN, INF = math.nan, math.inf
 
@@ -74,6 +74,33 @@ def test_a_bad_scan(client, scan, pointer, words):
     assert_same(results + [tracker.update(**each) for each in scans[5:]], run(scans, **model()))
 
 
+def seen_by(**sensor):
+    return model(sensors=[{"noise": 0.1, "false_alarms": 1} | sensor])
+
+
+@pytest.mark.parametrize(
+    ("kind", "scan", "message"),
+    [
+        ("range_bearing", {"detections": [[-2.5, 40]]}, "detections/0/0: -2.5 is no range; give the range first"),
+        ("range_bearing", {"detections": [[40, 1, 3]]}, "detections: .* a detection is a range and a bearing"),
+        (
+            "range_bearing",
+            {"detections": [[40, 1]], "covariances": [[[1, 9], [9, 1]]]},
+            "covariances/0: is not positive",
+        ),
+        ("bearing", {"detections": [[40, 1]]}, "detections: .* a detection is one bearing"),
+        ("bearing", {"detections": [1], "covariances": [np.eye(2)]}, "covariances: .* must have 1 x 1 x 1"),
+        ("position", {"detections": [], "origin": [1, 2, 3]}, "origin: has 3 numbers; give one for each of the 2 axes"),
+        ("position", {"detections": [], "origin": 5}, "origin: has 1 numbers"),
+        ("position", {"detections": [], "origin": [1, INF]}, "origin/1: inf is not a finite number"),
+        ("position", {"detections": [], "heading": [1, 2]}, "heading: must be one number"),
+    ],
+)
+def test_a_bad_scan_of_a_sensor_with_a_place(client, kind, scan, message):
+    with pytest.raises(assocd.InvalidProblemError, match=f"^/scans/0/{message}"):
+        assocd.Tracker(**seen_by(kind=kind), client=client).update(**scan)
+
+
 BAD_MODELS = [
     (model(region=[[0, 100], [5, 5]]), "region/1", "has no width"),
     (model(region=[[0, 0], [100, 100]]), "region/0", "give this axis's lowest value and then a higher one"),
@@ -102,6 +129,22 @@ BAD_MODELS = [
     ({"boxes": {"width": 640, "height": 0}}, "boxes/height", "above 0"),
     ({"boxes": {"width": 1e-300, "height": 1}}, "boxes/width", "rescale the units"),
     (CAMERA | {"sensors": [{"noise": 3}]}, "sensors/0/noise", "give a share of that size"),
+    (model(modes=MODES), "modes", "give one of the two"),
+    (with_modes([{"velocity_walk": 1}]), "modes/0/duration", "is missing"),
+    (with_modes([*MODES, {"velocity_walk": 1, "duration": 0}]), "modes/2/duration", "above 0"),
+    (with_modes([*MODES, {"velocity_walk": [1, 2, 3], "duration": 1}]), "modes/2/velocity_walk", "has 3 numbers"),
+    (with_modes([*MODES, {"velocity_walk": 1, "duration": 1e50}]), "modes", "times another"),
+    (with_modes(MODES * 6), "modes", "from 1 to 10 modes"),
+    (model(max_delay=-1), "max_delay", "at least 0"),
+    (seen_by(kind="range_bering"), "sensors/0/kind", "did you mean 'range_bearing'"),
+    (seen_by(kind="range_bearing", noise=5), "sensors/0/noise", "then the bearing's, in radians"),
+    (seen_by(kind="bearing", noise=[1, 0.1]), "sensors/0/noise", "has 2 numbers"),
+    (seen_by(kind="range_bearing") | {"region": [[0, 1]] * 3}, "sensors/0/kind", "is for a 2-D region"),
+    (seen_by(field_of_view=1) | {"region": [[0, 1]]}, "sensors/0/field_of_view", "region is 1-D"),
+    (seen_by(field_of_view=90), "sensors/0/field_of_view", "at most 6.2832"),
+    (seen_by(min_range=50, max_range=50), "sensors/0/min_range", "must be below max_range"),
+    (CAMERA | {"sensors": [{"resolution": 3}]}, "sensors/0/resolution", "is for points"),
+    (CAMERA | {"sensors": [{"kind": "bearing"}]}, "sensors/0/kind", "is for points"),
 ]
 
 

@@ -21,7 +21,7 @@ from assocd.wire.reader import read_packed
 from assocd.wire.tracks import write_request
 from tests.clocks import LeapingClock, WorkClock
 from tests.servers import KEY
-from tests.tracking.scenes import CAMERA, assert_same, lanes, model, run, walkers
+from tests.tracking.scenes import CAMERA, assert_same, lanes, model, run, walkers, with_modes
 
 ROUTE = "/v1/tracks"
 CLASSES = [2**63 - 1, 2**63 - 2, -1]
@@ -31,6 +31,24 @@ SCENES = {
     "one axis": (
         [{"detections": [5 + time, 40], "covariances": [1, 2], "sensor": time % 2} for time in range(6)],
         model(region=[0, 100], sensors=[assocd.SensorModel(noise=0, false_alarms=2)] * 2),
+    ),
+    "modes, angles and late scans": (
+        [{"detections": [], "sensor": 1, "time": -1}, {"detections": [], "time": -1}]
+        + [
+            scan | {"origin": [3, time], "heading": 0.1}
+            for time in range(6)
+            for scan in (
+                {"detections": [[40, 0.2], [41, 0.2], [60 + time, -0.3]], "time": time},
+                {"detections": [0.2], "covariances": [1e-4], "sensor": 1, "time": time - 0.5},
+            )
+        ],
+        with_modes(
+            max_delay=1,
+            sensors=[
+                {"kind": "range_bearing", "noise": [1, 0.02], "false_alarms": 1, "max_range": 90, "resolution": 2},
+                assocd.SensorModel(kind="bearing", noise=0.01, false_alarms=1, field_of_view=2),
+            ],
+        ),
     ),
     "sampled": (
         [{"detections": points} for points in np.random.default_rng(0).normal(10, 2, (3, 30, 2))],

@@ -14,7 +14,7 @@ import assocd
 from assocd.core.budget import Budget
 from assocd.inputs.tracking.models import read_model, shape_model
 from assocd.inputs.tracking.states import decode_state, encode_state
-from tests.tracking.scenes import CAMERA, assert_same, lanes, model, run, walkers
+from tests.tracking.scenes import CAMERA, assert_same, lanes, model, run, walkers, with_modes
 
 STORED = json.loads((Path(__file__).parents[1] / "cases" / "states.json").read_text())
 
@@ -26,8 +26,8 @@ def state_after(scans, **fields):
     return tracker.state
 
 
-def sealed(content):
-    text = "4." + base64.urlsafe_b64encode(content).decode()
+def sealed(content, start="4."):
+    text = start + base64.urlsafe_b64encode(content).decode()
     return f"{text}.{zlib.crc32(text.encode()):08x}"
 
 
@@ -42,8 +42,9 @@ def state():
         (lanes(0, false_alarms=8)[0], model(1, 8, hide_rate=0.01, return_rate=0.1)),
         (lanes(0)[0], model(speed=[1, 0], velocity_walk=0)),
         ([scan | {"classes": [2**62 + 1, -1, 7]} for scan in walkers(0)], CAMERA),
+        (lanes(0, false_alarms=8)[0], with_modes(false_alarms=8)),
     ],
-    ids=["points", "singular", "boxes"],
+    ids=["points", "singular", "boxes", "modes"],
 )
 def test_restored_at_every_scan_the_tracks_are_the_same(scans, fields):
     results, state = [], None
@@ -156,13 +157,26 @@ def test_a_good_checksum_does_not_excuse_an_impossible_value(http, state, name, 
     assert_refused(http, encode_state(opened), "is damaged")
 
 
-def test_any_bytes_under_a_good_checksum_give_tracks_or_a_refusal(state):
+def test_a_state_with_modes_is_checked_too(http):
+    state = state_after(lanes(0, count=10)[0], **with_modes())
+    content = base64.urlsafe_b64decode(state.split(".")[1])
+    for changed in (b"", content[:-8], b"\0" + content[1:], b"\3" + content[1:], b"\xff" + content[1:]):
+        assert_refused(http, sealed(changed, "5."), "is damaged")
+    for weights in ([0, 0], [0.7, 0.7], [2, -1]):
+        opened = decode_state(state, read_model(shape_model(model())), Budget(assocd.Limits()))
+        opened.tracks.weights[0] = weights
+        assert_refused(http, encode_state(opened), "modes do not sum to 1")
+
+
+@pytest.mark.parametrize("fields", [model(), with_modes()], ids=["one mode", "two"])
+def test_any_bytes_under_a_good_checksum_give_tracks_or_a_refusal(fields):
+    state = state_after(lanes(0, count=10)[0], **fields)
     rng, content, outcomes = np.random.default_rng(0), base64.urlsafe_b64decode(state.split(".")[1]), set()
     for _ in range(3_000):
         changed = bytearray(content)
         changed[rng.integers(len(content))] = rng.choice([0, 0x7F, 0xFF, rng.integers(256)])
         try:
-            tracker = assocd.Tracker(**model(), state=sealed(changed))
+            tracker = assocd.Tracker(**fields, state=sealed(changed, state[:2]))
             results = tracker.predict(11), tracker.update([[30, 0], [31, 1], [30, 15]], 11)
         except assocd.InvalidProblemError:
             outcomes.add("refused")

@@ -168,7 +168,8 @@ class Multisensor:
         "s",
         NOT_NEGATIVE,
         "An axis whose period is not 0 is an angle, and its posterior is given nearest to its prior. If absent, an "
-        "axis that a sensor reads as it is has that sensor's period.",
+        "axis that a sensor reads as it is has that sensor's period, unless another reads it unwrapped, or the motion "
+        "adds it to another axis.",
     ] = None
     component_tracks: ArrayLike | None = None
     component_weights: ArrayLike | None = None

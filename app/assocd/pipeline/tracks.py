@@ -17,7 +17,7 @@ from assocd.inputs.tracking.scans import read_scan, shape_scan
 from assocd.pipeline.fusion import fuse
 from assocd.solvers.tracking.motion import advance, check_order, report
 from assocd.solvers.tracking.renewal import renew
-from assocd.solvers.tracking.sensing import sense
+from assocd.solvers.tracking.sensing import add_noises, sense
 
 _STEP = Cost(100_000, 700)  # for each track and each detection, apart from association
 _LEAST_RIVALRY = 1e-3  # for the set fit. Below it, trades between faint tracks cost time and gain nothing
@@ -41,9 +41,7 @@ def step(
         newest = scan.time if state.time is None else max(state.time, scan.time)
         predicted = advance(state, model, newest, f"{pointer}/time")
         warnings = scan.warnings + _check_gap(state, model, scan.time)
-        sensed = sense(predicted, model, scan)
-        if scan.covariances is not None:
-            sensed = sensed._replace(looked=sensed.looked._replace(noises=_check_noises(sensed.looked, scan, budget)))
+        sensed = sense(predicted, model, scan, _check_noises(add_noises(scan, model), scan, budget))
     result = _associate(predicted, model, sensed.looked, options, budget)
     state = renew(predicted, model, scan, sensed, result)
     if state.tracks.ids.size > budget.limits.max_tracks:
@@ -75,11 +73,13 @@ def _report_again(state: State, model: Model, scan: Scan, budget: Budget) -> Tra
     return tracks
 
 
-def _check_noises(looked: SensorScan, scan: Scan, budget: Budget) -> Floats:
+def _check_noises(noises: Floats, scan: Scan, budget: Budget) -> Floats:
     """Each detection's own covariance plus the sensor's. A fault is named by the detection's index as sent."""
+    if scan.covariances is None:
+        return noises
     pointer = f"{scan.pointer}/covariances"
     try:
-        return read_covariances(looked.noises, pointer, budget)
+        return read_covariances(noises, pointer, budget)
     except InvalidProblemError as error:
         place, message = error.errors[0]
         row = f"/{scan.rows[int(place.rpartition('/')[2])]}" if place != pointer else ""

@@ -12,7 +12,8 @@ from assocd.core.tracks import Tracks
 from assocd.core.views import EVERYTHING
 from assocd.solvers.fitting.samples import Sample
 from assocd.solvers.fitting.values import Values
-from assocd.solvers.tracking.sensing import measure
+from assocd.solvers.tracking.polar import convert
+from assocd.solvers.tracking.sensing import add_noises
 
 _LOG_UNLIKELY = math.log(0.05)
 _OUTAGE = 20  # usual intervals. No more of a gap between scans counts as time in which targets come and go
@@ -60,8 +61,9 @@ def find_sightings(results: list[Tracks], sample: Sample, model: Model) -> Sight
         is_matched = tracks.matches != NO_MATCH
         rows = tracks.matches[is_matched]
         points = scan.points[rows]
-        sensor = model.sensors[scan.sensor]
-        covariances = measure(scan, model)[1] if sensor.kind == "range_bearing" else scan.covariances
+        sensor, covariances = model.sensors[scan.sensor], scan.covariances
+        if sensor.kind == "range_bearing":
+            _, covariances = convert(scan.points, add_noises(scan, model), scan.pose)
         own = 0 * points if covariances is None else covariances[rows].diagonal(axis1=1, axis2=2)
         parts.append((tracks.ids[is_matched], np.full(rows.size, index), points, own))
         rest.append(scan.take(np.delete(scan.rows, rows)))

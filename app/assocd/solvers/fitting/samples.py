@@ -62,7 +62,7 @@ def take_sample(scans: list[Scan]) -> Sample:
         raise InvalidProblemError.at(
             "/scans",
             f"too few detections to fit a model: {counts.sum():,} at {len(times):,} different times, where "
-            f"{_FEWEST_DETECTIONS} at {_FEWEST_TIMES} are needed; {_INSTEAD}",
+            f"{_FEWEST_DETECTIONS} at {_FEWEST_TIMES} are needed, and only those in a sensor's view count; {_INSTEAD}",
         )
     region, is_flat = _find_region(np.vstack([scan.points for scan in scans]))
     if is_flat.all():

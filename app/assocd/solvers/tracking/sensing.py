@@ -41,8 +41,8 @@ class Sensed(NamedTuple):
     expected: float  # the number of its detections that are no track's
 
 
-def sense(state: State, model: Model, scan: Scan) -> Sensed:
-    """For a state that has been predicted to the scan's time, or is newer than a late scan."""
+def sense(state: State, model: Model, scan: Scan, noises: Floats) -> Sensed:
+    """For a state that has been predicted to the scan's time, or is newer. `noises` are from `add_noises`."""
     sensor, tracks, m, d = model.sensors[scan.sensor], state.tracks, len(scan.points), model.dimensions
     if m and scan.covariances is None and 0 in sensor.variances.tolist():
         raise InvalidProblemError.at(
@@ -52,7 +52,9 @@ def sense(state: State, model: Model, scan: Scan) -> Sensed:
     share = sensor.view.share_of(model.region, scan.pose)
     found = sensor.detection_probability * share
     log_clutter, birth_shares = _explain(scan, model, state.undetected, share)
-    points, noises = measure(scan, model)
+    points, noises = (
+        convert(scan.points, noises, scan.pose) if sensor.kind == "range_bearing" else (scan.points, noises)
+    )
     speeds = np.full((m, d), model.speed) * (scan.points.take(BOX_SCALES[:d], axis=1) if model.is_boxes else 1)
     drift = _drift(model, lag) if lag else None
     if drift is not None and sensor.kind != "bearing":
@@ -82,15 +84,14 @@ def sense(state: State, model: Model, scan: Scan) -> Sensed:
     return Sensed(looked, speeds * speeds, lag, 0.0 if sensor.kind == "bearing" else found, expected)
 
 
-def measure(scan: Scan, model: Model) -> tuple[Floats, Floats]:
-    """The m detections as positions or as bearings, and one covariance of their noise for all, or one for each."""
+def add_noises(scan: Scan, model: Model) -> Floats:
+    """The sensor's noise plus the detections' own, in the numbers that it measures: one covariance, or one for each."""
     sensor = model.sensors[scan.sensor]
     noises = _identity(sensor.variances.size) * sensor.variances
     if model.is_boxes:
         doubts = 3 - 2 * (np.full(len(scan.points), _USUAL_SCORE) if scan.scores is None else scan.scores)
         noises = noises * np.square(scan.points.take(BOX_SCALES[:4], axis=1) * doubts[:, None])[:, None]
-    noises = noises if scan.covariances is None else noises + scan.covariances
-    return convert(scan.points, noises, scan.pose) if sensor.kind == "range_bearing" else (scan.points, noises)
+    return noises if scan.covariances is None else noises + scan.covariances
 
 
 def _explain(scan: Scan, model: Model, undetected: float, share: float) -> tuple[Floats, Floats]:

@@ -17,7 +17,7 @@ from assocd.core.tracking import NO_MATCH, Model, Scan, first_state
 from assocd.core.tracks import Tracks
 from assocd.solvers.tracking.modes import switching
 from assocd.solvers.tracking.motion import CORNERS, move
-from assocd.solvers.tracking.sensing import sense
+from assocd.solvers.tracking.sensing import add_noises, sense
 
 _SURE = 0.9  # a filter matches a track with this existence probability as well as if it knew the track to be real
 _RIDGE = 1e-12  # added to a correlation matrix, which is singular where a speed and a walk are 0
@@ -129,7 +129,7 @@ def _match_doubtful(tracks: Tracks, were_doubtful: Flags, scan: Scan, model: Mod
         return
     free = np.delete(np.arange(scan.rows.size), scan.rows.searchsorted(taken))
     d, pd = model.dimensions, model.sensors[scan.sensor].detection_probability
-    looked = sense(first_state(model)._replace(undetected=0), model, scan).looked
+    looked = sense(first_state(model)._replace(undetected=0), model, scan, add_noises(scan, model)).looked
     noises = np.broadcast_to(looked.noises, (scan.rows.size, d, d))
     units = np.sqrt(noises.diagonal(axis1=1, axis2=2).mean(axis=0))
     nearest = free[KDTree(looked.points[free] / units).query(tracks.positions[wanting] / units)[1]]
