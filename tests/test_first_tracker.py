@@ -14,7 +14,7 @@ from tests.manual import ROOT, blocks
 from tests.tracking.scenes import CAMERA, assert_same, run, walkers
 
 TRACKER, RUN, PLOT, SERVED, OWN = blocks("docs/first-tracker.md", "python")
-BOXES, SHIPS = blocks("docs/tracker.md", "python")
+RADAR, BOXES, SHIPS = blocks("docs/tracker.md", "python")
 
 
 def execute(*codes):
@@ -25,7 +25,7 @@ def execute(*codes):
 def test_the_pages_print_what_they_say_and_draw_their_picture(server, capsys, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
-    codes = TRACKER, RUN, PLOT, SERVED.replace("http://127.0.0.1:8000", server.url), OWN, BOXES
+    codes = TRACKER, RUN, PLOT, SERVED.replace("http://127.0.0.1:8000", server.url), OWN, RADAR, BOXES
     codes += (blocks("README.md", "python")[0],)
     execute(*codes)["plt"].close("all")
     assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", "".join(codes))

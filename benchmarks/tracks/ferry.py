@@ -111,6 +111,6 @@ def _search(make: Callable[[Any], Any], first: Any, choices: Mapping[str, Sequen
     rng, best = np.random.default_rng(0), descend(error, first, choices)
     for _ in range(_RESTARTS):
         fields = rng.choice(list(choices), _REDRAWN, replace=False).tolist()
-        start = best._replace(**{field: choices[field][rng.integers(len(choices[field]))] for field in fields})
+        start = best._replace(**{field: choices[field][int(rng.integers(len(choices[field])))] for field in fields})
         best = min(best, descend(error, start, choices), key=error)
     print(best)

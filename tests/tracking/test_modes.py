@@ -95,7 +95,9 @@ def test_two_modes_follow_turns_better_than_any_one_walk(follow):
             squares += [np.square(tracks.positions[0] - place).sum() for tracks, place in zip(results, path)]
         return np.mean(squares) ** 0.5
 
-    assert error(modes=MODES) < 0.95 * min(error(velocity_walk=walk) for walk in (0.3, 0.42, 0.6))
+    as_in_the_manual = [{"velocity_walk": 0.42 * factor, "duration": 30} for factor in (0.1, 2)]
+    best = min(error(velocity_walk=walk) for walk in (0.3, 0.42, 0.6))
+    assert max(error(modes=MODES), error(modes=as_in_the_manual)) < 0.94 * best
 
 
 def test_the_wide_mode_is_likely_in_turns_and_smoothing_finds_them_sooner():

@@ -30,7 +30,7 @@ from assocd.inputs.tracking.scans import OUTSIDE_IMAGE, OUTSIDE_REGION
 from assocd.recordings.fitting import fit_scans
 from assocd.recordings.runner import Runner
 from assocd.recordings.work import check_length, track_scans
-from assocd.solvers.tracking.sensing import STARTING_SCORE
+from assocd.solvers.tracking.densities import STARTING_SCORE
 from assocd.wire.limits import RequestLimits
 
 if TYPE_CHECKING:

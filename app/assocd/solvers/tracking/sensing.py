@@ -1,4 +1,4 @@
-"""What a scan says before association: each detection's noise, and its density as a false alarm or a new target."""
+"""A tracker's scan as a sensor of `multisensor`: what it measures, with what noise, and which tracks it can see."""
 
 import math
 from functools import cache, lru_cache
@@ -12,6 +12,7 @@ from assocd.core.scene import ANY, UNWEIGHTED, Classes, Detection, SensorScan
 from assocd.core.tracking import Detector, Model, Scan, State, TrackTable
 from assocd.core.views import EVERYTHING, Pose
 from assocd.solvers.tracking.coverage import chances_in_view
+from assocd.solvers.tracking.densities import USUAL_SCORE, weigh_unexplained
 from assocd.solvers.tracking.modes import as_one, usual_shares
 from assocd.solvers.tracking.motion import BOX_SCALES, constant_velocity
 from assocd.solvers.tracking.polar import convert, linearise_bearings
@@ -19,16 +20,6 @@ from assocd.solvers.tracking.polar import convert, linearise_bearings
 # A target that is detected outside its gate is a second target. With no false alarms, that would get an id at once.
 # A camera has false alarms, and in four dimensions so wide a gate would hold many more pairs.
 _POINT_GATE, _BOX_GATE = 1 - 1e-6, 1 - 1e-3
-_FEWEST_FALSE_ALARMS = 1e-12  # in a scan, so that every detection has an explanation
-_LOWEST_SCORE = 1e-12
-_NEAREST = 0.01  # of the usual range. Nearer than that, false alarms are no denser
-_LOG_LARGEST = 400  # of a view over the region, so that the targets in it stay finite
-# For boxes, tuned with their other defaults.
-_USUAL_SCORE = 0.9  # where a scan has none
-_EVEN_SCORE = 0.8  # at which false alarms are as dense as the model says
-_STEEPNESS = 3.5  # the power of a score's odds
-STARTING_SCORE = 0.55  # a box with a lower one may continue a track, but starts none
-_FEWEST_PLACES = 300  # an image counts as at least so many times a box's area, or no large box could ever start a track
 
 
 class Sensed(NamedTuple):
@@ -51,16 +42,14 @@ def sense(state: State, model: Model, scan: Scan, noises: Floats) -> Sensed:
     lag = 0.0 if state.time is None else state.time - scan.time
     share = sensor.view.share_of(model.region, scan.pose)
     found = sensor.detection_probability * share
-    log_clutter, birth_shares = _explain(scan, model, state.undetected, share)
-    points, noises = (
-        convert(scan.points, noises, scan.pose) if sensor.kind == "range_bearing" else (scan.points, noises)
-    )
-    speeds = np.full((m, d), model.speed) * (scan.points.take(BOX_SCALES[:d], axis=1) if model.is_boxes else 1)
+    log_clutter, birth_shares = weigh_unexplained(scan, model, state.undetected, share)
+    points, sizes = scan.points, scan.points.take(BOX_SCALES[:d], axis=1) if model.is_boxes else None
+    if sensor.kind == "range_bearing":
+        points, noises = convert(points, noises, scan.pose)
+    speeds = np.full((m, d), model.speed) if sizes is None else sizes * model.speed
     drift = _drift(model, lag) if lag else None
     if drift is not None and sensor.kind != "bearing":
-        noises = noises + (
-            drift * np.square(scan.points.take(BOX_SCALES[:d], axis=1))[:, None] if model.is_boxes else drift
-        )
+        noises = noises + (drift if sizes is None else drift * np.square(sizes)[:, None])
 
     gate = _BOX_GATE if model.is_boxes else _POINT_GATE
     looked = SensorScan(
@@ -89,41 +78,9 @@ def add_noises(scan: Scan, model: Model) -> Floats:
     sensor = model.sensors[scan.sensor]
     noises = _identity(sensor.variances.size) * sensor.variances
     if model.is_boxes:
-        doubts = 3 - 2 * (np.full(len(scan.points), _USUAL_SCORE) if scan.scores is None else scan.scores)
+        doubts = 3 - 2 * (np.full(len(scan.points), USUAL_SCORE) if scan.scores is None else scan.scores)
         noises = noises * np.square(scan.points.take(BOX_SCALES[:4], axis=1) * doubts[:, None])[:, None]
     return noises if scan.covariances is None else noises + scan.covariances
-
-
-def _explain(scan: Scan, model: Model, undetected: float, share: float) -> tuple[Floats, Floats]:
-    """The log density, at each detection, of false alarms and new targets together; and the new targets' share of it.
-
-    `undetected` targets are expected in the region, of which the sensor sees a `share`.
-    """
-    sensor, m = model.sensors[scan.sensor], len(scan.points)
-    log_region = sum(math.log(high - low) for low, high in model.region)
-    log_volumes: Floats | float = log_region + math.log(share)
-    if sensor.kind == "bearing":
-        log_volumes = math.log(sensor.view.field_of_view)
-    elif sensor.view.max_range < math.inf:
-        log_volumes = sensor.view.log_volume(model.dimensions)
-        share = math.exp(min(log_volumes - log_region, _LOG_LARGEST))
-    # The numbers of false alarms and of new targets that the view would hold, if all of it were like each detection.
-    false_alarms = np.full(m, sensor.false_alarms)
-    births = np.full(m, sensor.detection_probability * undetected * share)
-    if model.is_boxes:
-        scores = np.full(m, _USUAL_SCORE) if scan.scores is None else scan.scores
-        odds = (_odds_against(scores) / _odds_against(_EVEN_SCORE)) ** _STEEPNESS
-        false_alarms *= odds
-        births *= (scores >= STARTING_SCORE) / np.maximum(odds, 1)
-        log_areas = np.log(scan.points[:, 2] * scan.points[:, 3])  # widths and heights are uniform in their logarithms
-        log_volumes = np.maximum(log_volumes, log_areas + math.log(_FEWEST_PLACES)) + log_areas
-    elif scan.scores is not None:
-        false_alarms *= _odds_against(scan.scores)
-    if sensor.kind == "range_bearing":  # they are uniform in range and in bearing, so are densest near the sensor
-        usual = sensor.view.mean_range(model.region, scan.pose)
-        false_alarms *= usual / np.maximum(scan.pose.ranges(scan.points), _NEAREST * usual)
-    unexplained = np.maximum(false_alarms, _FEWEST_FALSE_ALARMS) + births
-    return np.log(unexplained) - log_volumes, np.zeros(m) if sensor.kind == "bearing" else births / unexplained
 
 
 def _drift(model: Model, lag: float) -> Floats:
@@ -175,10 +132,6 @@ def _by_bearing(
         detection=detection,
         periods=np.array([math.tau]),
     )
-
-
-def _odds_against(scores: Floats | float) -> Floats:
-    return np.asarray((1 - scores) / np.maximum(scores, _LOWEST_SCORE))
 
 
 def _ranked(tracks: Integers, detections: Integers) -> Classes:

@@ -1,0 +1,55 @@
+"""How dense false alarms and new targets are at each detection of a scan."""
+
+import math
+
+import numpy as np
+
+from assocd.core.arrays import Floats
+from assocd.core.tracking import Model, Scan
+
+_FEWEST_FALSE_ALARMS = 1e-12  # in a scan, so that every detection has an explanation
+_LOWEST_SCORE = 1e-12
+_NEAREST = 0.01  # of the usual range. Nearer than that, false alarms are no denser
+_LOG_LARGEST = 400  # of a view over the region, so that the targets in it stay finite
+# For boxes, tuned with their other defaults.
+USUAL_SCORE = 0.9  # where a scan has none
+_EVEN_SCORE = 0.8  # at which false alarms are as dense as the model says
+_STEEPNESS = 3.5  # the power of a score's odds
+STARTING_SCORE = 0.55  # a box with a lower one may continue a track, but starts none
+_FEWEST_PLACES = 300  # an image counts as at least so many times a box's area, or no large box could ever start a track
+
+
+def weigh_unexplained(scan: Scan, model: Model, undetected: float, share: float) -> tuple[Floats, Floats]:
+    """The log density, at each detection, of false alarms and new targets together; and the new targets' share of it.
+
+    `undetected` targets are expected in the region, of which the sensor sees a `share`.
+    """
+    sensor, m = model.sensors[scan.sensor], len(scan.points)
+    log_region = sum(math.log(high - low) for low, high in model.region)
+    log_volumes: Floats | float = log_region + math.log(share)
+    if sensor.kind == "bearing":
+        log_volumes = math.log(sensor.view.field_of_view)
+    elif sensor.view.max_range < math.inf:
+        log_volumes = sensor.view.log_volume(model.dimensions)
+        share = math.exp(min(log_volumes - log_region, _LOG_LARGEST))
+    # The numbers of false alarms and of new targets that the view would hold, if all of it were like each detection.
+    false_alarms = np.full(m, sensor.false_alarms)
+    births = np.full(m, sensor.detection_probability * undetected * share)
+    if model.is_boxes:
+        scores = np.full(m, USUAL_SCORE) if scan.scores is None else scan.scores
+        odds = (_odds_against(scores) / _odds_against(_EVEN_SCORE)) ** _STEEPNESS
+        false_alarms *= odds
+        births *= (scores >= STARTING_SCORE) / np.maximum(odds, 1)
+        log_areas = np.log(scan.points[:, 2] * scan.points[:, 3])  # widths and heights are uniform in their logarithms
+        log_volumes = np.maximum(log_volumes, log_areas + math.log(_FEWEST_PLACES)) + log_areas
+    elif scan.scores is not None:
+        false_alarms *= _odds_against(scan.scores)
+    if sensor.kind == "range_bearing":  # they are uniform in range and in bearing, so are densest near the sensor
+        usual = sensor.view.mean_range(model.region, scan.pose)
+        false_alarms *= usual / np.maximum(scan.pose.ranges(scan.points), _NEAREST * usual)
+    unexplained = np.maximum(false_alarms, _FEWEST_FALSE_ALARMS) + births
+    return np.log(unexplained) - log_volumes, np.zeros(m) if sensor.kind == "bearing" else births / unexplained
+
+
+def _odds_against(scores: Floats | float) -> Floats:
+    return np.asarray((1 - scores) / np.maximum(scores, _LOWEST_SCORE))
