@@ -178,13 +178,16 @@ def test_a_radars_false_alarms_are_uniform_in_range_and_bearing():
 
 
 @pytest.mark.parametrize(
-    ("sensor", "detections", "words"),
+    ("sensor", "scan", "words"),
     [
-        (RADAR, [[100, 45], [200, 170]], "bearings seem to be in degrees: one is 170"),
-        (RADAR | {"noise": [2, 1]}, [[100, 1]], "noise seems to be in degrees: it is 1"),
-        (BEARINGS, [350], "bearings seem to be in degrees"),
+        (RADAR, {"detections": [[100, 45], [200, 170]]}, "bearings seem to be in degrees: one is 170"),
+        (RADAR, {"detections": [[0.5, 2_500]]}, "bearings seem to be lengths"),
+        (RADAR | {"noise": [2, 0.3]}, {"detections": [[100, 1]]}, r"noise seems to be in degrees: it is 0\.3"),
+        (RADAR, {"detections": [[100, 1]], "covariances": [np.diag([25, 1])]}, "noise seems to be in degrees"),
+        (RADAR, {"detections": [[100, 1]], "heading": 90}, "a heading seems to be in degrees"),
+        (BEARINGS, {"detections": [1]}, "no track can start"),
     ],
 )
-def test_degrees_bring_a_warning(sensor, detections, words):
+def test_usual_mistakes_bring_a_warning(sensor, scan, words):
     with pytest.warns(UserWarning, match=words):
-        assocd.Tracker(**wide(sensor)).update(detections)
+        assocd.Tracker(**wide(sensor)).update(**scan)

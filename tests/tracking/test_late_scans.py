@@ -85,6 +85,16 @@ def test_an_older_scan_is_refused_with_both_times(follow):
         follow([*scans, {"detections": [], "time": 0.85}], **model(max_delay=0.2))
 
 
+def test_an_older_scan_that_comes_again_counts_once_also_after_a_restart():
+    scans, fields = lanes(0, count=3)[0], model(max_delay=2)
+    tracker = assocd.Tracker(**fields)
+    last = [tracker.update(**scan) for scan in scans][-1]
+    again = assocd.Tracker(**fields, state=tracker.state)
+    with pytest.warns(UserWarning, match="repeats an earlier one"):
+        tracks = again.update(**scans[0])
+    assert (again.state, tracks.matches.tolist()) == (tracker.state, [-1] * last.ids.size)
+
+
 def test_after_a_late_scan_time_goes_on_from_the_newest():
     tracker = assocd.Tracker(**model(max_delay=5))
     assert [tracker.update([], time).time for time in (10, 7, None)] == [10, 10, 11]

@@ -120,7 +120,7 @@ def test_times_in_the_wrong_unit_give_a_warning():
 
 def test_a_scan_that_is_sent_twice_counts_once():
     scans, _ = lanes(0, false_alarms=3)
-    with pytest.warns(UserWarning, match="repeats its sensor's last one") as issued:
+    with pytest.warns(UserWarning, match="repeats an earlier one") as issued:
         twice = run([scan for scan in scans for _ in range(2)], **model(1, 3))
     assert len(issued) == 1
     assert issued[0].filename.endswith("scenes.py")

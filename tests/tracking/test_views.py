@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 import pytest
-from scipy.stats import norm
 
 import assocd
-from tests.tracking.scenes import assert_same, model, polar, run
+from tests.tracking.scenes import assert_same, model, motion, polar, run, state_of
 
 ALL_ROUND = {"noise": 1, "false_alarms": 0, "detection_probability": 1}
 
@@ -23,14 +22,14 @@ def with_sensor(*others, region=((-100, 100), (-100, 100)), confirm_above=0.5, *
     [
         ({}, {}, True),
         ({"max_range": 80}, {}, True),
-        ({"max_range": 49}, {}, False),
+        ({"max_range": 44}, {}, False),
         ({"max_range": 30}, {"origin": [-35, 25]}, True),
-        ({"min_range": 51}, {}, False),
+        ({"min_range": 56}, {}, False),
         ({"field_of_view": 1}, {}, False),
         ({"field_of_view": 1}, {"heading": 2.5}, True),
         ({"field_of_view": 3}, {"heading": -2.9}, True),
         ({"field_of_view": 1}, {"heading": 2.5 + 2 * math.tau}, True),
-        ({"field_of_view": 6}, {"heading": 2.5 - math.pi}, False),
+        ({"field_of_view": 5.9}, {"heading": 2.5 - math.pi}, False),
     ],
 )
 def test_only_a_track_in_view_is_missed(kind, view, pose, is_seen):
@@ -42,11 +41,44 @@ def test_only_a_track_in_view_is_missed(kind, view, pose, is_seen):
     np.testing.assert_allclose(tracker.update([], 1, **pose).existence_probabilities, [after], rtol=1e-4)
 
 
-def test_near_an_edge_a_track_is_missed_as_far_as_its_detection_would_be_in_view():
-    tracker = assocd.Tracker(**with_sensor(ALL_ROUND, max_range=51, confirm_above=0))
+@pytest.mark.parametrize("modes", [[0.1], [0.1, 4]], ids=["one mode", "two"])
+def test_near_an_edge_a_miss_has_the_moments_of_many_samples(modes):
+    fields = with_sensor(ALL_ROUND, max_range=50.5, confirm_above=0) | {"velocity_walk": None, "lifetime": 5}
+    tracker = assocd.Tracker(**fields, modes=[{"velocity_walk": walk, "duration": 1} for walk in modes])
     tracker.update([[-40, 30]], 0, sensor=1)
-    before, pd = math.exp(-1 / 100), 0.9 * norm.cdf(1, scale=math.sqrt(3 + 0.01 / 3))  # two noises, speed and walk
-    np.testing.assert_allclose(tracker.update([], 1).existence_probabilities, [before * (1 - pd) / (1 - pd * before)])
+    tracks, rng, step = tracker.update([], 1), np.random.default_rng(0), motion(1, 0)[0]
+    states = np.vstack(
+        [rng.multivariate_normal([-40, 30, 0, 0], step @ step.T + motion(1, walk)[1], 200_000) for walk in modes]
+    )
+    misses = 1 - 0.9 * (np.hypot(*states.T[:2]) < 50.5)
+    there = math.exp(-1 / 5) * misses.mean()
+    np.testing.assert_allclose(tracks.existence_probabilities, [there / (there + 1 - math.exp(-1 / 5))], atol=0.01)
+    mean, covariance = state_of(tracks)
+    np.testing.assert_allclose(mean, np.average(states, 0, misses), atol=0.06)
+    np.testing.assert_allclose(covariance, np.cov(states.T, aweights=misses), atol=0.08 * covariance.max())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_false_alarms_do_not_pull_a_track_back_after_its_target_has_left(seed):
+    rng, fields = np.random.default_rng(seed), with_sensor(region=[[-5_000, 5_000]] * 2, noise=5, max_range=500)
+    scans = []
+    for time in range(250):
+        alarms = rng.uniform(-500, 500, (rng.poisson(4 / math.pi), 2))
+        points = np.vstack([[10 * time, 0], alarms])
+        scans.append({"detections": points[np.hypot(*points.T) < 500]})
+    tracks = run(scans, **fields | {"speed": 10, "velocity_walk": 0.5, "lifetime": 1_000, "initial_count": 10})[-1]
+    assert tracks.ids[0] == 1
+    assert abs(tracks.positions[0, 0] - 2_490) < 500
+    assert tracks.existence_probabilities[0] == pytest.approx(math.exp(-200 / 1_000), abs=0.05)
+
+
+def test_a_target_that_slows_down_between_two_views_is_waited_for():
+    fields = with_sensor(ALL_ROUND, region=[[0, 400], [-50, 50]], false_alarms=0.01, max_range=100)
+    tracker, ids = assocd.Tracker(**fields | {"lifetime": 1_000, "speed": 3, "velocity_walk": 0.15}), set()
+    for time, x in enumerate(70 + np.cumsum([2] * 20 + [0.7] * 100)):
+        for origin in (0, 250):
+            ids |= set(tracker.update([[x, 0]] * int(abs(x - origin) < 100), time, origin=[origin, 0]).ids)
+    assert (ids, tracker.predict(120).positions[:, 0].round().tolist()) == ({1}, [181])
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -90,11 +122,11 @@ def test_false_alarms_are_spread_over_the_view(view, d, volume, rounding):
     assert tracks.log_likelihood == pytest.approx(expected, abs=0.03)
 
 
-def test_detections_out_of_view_are_passed_over_with_a_warning_unless_noise_explains_them():
+def test_a_detection_out_of_view_starts_no_track_and_is_passed_over_unless_noise_explains_it():
     tracker = assocd.Tracker(**with_sensor(false_alarms=0, min_range=20, max_range=60))
-    assert tracker.update([[19, 0], [40, 0], [62, 0]]).matches.tolist() == [1]
+    assert tracker.update([[19, 0], [59, 0], [0, 62]]).matches.tolist() == [1]
     with pytest.warns(UserWarning, match="outside the sensor's view was passed over .*: row 0, and 1 more"):
-        assert tracker.update([[5, 0], [90, 0], [40, 0]]).matches.tolist() == [2]
+        assert tracker.update([[5, 0], [90, 0], [61, 0]]).matches.tolist() == [2]
 
 
 def test_a_chain_of_close_detections_is_one_at_their_mean():

@@ -36,19 +36,26 @@ class Components(NamedTuple):
         return np.asarray(np.divide(amounts, totals, self.weights.copy(), where=totals > 0))
 
 
+class Misses(NamedTuple):
+    """What a miss says, where a scene's only sensor sees just a part of the space."""
+
+    detection_probabilities: Floats  # (n,): over all the places where each track may be
+    logs: Floats  # (r,): of each row's probability of a miss
+    means: Floats  # (r, s): given a miss
+    covariances: Floats  # (r, s, s): likewise
+
+
 class Detection(NamedTuple):
     probabilities: Floats  # (n,)
     gate_probability: float
     log_clutter: Floats  # (m,): with births
     birth_shares: Floats | None  # (m,): of that weight; None if no birth density was given
-    # (n,): that each track is where this sensor, the scene's only one, can see it. That weighs its miss alone, since
-    # a detection shows it to be there.
-    in_view: Floats | None = None
+    misses: Misses | None = None
 
     @property
     def expected(self) -> Floats:
         """The (n,) detection probabilities by which misses are weighed."""
-        return self.probabilities if self.in_view is None else self.probabilities * self.in_view
+        return self.probabilities if self.misses is None else self.misses.detection_probabilities
 
 
 class SensorScan(NamedTuple):

@@ -102,7 +102,9 @@ class State(NamedTuple):
     undetected: float  # the expected number of targets that were never detected
     next_id: int
     has_classes: bool  # whether any scan has had them
-    digests: dict[int, int]  # of each sensor's last scan; that of the very last scan comes last
+    digests: tuple[
+        tuple[int, int], ...
+    ]  # the sensor and the digest of each sensor's last scans, in the order that they came
     tracks: TrackTable
 
 
@@ -110,4 +112,4 @@ def first_state(model: Model) -> State:
     whole, real, size = np.empty(0, np.int64), np.empty(0), 2 * model.dimensions
     mixtures = [np.empty((0, len(model.durations), *[size] * depth)) for depth in range(3)]
     tracks = TrackTable(whole, whole, whole, real, real, real, real, *mixtures)
-    return State(None, model.initial_count, 1, False, {}, tracks)
+    return State(None, model.initial_count, 1, False, (), tracks)

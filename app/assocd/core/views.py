@@ -40,10 +40,14 @@ class View(NamedTuple):
     max_range: float = math.inf
     field_of_view: float = math.tau
 
-    def holds(self, points: Floats, pose: Pose, range_margin: float = 0, angle_margin: Floats | float = 0) -> Flags:
-        """Which of (n, d) points are in it, or within the margins of it."""
+    def holds(
+        self, points: Floats, pose: Pose, range_margin: Floats | float = 0, angle_margin: Floats | float = 0
+    ) -> Flags:
+        """Which of (n, d) points are in it, once the margins are added at its edges."""
         ranges = pose.ranges(points)
-        inside = (ranges >= self.min_range - range_margin) & (ranges <= self.max_range + range_margin)
+        inside = ranges <= self.max_range + range_margin
+        if self.min_range:
+            inside &= ranges >= self.min_range - range_margin
         if self.field_of_view < math.tau:
             inside &= np.abs(pose.bearings(points)) <= self.field_of_view / 2 + angle_margin
         return inside
@@ -79,11 +83,11 @@ def signed_angles(angles: Floats) -> Floats:
 
 def _probes(region: list[list[float]]) -> Floats:
     low, high = np.transpose(region)
-    return np.asarray(low + (high - low) * _unit_probes(len(region)))
+    return np.asarray(low + (high - low) * even_points(_PROBES, len(region)))
 
 
 @cache
-def _unit_probes(d: int) -> Floats:
+def even_points(count: int, d: int) -> Floats:
     """Points that fill a unit cube evenly, and of which no two share a coordinate."""
-    steps = np.array([1 / _PROBES, (math.sqrt(5) - 1) / 2, math.sqrt(2)])
-    return np.asarray((np.arange(_PROBES)[:, None] + 0.5) * steps[:d] % 1)
+    steps = np.array([1 / count, (math.sqrt(5) - 1) / 2, math.sqrt(2)])
+    return np.asarray((np.arange(count)[:, None] + 0.5) * steps[:d] % 1)

@@ -12,6 +12,7 @@ from assocd.core.result import Result
 from assocd.core.scene import Components, Scene, SensorScan
 from assocd.core.tracking import Model, Scan, State
 from assocd.core.tracks import Tracks
+from assocd.core.views import EVERYTHING
 from assocd.inputs.covariances import read_covariances
 from assocd.inputs.tracking.scans import read_scan, shape_scan
 from assocd.pipeline.fusion import fuse
@@ -20,6 +21,7 @@ from assocd.solvers.tracking.renewal import renew
 from assocd.solvers.tracking.sensing import add_noises, sense
 
 _STEP = Cost(100_000, 700)  # for each track and each detection, apart from association
+_VIEW = Cost(200_000, 15_000)  # for each Gaussian, if it lies across an edge of the view
 _LEAST_RIVALRY = 1e-3  # for the set fit. Below it, trades between faint tracks cost time and gain nothing
 _LONG_GAP = 5  # lifetimes
 _READING = "reading this scan and predicting its tracks"
@@ -35,12 +37,14 @@ def step(
         budget.claim("max_measurements", len(fields["detections"]), f"{pointer[1:]}/detections")
         budget.pay(_STEP, len(fields["detections"]) + state.tracks.ids.size * len(model.durations) ** 2)
         scan = read_scan(fields, model, state.time, pointer, budget)
-        if state.digests.get(scan.sensor) == scan.digest:
+        if (scan.sensor, scan.digest) in state.digests:
             return state, _report_again(state, model, scan, budget), None
         check_order(state.time, scan.time, model.max_delay, f"{pointer}/time")
         newest = scan.time if state.time is None else max(state.time, scan.time)
         predicted = advance(state, model, newest, f"{pointer}/time")
         warnings = scan.warnings + _check_gap(state, model, scan.time)
+        if model.sensors[scan.sensor].view != EVERYTHING:
+            budget.pay(_VIEW, predicted.tracks.weights.size)
         sensed = sense(predicted, model, scan, _check_noises(add_noises(scan, model), scan, budget))
     result = _associate(predicted, model, sensed.looked, options, budget)
     state = renew(predicted, model, scan, sensed, result)
@@ -49,6 +53,10 @@ def step(
 
     tracks = report(state, model)
     tracks.warnings, tracks.error_estimate = warnings, result.error_estimate
+    if not state.tracks.ids.size and all(sensor.kind == "bearing" for sensor in model.sensors):
+        tracks.warnings.append(
+            "no track can start: bearings only update tracks, and the model has no other kind of sensor"
+        )
     tracks.time_limit_reached = budget.deadline.reached
     if result.log_partition is not None:
         tracks.log_likelihood = result.log_partition - sensed.expected
@@ -66,9 +74,9 @@ def _check_gap(state: State, model: Model, time: float) -> list[str]:
 
 
 def _report_again(state: State, model: Model, scan: Scan, budget: Budget) -> Tracks:
-    """For a scan that was counted before. Its matches are known only if no other sensor has scanned since."""
-    tracks = report(state, model, with_matches=scan.sensor == list(state.digests)[-1])
-    tracks.warnings = [f"a scan that repeats its sensor's last one was counted once: at time {scan.time!r}"]
+    """For a scan that was counted before. Its matches are known only if no other scan has come since."""
+    tracks = report(state, model, with_matches=(scan.sensor, scan.digest) == state.digests[-1])
+    tracks.warnings = [f"a scan that repeats an earlier one of its sensor was counted once: at time {scan.time!r}"]
     tracks.log_likelihood, tracks.time_limit_reached = 0.0, budget.deadline.reached
     return tracks
 

@@ -32,10 +32,10 @@ def fit_scans(scans: list[Any], known: Fields, runner: Runner, watch: Watch = un
         return known, []
     known = known | {"sensors": known.get("sensors") or [{}] * _count_sensors(scans)}
     model = _stand_in(known, scans)
-    # Bearings alone start no tracks, so the fit does without them.
-    sample = take_sample(
-        [scan for scan in read_scans(scans, model, runner)[2] if model.sensors[scan.sensor].kind != "bearing"]
-    )
+    # Only what can start a track is fitted, which bearings alone and detections out of view cannot.
+    _, _, checked = read_scans(scans, model, runner)
+    placed = (scan for scan in checked if model.sensors[scan.sensor].kind != "bearing")
+    sample = take_sample([scan.take(model.sensors[scan.sensor].view.holds(scan.points, scan.pose)) for scan in placed])
     # BP gives a likelihood however crowded a scan is, and the set fit would hardly change it.
     quick, passes = replace(runner, options={"method": "bp"}), count(1)
     expected_passes = count_passes(sample) + 3  # widening comes after those that are counted

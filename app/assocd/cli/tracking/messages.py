@@ -22,7 +22,8 @@ _BAR_DELAY = 1  # seconds
 _ADVICE = {
     "split the recording": "give --live, split the file",
     "give the range first, and then the bearing": "noise cannot make one so negative, so correct or delete it",
-    r"check origin and heading": "check --min-range, --max-range and --field-of-view, for a sensor at 0",
+    ", and the scan's origin and heading": "",
+    "check its ranges, origin and heading": "check --min-range, --max-range and --field-of-view, for a sensor at 0",
     r"(?<=degrees: one is )(\S+) give radians": r"\1 give --angles degrees or --angles compass",
     r"(?<=degrees: it is )(\S+) give radians": r"\1 give --noise as a length and then radians",
     r"^(?:/model)?(/sensors/0/field_of_view: must be .*)": r"\1; give radians, as in 1.571 for 90 degrees",

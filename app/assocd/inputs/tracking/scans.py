@@ -27,7 +27,7 @@ _ARRAYS = "detections", "scores", "classes", "covariances"
 _CENTRED = np.array([[0.5, 0, 0.5, 0], [0, 0.5, 0, 0.5], [-1, 0, 1, 0], [0, -1, 0, 1]])
 _THINNEST = 1e-9  # of the image, for a box to have an area
 _FAINTEST = 0.25  # a box with a lower score would hardly move any track. Detectors give many, so there is no warning
-_VAGUE = 0.5  # radians of noise, which were more probably meant as degrees
+_VAGUE = 0.25  # radians of noise, which were more probably meant as degrees
 _DETECTIONS = {"range_bearing": "a detection is a range and a bearing", "bearing": "a detection is one bearing"}
 
 
@@ -134,6 +134,8 @@ def read_scan(fields: Fields, model: Model, last_time: float | None, within: str
     elif sensor.kind != "position":
         warnings = _check_angles(points, covariances, sensor, f"{within}/detections")
         points = signed_angles(points) if sensor.kind == "bearing" else pose.places(points)
+    if abs(pose.heading) > 2 * math.tau and not pose.heading % 5:  # a beam that turns may well have gone round so far
+        warnings.append(f"a heading seems to be in degrees: it is {pose.heading:g}; give radians")
     scan = Scan(
         within, time, index, digest, np.arange(len(points)), points, scores, classes, covariances, pose, warnings
     )
@@ -152,13 +154,15 @@ _nowhere = cache(np.zeros)
 
 def _check_angles(points: Floats, covariances: Floats | None, sensor: Detector, pointer: str) -> list[str]:
     """Refuse ranges that noise cannot have made negative, and warn of angles that look like degrees."""
+    variances = sensor.variances + (0 if covariances is None else covariances.diagonal(axis1=1, axis2=2))
     if sensor.kind == "range_bearing":
-        variances = sensor.variances[0] + (0 if covariances is None else covariances[:, 0, 0])
-        is_wrong = (points[:, 0] < -2 * MARGIN * np.sqrt(variances))[:, None] & np.array([True, False])
+        is_wrong = (points < -2 * MARGIN * np.sqrt(variances)) & np.array([True, False])
         refuse_where(is_wrong, points, pointer, "is no range; give the range first, and then the bearing")
-    if 2 * np.count_nonzero(np.abs(points[:, -1]) > 1.5 * math.tau) > len(points):
-        return [f"bearings seem to be in degrees: one is {np.abs(points[:, -1]).max():g}; give radians"]
-    if (noise := math.sqrt(sensor.variances[-1])) >= _VAGUE:
+    if 2 * np.count_nonzero((bearings := np.abs(points[:, -1])) > 1.5 * math.tau) > len(points):
+        if sensor.kind == "range_bearing" and bearings.max() > 360:
+            return [f"bearings seem to be lengths: one is {bearings.max():g}; give the range, and then the bearing"]
+        return [f"bearings seem to be in degrees: one is {bearings.max():g}; give radians"]
+    if (noise := math.sqrt(variances[..., -1].max(initial=0))) >= _VAGUE:
         return [f"a bearing's noise seems to be in degrees: it is {noise:g}; give radians"]
     return []
 
@@ -178,8 +182,10 @@ def _keep_usable(scan: Scan, model: Model) -> Scan:
         is_thin = (points[:, 2] <= _THINNEST * width) | (points[:, 3] <= _THINNEST * height)
         reasons["a box with no area was passed over (a box is left, top, right, bottom, and not x, y, w, h)"] = is_thin
     elif sensor.view != EVERYTHING:
-        is_kept, is_near = _in_view(scan, sensor, 0), _in_view(scan, sensor, MARGIN)
-        reasons["a detection outside the sensor's view was passed over (check origin and heading)"] = ~is_near
+        is_near = _near_view(scan, sensor)
+        reasons[
+            "a detection outside the sensor's view was passed over (check its ranges, origin and heading)"
+        ] = ~is_near
     if scores is not None:
         reasons["a detection with a score of 0 was passed over"] = scores == 0
     if len(set(points[:, 0].tolist())) < len(points):
@@ -193,12 +199,12 @@ def _keep_usable(scan: Scan, model: Model) -> Scan:
     return scan if is_kept is None or np.count_nonzero(is_kept) == is_kept.size else scan.take(is_kept)
 
 
-def _in_view(scan: Scan, sensor: Detector, margin: float) -> Flags:
-    """The detections that are in the sensor's view, or within so many deviations of their noise of it."""
+def _near_view(scan: Scan, sensor: Detector) -> Flags:
+    """The detections that a target in the sensor's view may have made, given their noise."""
     variances = sensor.variances + (
         0 if scan.covariances is None else scan.covariances.diagonal(0, 1, 2).max(0, initial=0)
     )
-    margins = margin * np.sqrt(variances)
+    margins = MARGIN * np.sqrt(variances)
     if sensor.kind == "bearing":
         return np.asarray(np.abs(scan.points[:, 0]) <= sensor.view.field_of_view / 2 + margins[0])
     if sensor.kind == "range_bearing":
@@ -222,6 +228,5 @@ def _check_region(points: Floats, sensor: Detector, is_boxes: bool) -> list[str]
     beyond = (points < sensor.lowest) | (points > sensor.highest)
     if 2 * np.count_nonzero(beyond) <= len(points) or 2 * (count := beyond.any(axis=1).sum()) <= len(points):
         return []
-    return [
-        f"{OUTSIDE_IMAGE if is_boxes else OUTSIDE_REGION}: {count:,} of {len(points):,}; check its size and its unit"
-    ]
+    fix = "check its size and its unit" + ", and the scan's origin and heading" * (sensor.kind == "range_bearing")
+    return [f"{OUTSIDE_IMAGE if is_boxes else OUTSIDE_REGION}: {count:,} of {len(points):,}; {fix}"]

@@ -1,7 +1,7 @@
 """A tracker's state as text, which callers keep. What one release wrote, every later one must read.
 
 Format 4 is `4.<content>.<checksum>`. The content is in URL-safe base64, and the checksum is the CRC-32 of the text
-before it, as 8 hexadecimal digits. The content is `_HEAD`, a `_DIGEST` for each sensor that has scanned, and then each
+before it, as 8 hexadecimal digits. The content is `_HEAD`, a `_DIGEST` for each scan that is remembered, and then each
 column of the `TrackTable`, with only the lower triangles of the covariances. All numbers are little-endian.
 It is for one mode, and leaves out the modes' weights. Format 5, for several, has those, and starts with one byte more:
 the number of modes.
@@ -25,7 +25,7 @@ from assocd.inputs.tracking.models import MOST_MODES
 
 _ONE_MODE, _MODES = "4", "5"  # the formats
 _HEAD = struct.Struct("<B?HIddq")  # d, has_classes, the digests, the tracks, time, undetected, next_id
-_DIGEST = struct.Struct("<HQ")  # a sensor, and the digest of its last scan
+_DIGEST = struct.Struct("<HQ")  # a sensor, and the digest of one of its last scans
 _WHOLE_COLUMNS, _REAL_COLUMNS = 3, 4  # of one number for each track, before the means
 _START = re.compile(r"(\d{1,4})\.")
 _ROUNDING = 1e-6  # by which a correlation matrix may be short of semidefinite
@@ -41,7 +41,7 @@ def encode_state(state: State) -> str:
     content = [
         bytes([modes] * (modes > 1)),
         _HEAD.pack(*head),
-        *(_DIGEST.pack(*entry) for entry in state.digests.items()),
+        *(_DIGEST.pack(*entry) for entry in state.digests),
     ]
     content += [array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes() for array in arrays]
     text = f"{_MODES if modes > 1 else _ONE_MODE}.{base64.urlsafe_b64encode(b''.join(content)).decode()}"
@@ -57,17 +57,17 @@ def decode_state(text: Any, model: Model, budget: Budget) -> State:
         modes, content = content[0], content[1:]
         if not 1 < modes <= MOST_MODES:
             raise _damaged("its number of modes is out of range")
-    dimensions, has_classes, sensors, count, time, undetected, next_id = _HEAD.unpack_from(content)
+    dimensions, has_classes, scans, count, time, undetected, next_id = _HEAD.unpack_from(content)
     if dimensions != model.dimensions:
         held, wanted = ("boxes" if d == 4 else f"points in {d}-D" for d in (dimensions, model.dimensions))
         raise _refusal(f"holds {held}, but the model is of {wanted}; give the model that made it, or leave it out")
     if count > budget.limits.max_tracks:
         raise _refusal(f"holds more than {budget.name('max_tracks')}; raise the limit, or leave it out to start again")
-    start, size = _HEAD.size + sensors * _DIGEST.size, 2 * dimensions
+    start, size = _HEAD.size + scans * _DIGEST.size, 2 * dimensions
     for_a_mode = has_modes + size + size * (size + 1) // 2
     if len(content) != start + 8 * count * (_WHOLE_COLUMNS + _REAL_COLUMNS + modes * for_a_mode):
         raise _damaged(f"its length is not that of its {count:,} tracks")
-    digests = dict(_DIGEST.iter_unpack(content[_HEAD.size : start]))
+    digests = tuple(_DIGEST.iter_unpack(content[_HEAD.size : start]))
 
     whole = np.frombuffer(content, "<i8", _WHOLE_COLUMNS * count, start).astype(np.int64)
     real = np.frombuffer(content, "<f8", offset=start + whole.nbytes).astype(np.float64)

@@ -134,14 +134,21 @@ class Branches:
             self._pay(30 * seen.size * (size + d) ** 3, scan)
         self._budget.spend(seen.size * (50 + 2 * size * d))
         grown, parents, singular = update(self.gaussians[:], sight[:], projection, pairs)
-        self.gaussians = Gaussians(*grown)
+        before, self.gaussians, first = self.gaussians, Gaussians(*grown), parents.size - seen.size
+        if (misses := scan.detection.misses) is not None:
+            rows = parents[:first]
+            self.gaussians.logs[:first], self.gaussians.means[:first] = (
+                (before.logs + misses.logs)[rows],
+                misses.means[rows],
+            )
+            self.gaussians.covariances[:count] = misses.covariances
         if singular != NONE:
             raise _singular(scan, self.tracks[singular - seen.size], seen[singular])
         self._steps.append((parents, seen, self._measurements))
         self._measurements += len(scan.points)
         if self.merged is None:
             return seen
-        keys, first = self.merged.groups[parents], parents.size - seen.size
+        keys = self.merged.groups[parents]
         keys[first:] = self.merged.firsts.size + keys[first:] * len(scan.points) + seen
         self.merged = merge(keys, self.gaussians.logs, self._budget)
         return np.asarray(seen[self.merged.firsts[self.merged.firsts >= first] - first])

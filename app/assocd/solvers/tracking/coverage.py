@@ -1,31 +1,62 @@
-"""How likely a track is to be in a sensor's view."""
+"""What it says about a track that a sensor with a limited view has missed it: that it may be out of that view."""
 
-import math
+from functools import cache
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtri
 
 from assocd.core.arrays import Floats
-from assocd.core.views import Pose, View
+from assocd.core.views import Pose, View, even_points
+
+_SAMPLES = 256  # of each Gaussian that lies across an edge of the view
+_REACH = 4.0  # standard deviations, within which they all lie
+_TRUST = 0.9  # in their covariance. The rest keeps a Gaussian from collapsing on the few samples that are out of view
+_AT_ONCE = 500  # Gaussians, which bounds the memory
 
 
-def chances_in_view(positions: Floats, covariances: Floats, view: View, pose: Pose) -> Floats:
-    """For n Gaussians of shape (n, d) and (n, d, d), with the view's edges taken as straight near each."""
-    offsets, ranges = positions - pose.origin, pose.ranges(positions)
-    with np.errstate(all="ignore"):
-        deviations = _deviations(np.where(ranges[:, None] > 0, offsets / ranges[:, None], 1), covariances)
-        chances = ndtr((view.max_range - ranges) / deviations)
-        if view.min_range:
-            chances -= ndtr((view.min_range - ranges) / deviations)
-        if view.field_of_view < math.tau:
-            sideways = offsets[:, 1::-1] * [-1, 1] / np.vecdot(offsets[:, :2], offsets[:, :2])[:, None]
-            deviations = np.fmin(_deviations(sideways, covariances[:, :2, :2]), math.pi)
-            half, angles = view.field_of_view / 2, np.abs(pose.bearings(positions))
-            near, far, behind = (ndtr((edge - angles) / deviations) for edge in (half, -half, math.tau - half))
-            chances *= near - far + (1 - behind)
-    return np.asarray(np.nan_to_num(chances).clip(0, 1))
+def after_a_miss(
+    means: Floats, covariances: Floats, matrix: Floats, chances: Floats, view: View, pose: Pose
+) -> tuple[Floats, Floats, Floats]:
+    """Multiply each of r Gaussians by the probability of a miss at each place, and match the moments of that.
+
+    Args:
+        means, covariances: of the states, of shape (r, s) and (r, s, s).
+        matrix: (d, s), which gives a state's position.
+        chances: the (r,) probabilities of a detection for a target in view. Each is below 1.
+
+    Returns:
+        The (r,) probabilities that the targets are in view, and the states' means and covariances after a miss.
+    """
+    places, crosses, means, covariances = means @ matrix.T, covariances @ matrix.T, means.copy(), covariances.copy()
+    spreads = matrix @ crosses
+    reaches = _REACH * np.sqrt(np.abs(spreads.trace(axis1=1, axis2=2)))
+    flat_ranges = np.hypot.reduce(places[:, :2] - pose.origin[:2], axis=1)
+    angles = np.where(reaches < flat_ranges, np.arcsin(reaches / np.maximum(flat_ranges, reaches + 1e-300)), np.inf)
+    is_inside = view.holds(places, pose, -reaches, -angles)
+    (at_edge,) = (view.holds(places, pose, reaches, angles) & ~is_inside).nonzero()
+    in_view, samples = is_inside.astype(np.float64), _normal_samples(d := places.shape[1])
+
+    for first in range(0, at_edge.size, _AT_ONCE):
+        rows = at_edge[first : first + _AT_ONCE]
+        variances, axes = np.linalg.eigh(spreads[rows])
+        deviations = np.sqrt(np.maximum(variances, 1e-12 * variances[:, -1:] + 1e-300))[:, None]
+        points = places[rows, None] + samples @ (axes * deviations).mT
+        is_seen = view.holds(points.reshape(-1, d), pose).reshape(-1, _SAMPLES)
+        in_view[rows] = is_seen.mean(axis=1)
+        weights = 1 - chances[rows, None] * is_seen
+        weights /= weights.sum(axis=1, keepdims=True)
+        # These moments are in units of the deviations. The state follows its place by regression.
+        shifts = weights @ samples
+        changes = (samples.T * weights[:, None]) @ samples - shifts[:, :, None] * shifts[:, None] - np.eye(d)
+        slopes = crosses[rows] @ (axes / deviations)
+        means[rows] += np.vecdot(slopes, shifts[:, None])
+        covariances[rows] += _TRUST * slopes @ changes @ slopes.mT
+    return in_view, means, covariances
 
 
-def _deviations(slopes: Floats, covariances: Floats) -> Floats:
-    """Of the linear functions that have these (n, d) slopes."""
-    return np.asarray(np.sqrt(np.maximum(np.vecdot(slopes, np.vecdot(covariances, slopes[:, None])), 1e-300)))
+@cache
+def _normal_samples(d: int) -> Floats:
+    """Points of d numbers that are spread like a standard normal, with exactly its mean and covariance."""
+    half = ndtri(even_points(_SAMPLES // 2, d) / [2, 1, 1][:d])
+    samples = np.vstack([half, -half])
+    return np.asarray(samples @ np.linalg.inv(np.linalg.cholesky(samples.T @ samples / _SAMPLES)).T)

@@ -6,6 +6,7 @@ import numpy as np
 
 from assocd.core.arrays import Floats
 from assocd.core.tracking import Model, Scan
+from assocd.core.views import EVERYTHING
 
 _FEWEST_FALSE_ALARMS = 1e-12  # in a scan, so that every detection has an explanation
 _LOWEST_SCORE = 1e-12
@@ -44,6 +45,8 @@ def weigh_unexplained(scan: Scan, model: Model, undetected: float, share: float)
         log_volumes = np.maximum(log_volumes, log_areas + math.log(_FEWEST_PLACES)) + log_areas
     elif scan.scores is not None:
         false_alarms *= _odds_against(scan.scores)
+    if sensor.view != EVERYTHING and sensor.kind != "bearing":
+        births *= sensor.view.holds(scan.points, scan.pose)
     if sensor.kind == "range_bearing":  # they are uniform in range and in bearing, so are densest near the sensor
         usual = sensor.view.mean_range(model.region, scan.pose)
         false_alarms *= usual / np.maximum(scan.pose.ranges(scan.points), _NEAREST * usual)

@@ -18,6 +18,8 @@ from assocd.solvers.tracking.sensing import Sensed
 _FLOOR_SHARE = 0.3
 _USUAL_FLOOR = 1e-3  # the highest of those, and that of a track that has been reported
 _BOX_FLOOR = 0.01  # of a box that has been reported. Long-hidden ones have wide gates, which take much of the time
+_REMEMBERED = 32  # scans of each sensor, where an older one than its last may come again
+_MOST_DIGESTS = 60_000  # which a state's text has room for
 
 
 class _Detections(NamedTuple):
@@ -75,10 +77,16 @@ def renew(state: State, model: Model, scan: Scan, sensed: Sensed, result: Result
         (*pairs, result.miss_probabilities, old.existences, detection.expected),
         (detection.gate_probability, model.confirm_above, floor, model.is_boxes, state.next_id),
     )
-    digests = {sensor: digest for sensor, digest in state.digests.items() if sensor != scan.sensor}
-    digests[scan.sensor] = scan.digest
+    digests = _remember(state.digests, scan, _REMEMBERED if model.max_delay else 1)
     undetected, has_classes = state.undetected * (1 - sensed.found), scan.classes is not None
     return State(state.time, undetected, next_id, state.has_classes or has_classes, digests, TrackTable(*columns))
+
+
+def _remember(digests: tuple[tuple[int, int], ...], scan: Scan, most: int) -> tuple[tuple[int, int], ...]:
+    """Add a scan's digest, and keep at most so many of its sensor's."""
+    own = [entry for entry in digests if entry[0] == scan.sensor]
+    others = [entry for entry in digests if entry[0] != scan.sensor]
+    return *others[-_MOST_DIGESTS:], *[*own, (scan.sensor, scan.digest)][-most:]
 
 
 @kernel

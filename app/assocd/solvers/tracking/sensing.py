@@ -8,10 +8,10 @@ import numpy as np
 
 from assocd.core.arrays import Floats, Integers
 from assocd.core.errors import InvalidProblemError
-from assocd.core.scene import ANY, UNWEIGHTED, Classes, Detection, SensorScan
+from assocd.core.scene import ANY, UNWEIGHTED, Classes, Detection, Misses, SensorScan
 from assocd.core.tracking import Detector, Model, Scan, State, TrackTable
 from assocd.core.views import EVERYTHING, Pose
-from assocd.solvers.tracking.coverage import chances_in_view
+from assocd.solvers.tracking.coverage import after_a_miss
 from assocd.solvers.tracking.densities import USUAL_SCORE, weigh_unexplained
 from assocd.solvers.tracking.modes import as_one, usual_shares
 from assocd.solvers.tracking.motion import BOX_SCALES, constant_velocity
@@ -66,9 +66,9 @@ def sense(state: State, model: Model, scan: Scan, noises: Floats) -> Sensed:
         periods=np.zeros(d),
     )
     if sensor.kind == "bearing":
-        looked = _by_bearing(looked, tracks, sensor, scan.pose, drift)
-    elif sensor.view != EVERYTHING:
-        looked = _within_view(looked, tracks, sensor, scan.pose)
+        looked = _by_bearing(looked, tracks, scan.pose, drift)
+    if sensor.view != EVERYTHING:
+        looked = _within_view(looked, tracks, sensor, scan.pose, _positions_of_states(d, lag)[0])
     expected = sensor.false_alarms + found * state.undetected
     return Sensed(looked, speeds * speeds, lag, 0.0 if sensor.kind == "bearing" else found, expected)
 
@@ -89,47 +89,36 @@ def _drift(model: Model, lag: float) -> Floats:
     return np.tensordot(usual_shares(model.durations), constant_velocity(model, lag)[1][:, :d, :d], 1)
 
 
-def _positions(looked: SensorScan, tracks: TrackTable) -> tuple[Floats, Floats]:
-    """The (n, d) positions of the tracks at the scan's time, and their covariances."""
-    (matrix,), (means, covariances) = looked.jacobians, as_one(*tracks.mixtures)
-    return means @ matrix.T, matrix @ covariances @ matrix.T
+def _within_view(looked: SensorScan, tracks: TrackTable, sensor: Detector, pose: Pose, matrix: Floats) -> SensorScan:
+    """A track is missed only as far as it may be in view, and a miss moves it away from there.
 
-
-def _within_view(looked: SensorScan, tracks: TrackTable, sensor: Detector, pose: Pose) -> SensorScan:
-    """A track is missed only as far as its detection would have been in view.
-
-    One whose mean is out of view is not missed at all. A miss does not move a Gaussian, so the same tail of it would
-    count against the track in scan after scan.
+    `matrix` gives a state's position at the scan's time.
     """
-    positions, covariances = _positions(looked, tracks)
-    noises = np.diag(sensor.variances)
-    covariances += convert(positions, noises, pose)[1] if sensor.kind == "range_bearing" else noises
-    in_view = chances_in_view(positions, covariances, sensor.view, pose) * sensor.view.holds(positions, pose)
-    return looked._replace(detection=looked.detection._replace(in_view=in_view))
+    (n, modes, size), detection = tracks.means.shape, looked.detection
+    means, covariances = tracks.means.reshape(-1, size), tracks.covariances.reshape(-1, size, size)
+    chances = (detection.probabilities * detection.gate_probability).repeat(modes)
+    in_view, *moments = after_a_miss(means, covariances, matrix, chances, sensor.view, pose)
+    expected = detection.probabilities * np.minimum(np.vecdot(tracks.weights, in_view.reshape(n, modes)), 1)
+    # A detected position shows that its target is in view. A bearing does not, as it has no range.
+    paired = expected if sensor.kind == "bearing" else detection.probabilities
+    misses = Misses(expected, np.log1p(-chances * in_view), *moments)
+    return looked._replace(detection=detection._replace(probabilities=paired, misses=misses))
 
 
-def _by_bearing(
-    looked: SensorScan, tracks: TrackTable, sensor: Detector, pose: Pose, drift: Floats | None
-) -> SensorScan:
+def _by_bearing(looked: SensorScan, tracks: TrackTable, pose: Pose, drift: Floats | None) -> SensorScan:
     """Linearise at each track's mean, as an extended Kalman filter does. `drift` is a late scan's."""
-    (positions, covariances), (n, modes, size) = _positions(looked, tracks), tracks.means.shape
-    slopes, is_clear = linearise_bearings(positions, covariances, pose)
+    (matrix,), (n, modes, size), (means, covariances) = looked.jacobians, tracks.means.shape, as_one(*tracks.mixtures)
+    slopes, is_clear = linearise_bearings(positions := means @ matrix.T, matrix @ covariances @ matrix.T, pose)
     if drift is not None and is_clear.any():  # tracks share the noise, so it is the mean over those that are likely
         variances = np.square(slopes) @ drift.diagonal()
         looked = looked._replace(noises=looked.noises + np.average(variances, weights=tracks.existences * is_clear))
-    jacobians = slopes @ looked.jacobians[0]
-    offsets = tracks.means - tracks.weights[:, None] @ tracks.means
-    predicted = pose.bearings(positions)[:, None] + np.vecdot(offsets, jacobians[:, None])
-    detection = looked.detection._replace(probabilities=looked.detection.probabilities * is_clear)
-    if sensor.view != EVERYTHING:  # a bearing does not show that a track is within the ranges
-        chances = chances_in_view(positions, covariances, sensor.view, pose)
-        in_view = sensor.view.holds(positions, pose).astype(np.float64)
-        detection = detection._replace(probabilities=detection.probabilities * chances, in_view=in_view)
+    jacobians = slopes @ matrix
+    predicted = pose.bearings(positions)[:, None] + np.vecdot(tracks.means - means[:, None], jacobians[:, None])
     return looked._replace(
         jacobians=jacobians.repeat(modes, axis=0).reshape(n * modes, 1, size),
         predicted=predicted.reshape(n * modes, 1),
         projected=is_clear.repeat(modes),
-        detection=detection,
+        detection=looked.detection._replace(probabilities=looked.detection.probabilities * is_clear),
         periods=np.array([math.tau]),
     )
 
