@@ -152,7 +152,7 @@ _TABLES: dict[str, Callable[[argparse.Namespace], Rows]] = {
     "modes": lambda given: modes.table(_seeds(given)),
     "ferry": lambda _: ferry.table(),
     "radar": lambda given: radar.table(_seeds(given)),
-    "late": lambda given: late.table(_seeds(given)[: max(given.seeds // 5, 1)]),
+    "late": lambda given: late.table(_seeds(given)[: max(given.seeds // 2, 1)]),
     "boxes": lambda _: _boxes(),
     "speed": lambda _: speed.table(),
     "files": _files,
@@ -168,7 +168,7 @@ def main() -> None:
         "--runs", type=int, default=60, help="of each kind with one sensor; a third of that with several"
     )
     parser.add_argument("--first-seed", type=int, default=_FIRST_SEED, help="of the tables of whole trackers")
-    parser.add_argument("--seeds", type=int, default=60, help="how many, for each scene; `late` takes a fifth")
+    parser.add_argument("--seeds", type=int, default=60, help="how many, for each scene; `late` takes half")
     parser.add_argument("--stonesoup-seeds", type=int, default=5, help="how many Stone Soup runs on, in `points`")
     parser.add_argument(
         "--tune",

@@ -15,11 +15,13 @@ from benchmarks.tracks.recordings import Recording, meeting, score_reports, turn
 from benchmarks.tracks.scores import Report
 
 _MAX_DELAY = 2  # steps
+_SHARP = "turning, a tenth of the noise in the late sensor"
 _SCENES: dict[str, Callable[[int], Recording]] = {
     "meeting": meeting,
     "meeting in heavy clutter": partial(meeting, pd=0.7, false_alarms=40),
     "turning": turning,
     "turning, two modes": lambda seed: with_motion(turning(seed), modes=MODES),
+    _SHARP: turning,
 }
 _DELAYS: dict[str, Callable[[np.random.Generator, int], Integers]] = {
     "0, 1 or 2": lambda rng, steps: rng.integers(_MAX_DELAY + 1, size=steps),
@@ -33,14 +35,13 @@ class Scan(NamedTuple):
     arrival: int  # the step at which the tracker gets it
 
 
-def _with_second_sensor(rng: np.random.Generator, run: Recording) -> Recording:
-    """Add a sensor like the first, which scans at the same times."""
-    (sensor,) = run.model["sensors"]
-    other = watched(
-        rng, run.truth, sensor["detection_probability"], sensor["false_alarms"], run.cut, region=run.model["region"]
-    )
-    steps = [first + second for first, second in zip(run.steps, other.steps)]
-    return run._replace(steps=steps, model=run.model | {"sensors": [sensor] * 2})
+def _with_second_sensor(rng: np.random.Generator, run: Recording, noise: float = 1) -> Recording:
+    """Add a sensor that scans at the same times as the first, and is like it but for its noise."""
+    (sensor,), truth = run.model["sensors"], [Report(ids, places / noise) for ids, places in run.truth]
+    rates, region = (sensor["detection_probability"], sensor["false_alarms"]), np.divide(run.model["region"], noise)
+    other = watched(rng, truth, *rates, run.cut, region=region)
+    steps = [[*first, noise * second] for first, (second,) in zip(run.steps, other.steps)]
+    return run._replace(steps=steps, model=run.model | {"sensors": [sensor, sensor | {"noise": noise}]})
 
 
 def _schedule(delays: Integers) -> list[Scan]:
@@ -86,7 +87,7 @@ def table(seeds: range) -> Rows:
             runs, schedules = [], []
             for seed in seeds:
                 rng = np.random.default_rng([seed, 1])  # a stream apart from the scene's own
-                runs.append(_with_second_sensor(rng, make(seed)))
+                runs.append(_with_second_sensor(rng, make(seed), 0.1 if scene == _SHARP else 1))
                 schedules.append(_schedule(draw(rng, len(runs[-1].steps))))
             best, *others = (
                 score_reports(runs, [list(follow(run, scans)) for run, scans in zip(runs, schedules)])[0]
