@@ -34,7 +34,7 @@ _CHOICES = {
 
 
 class Settings(NamedTuple):
-    """The values of a model that are tuned. The defaults were set by hand, from a look at these scenarios."""
+    """The values of a model that are tuned. The defaults were not searched for, but set from a look at these scenarios."""
 
     speed: float = 3
     velocity_walk: float = 0.55
@@ -63,12 +63,38 @@ class Settings(NamedTuple):
         return assocd.Tracker(region=[[-600, 600]] * 2, max_delay=0.2, sensors=[*sensors, *cameras], **fields)
 
 
-TUNED = Settings()  # by `--tune ferry`, on the very scenarios that it is scored on
+# By `--tune ferry`, on the very scenarios that it is scored on.
+TUNED = Settings(
+    speed=5,
+    velocity_walk=0.2,
+    lifetime=2000,
+    birth_rate=0.005,
+    hide_rate=0.05,
+    return_rate=0.5,
+    confirm_above=0.5,
+    lidar_noise=6,
+    lidar_detection_probability=0.7,
+    lidar_false_alarms=30,
+    lidar_resolution=25,
+    lidar_min_range=25,
+    lidar_max_range=350,
+    radar_noise=4,
+    radar_detection_probability=0.1,
+    radar_false_alarms=0.1,
+    radar_resolution=5,
+    radar_min_range=60,
+    radar_max_range=550,
+)
 # Measured against the truth, where a bearing within 0.1 radians of a boat's counts as that boat's. Not tuned.
 # The cameras see all around, and `max_range` is just beyond the farthest that a boat goes.
 CAMERAS: list[dict[str, Any]] = [
     {"kind": "bearing", "noise": 0.05, "detection_probability": 0.45, "false_alarms": 2.5, "max_range": 250},
     {"kind": "bearing", "noise": 0.035, "detection_probability": 0.75, "false_alarms": 6.5, "max_range": 250},
+]
+# The best of six settings that were tried. A camera's errors persist, so each of its scans says less than it seems to.
+DOUBTED_CAMERAS = [
+    camera | {"detection_probability": camera["detection_probability"] / 20, "false_alarms": 3 * camera["false_alarms"]}
+    for camera in CAMERAS
 ]
 
 
@@ -79,9 +105,10 @@ def table() -> Rows:
     if not scenarios:
         return
     rows: dict[str, tuple[Callable[[], Any], dict[int, list[autoferry.Scan]]]] = {
-        "`Tracker`, set by hand": (Settings().tracker, scenarios),
+        "`Tracker`, a first model": (Settings().tracker, scenarios),
         "`Tracker`, tuned": (TUNED.tracker, scenarios),
         "with the cameras": (partial(TUNED.tracker, CAMERAS), autoferry.load(cameras=True)),
+        "with the cameras, doubted": (partial(TUNED.tracker, DOUBTED_CAMERAS), autoferry.load(cameras=True)),
         "without them, in sorted order": (TUNED.tracker, autoferry.in_sorted_order(scenarios)),
         "nearest neighbour": (partial(NearestNeighbour, ferry_nearest.TUNED), scenarios),
     }

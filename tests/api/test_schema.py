@@ -21,7 +21,7 @@ EXAMPLES = [
     if verb == "post"
     for name, example in operation["requestBody"]["content"]["application/json"]["examples"].items()
 ]
-TRACKING_REQUESTS = "TracksRequest", "TrackingModel", "SensorModel", "ImageSize", "Scan"
+TRACKING_REQUESTS = "TracksRequest", "TrackingModel", "SensorModel", "MotionMode", "ImageSize", "Scan"
 # No anyOf, oneOf, allOf, prefixItems or nullable. No default, which generated clients would send with every request.
 KEYWORDS = {
     *("$ref", "type", "format", "title", "description", "enum", "items", "properties", "additionalProperties"),

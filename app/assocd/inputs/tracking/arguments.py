@@ -59,7 +59,7 @@ class SensorModel:
 
 
 @declared()
-class Mode(TypedDict):
+class MotionMode(TypedDict):
     """One way in which a target moves, such as straight on or in a turn."""
 
     velocity_walk: Annotated[ArrayLike, "1 or d", NOT_NEGATIVE, "As the model's, while the target is in this mode."]
@@ -143,7 +143,7 @@ class TrackingModel(TypedDict, total=False):
     modes: Annotated[
         Sequence[Mapping[str, Any]] | None,
         "modes",
-        Mode,
+        MotionMode,
         "For targets that manoeuvre, in place of velocity_walk: each has a velocity_walk and a duration.",
     ]
     max_delay: Annotated[
