@@ -34,7 +34,7 @@ _CHOICES = {
 
 
 class Settings(NamedTuple):
-    """The values of a model that are tuned. The defaults were not searched for, but set from a look at these scenarios."""
+    """The values of a model that are tuned. The defaults are a first model, from a look at these scenarios."""
 
     speed: float = 3
     velocity_walk: float = 0.55

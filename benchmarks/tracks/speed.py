@@ -11,6 +11,7 @@ import assocd
 from assocd.core.arrays import Floats
 from benchmarks.accuracy.tables import Rows, timing_rows
 from benchmarks.speed.measure import Row, in_turn, megabytes, multiple, peak_memory
+from benchmarks.tracks.modes import MODES
 
 _SPACE = 60.0  # the side of the square that each target has on average, in units of the sensor's noise
 _PD = 0.9
@@ -66,6 +67,7 @@ def _small_scan() -> list[Row]:
         "`multisensor`": partial(assocd.solve, plain),
         "`multisensor` with the set fit": partial(assocd.solve, fitted),
         "a tracker's step": step,
+        "a step with two modes": _stepper(model | {"velocity_walk": None, "modes": MODES}, scans),
     }
     bare, *times = in_turn(as_edges, *calls.values(), rounds=31)
     work = "12 targets and 8 false alarms, against the same scan as edges"
