@@ -16,8 +16,8 @@ def convert(points: Floats, noises: Floats, pose: Pose) -> tuple[Floats, Floats]
     """The mean and the covariance of a target's position, given each of m detections of range and bearing.
 
     `points` are the (m, 2) places of the detections, and `noises` the (2, 2) or (m, 2, 2) covariances of range and
-    bearing. The moments are those of Duan, Han and Li, "Comments on 'Unbiased converted measurements for tracking'",
-    2004. No track is involved, so they hold however near to the sensor one is, and no bearing is ever subtracted.
+    bearing. No track is involved, so the moments hold however near to the sensor one is, and no bearing is ever
+    subtracted from another.
     """
     offsets, ranges = points - pose.origin, pose.ranges(points)
     angles, squares = np.arctan2(offsets[:, 1], offsets[:, 0]), ranges * ranges
