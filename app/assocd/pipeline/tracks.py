@@ -54,9 +54,7 @@ def step(
     tracks = report(state, model)
     tracks.warnings, tracks.error_estimate = warnings, result.error_estimate
     if not state.tracks.ids.size and all(sensor.kind == "bearing" for sensor in model.sensors):
-        tracks.warnings.append(
-            "no track can start: bearings only update tracks, and the model has no other kind of sensor"
-        )
+        tracks.warnings.append("no track can start: bearings only update tracks, and the model has no other sensor")
     tracks.time_limit_reached = budget.deadline.reached
     if result.log_partition is not None:
         tracks.log_likelihood = result.log_partition - sensed.expected

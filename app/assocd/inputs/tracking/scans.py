@@ -1,6 +1,5 @@
 """A tracker's scan: its arrays in their declared shapes, and then the detections that can be used."""
 
-import math
 import struct
 from functools import cache
 from hashlib import blake2b
@@ -18,7 +17,8 @@ from assocd.inputs.numbers import as_doubles, read_list, refuse_where
 from assocd.inputs.reading import Fields
 from assocd.inputs.shapes import read_matrices, read_points, unflatten
 from assocd.inputs.tracking.arguments import SCAN
-from assocd.inputs.tracking.models import LARGEST, MARGIN
+from assocd.inputs.tracking.geometry import check_angles, check_heading, near_view, read_origin
+from assocd.inputs.tracking.models import LARGEST
 
 OUTSIDE_REGION = "most detections lie outside region"
 OUTSIDE_IMAGE = "most detections lie outside the image that boxes gives"
@@ -27,7 +27,7 @@ _ARRAYS = "detections", "scores", "classes", "covariances"
 _CENTRED = np.array([[0.5, 0, 0.5, 0], [0, 0.5, 0, 0.5], [-1, 0, 1, 0], [0, -1, 0, 1]])
 _THINNEST = 1e-9  # of the image, for a box to have an area
 _FAINTEST = 0.25  # a box with a lower score would hardly move any track. Detectors give many, so there is no warning
-_VAGUE = 0.25  # radians of noise, which were more probably meant as degrees
+_OUT_OF_VIEW = "a detection outside the sensor's view was passed over (check its ranges, origin and heading)"
 _DETECTIONS = {"range_bearing": "a detection is a range and a bearing", "bearing": "a detection is one bearing"}
 
 
@@ -40,7 +40,7 @@ def shape_scan(given: Any, model: Model, within: str) -> Fields:
     for name in filter(scan.__contains__, ("sensor", "heading")):
         scan[name] = SCAN.read(scan, within, name)
     if "origin" in scan:
-        scan["origin"] = _read_origin(scan["origin"], model.dimensions, f"{within}/origin")
+        scan["origin"] = read_origin(scan["origin"], model.dimensions, f"{within}/origin")
     if scan.get("sensor", 0) >= len(model.sensors):
         raise InvalidProblemError.at(
             f"{within}/sensor",
@@ -68,16 +68,6 @@ def read_time(given: Any, pointer: str) -> float:
     except InvalidProblemError as error:
         fix = "give seconds since some moment, a frame's number or the like, in the model's unit of time"
         raise InvalidProblemError.at(pointer, f"{error.errors[0].message}; {fix}") from None
-
-
-def _read_origin(given: Any, d: int, pointer: str) -> Floats:
-    origin = read_list(given, pointer)
-    refuse_where(~(np.abs(origin) <= LARGEST), origin, pointer, f"is not a finite number within {LARGEST:g}")
-    if origin.size == d:
-        return origin
-    if origin.size > 1 or origin.any():
-        raise InvalidProblemError.at(pointer, f"has {origin.size:,} numbers; give one for each of the {d} axes")
-    return np.zeros(d)  # from a bare 0, or from MATLAB's empty field
 
 
 def _shape_detections(given: Any, model: Model, sensor: Detector, pointer: str) -> Floats:
@@ -121,24 +111,18 @@ def read_scan(fields: Fields, model: Model, last_time: float | None, within: str
     if scores is not None:
         rule = "is not a score from 0 to 1; divide percentages by 100, and put logits through a sigmoid"
         refuse_where(~((scores >= 0) & (scores <= 1)), scores, f"{within}/scores", rule)
-    index, pose = (
-        fields.get("sensor", 0),
-        Pose(fields.get("origin", _nowhere(model.dimensions)), fields.get("heading", 0.0)),
-    )
-    sensor, has_pose = model.sensors[index], "origin" in fields or "heading" in fields
-    digest, warnings = _digest(time, [*arrays, np.append(*pose)] if has_pose else arrays), []
+    pose = Pose(fields.get("origin", _nowhere(model.dimensions)), fields.get("heading", 0.0))
+    digest = _digest(time, [*arrays, np.append(*pose)] if "origin" in fields or "heading" in fields else arrays)
 
+    index, rows, warnings = fields.get("sensor", 0), np.arange(len(points)), check_heading(pose.heading)
+    sensor = model.sensors[index]
     if model.is_boxes:
         points = points @ _CENTRED.T
         covariances = None if covariances is None else _CENTRED @ covariances @ _CENTRED.T
     elif sensor.kind != "position":
-        warnings = _check_angles(points, covariances, sensor, f"{within}/detections")
+        warnings += check_angles(points, covariances, sensor, f"{within}/detections")
         points = signed_angles(points) if sensor.kind == "bearing" else pose.places(points)
-    if abs(pose.heading) > 2 * math.tau and not pose.heading % 5:  # a beam that turns may well have gone round so far
-        warnings.append(f"a heading seems to be in degrees: it is {pose.heading:g}; give radians")
-    scan = Scan(
-        within, time, index, digest, np.arange(len(points)), points, scores, classes, covariances, pose, warnings
-    )
+    scan = Scan(within, time, index, digest, rows, points, scores, classes, covariances, pose, warnings)
     scan = _keep_usable(scan, model)
     if sensor.resolution and scan.rows.size > 1:
         from assocd.inputs.tracking.resolution import merge_close  # only now, since a client imports no SciPy
@@ -150,21 +134,6 @@ def read_scan(fields: Fields, model: Model, last_time: float | None, within: str
 
 
 _nowhere = cache(np.zeros)
-
-
-def _check_angles(points: Floats, covariances: Floats | None, sensor: Detector, pointer: str) -> list[str]:
-    """Refuse ranges that noise cannot have made negative, and warn of angles that look like degrees."""
-    variances = sensor.variances + (0 if covariances is None else covariances.diagonal(axis1=1, axis2=2))
-    if sensor.kind == "range_bearing":
-        is_wrong = (points < -2 * MARGIN * np.sqrt(variances)) & np.array([True, False])
-        refuse_where(is_wrong, points, pointer, "is no range; give the range first, and then the bearing")
-    if 2 * np.count_nonzero((bearings := np.abs(points[:, -1])) > 1.5 * math.tau) > len(points):
-        if sensor.kind == "range_bearing" and bearings.max() > 360:
-            return [f"bearings seem to be lengths: one is {bearings.max():g}; give the range, and then the bearing"]
-        return [f"bearings seem to be in degrees: one is {bearings.max():g}; give radians"]
-    if (noise := math.sqrt(variances[..., -1].max(initial=0))) >= _VAGUE:
-        return [f"a bearing's noise seems to be in degrees: it is {noise:g}; give radians"]
-    return []
 
 
 def _digest(time: float, arrays: list[Any]) -> int:
@@ -182,10 +151,7 @@ def _keep_usable(scan: Scan, model: Model) -> Scan:
         is_thin = (points[:, 2] <= _THINNEST * width) | (points[:, 3] <= _THINNEST * height)
         reasons["a box with no area was passed over (a box is left, top, right, bottom, and not x, y, w, h)"] = is_thin
     elif sensor.view != EVERYTHING:
-        is_near = _near_view(scan, sensor)
-        reasons[
-            "a detection outside the sensor's view was passed over (check its ranges, origin and heading)"
-        ] = ~is_near
+        reasons[_OUT_OF_VIEW] = ~near_view(scan, sensor)
     if scores is not None:
         reasons["a detection with a score of 0 was passed over"] = scores == 0
     if len(set(points[:, 0].tolist())) < len(points):
@@ -193,25 +159,9 @@ def _keep_usable(scan: Scan, model: Model) -> Scan:
     for reason, is_unusable in reasons.items():
         if count := np.count_nonzero(is_unusable):
             is_kept = ~is_unusable if is_kept is None else is_kept & ~is_unusable
-            scan.warnings.append(
-                f"{reason}: row {is_unusable.argmax()}" + f", and {count - 1:,} more" * bool(count > 1)
-            )
+            more = f", and {count - 1:,} more" * bool(count > 1)
+            scan.warnings.append(f"{reason}: row {is_unusable.argmax()}{more}")
     return scan if is_kept is None or np.count_nonzero(is_kept) == is_kept.size else scan.take(is_kept)
-
-
-def _near_view(scan: Scan, sensor: Detector) -> Flags:
-    """The detections that a target in the sensor's view may have made, given their noise."""
-    variances = sensor.variances + (
-        0 if scan.covariances is None else scan.covariances.diagonal(0, 1, 2).max(0, initial=0)
-    )
-    margins = MARGIN * np.sqrt(variances)
-    if sensor.kind == "bearing":
-        return np.asarray(np.abs(scan.points[:, 0]) <= sensor.view.field_of_view / 2 + margins[0])
-    if sensor.kind == "range_bearing":
-        return sensor.view.holds(scan.points, scan.pose, *margins)
-    return sensor.view.holds(
-        scan.points, scan.pose, margins.max(), np.arctan2(margins.max(), scan.pose.ranges(scan.points))
-    )
 
 
 def _are_copies(points: Floats, scores: Floats | None, classes: Integers | None) -> Flags:
