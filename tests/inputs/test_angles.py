@@ -75,6 +75,14 @@ def test_an_axis_whose_whole_periods_matter_elsewhere_is_no_angle(ruler, fusion)
     assert result.posterior_means[0, 0] == pytest.approx(30, abs=1e-3)
 
 
+def test_a_heading_that_the_motion_adds_to_a_position_is_still_an_angle():
+    sensor = {"measurements": [[2], [-2]], "measurement_matrix": [[0, 1]], "noise_covariance": [[0.01]]}
+    sensor |= {"detection_probability": 0.9, "clutter_density": 0.01, "periods": [math.tau]}
+    sensor["transition_matrix"] = [[1, 1e-3], [0, 1]]
+    result = assocd.solve(assocd.Multisensor([[0, 3.1], [0, -3.1]], [np.eye(2)] * 2, [sensor], posterior="set"))
+    assert result.posterior_means[:, 1] == pytest.approx([2.017, -2.017], abs=1e-3)
+
+
 def test_periods_of_0_say_that_there_is_no_angle():
     """Here only the prior ties the wrapped axis to the other."""
     sure = COMPASS | {"detection_probability": 1, "gate_probability": 1}

@@ -11,6 +11,8 @@ from assocd.inputs.numbers import read_list
 from assocd.inputs.quantities import read_each
 from assocd.inputs.reading import Fields
 
+_TURNS = [np.pi, 2 * np.pi, 180, 360]  # half and whole
+
 
 def read_angles(scene: Fields, scans: list[SensorScan]) -> tuple[Floats, list[SensorScan]]:
     """The state's periods, or NO_PERIODS, and the scans with those that their sensors left out.
@@ -31,7 +33,7 @@ def read_angles(scene: Fields, scans: list[SensorScan]) -> tuple[Floats, list[Se
             for row, axis, scale in _straight_readings(scan):
                 periods[axis] = max(periods[axis], float(scan.periods[row]) / scale)
         for scan in scans if rows and any(periods.tolist()) else ():
-            periods[_unwrapped_axes(scan)] = 0
+            periods[_unwrapped_axes(scan, periods)] = 0
     return periods if rows and any(periods.tolist()) else NO_PERIODS, scans
 
 
@@ -42,10 +44,11 @@ def _with_periods(scan: SensorScan, state_periods: Floats) -> SensorScan:
     return scan._replace(periods=periods)
 
 
-def _unwrapped_axes(scan: SensorScan) -> list[int]:
+def _unwrapped_axes(scan: SensorScan, periods: Floats) -> list[int]:
     """The axes that this scan shows to be no angles, though another sensor may wrap them, as a radar does a range.
 
     A whole period more on one of those would change what the sensor measures, or where the motion takes another axis.
+    But a linearised motion does that with a heading too, which is known by its having one of `_TURNS` among `periods`.
     """
     if scan.predicted is None:
         axes = np.nonzero(scan.jacobians[0, scan.periods == 0])[1].tolist()
@@ -54,7 +57,7 @@ def _unwrapped_axes(scan: SensorScan) -> list[int]:
     if scan.transitions is not None:
         size = scan.transitions.shape[-1]
         moves = scan.transitions.reshape(-1, size, size).any(axis=0) & ~np.eye(size, dtype=np.bool_)
-        axes += np.nonzero(moves)[1].tolist()
+        axes += np.nonzero(moves & ~np.isclose(periods[:, None], _TURNS, rtol=1e-3).any(axis=1))[1].tolist()
     return list(axes)
 
 

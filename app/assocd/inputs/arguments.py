@@ -169,7 +169,7 @@ class Multisensor:
         NOT_NEGATIVE,
         "An axis whose period is not 0 is an angle, and its posterior is given nearest to its prior. If absent, an "
         "axis that a sensor reads as it is has that sensor's period, unless another reads it unwrapped, or the motion "
-        "adds it to another axis.",
+        "adds it to another axis and that period is no half or whole turn.",
     ] = None
     component_tracks: ArrayLike | None = None
     component_weights: ArrayLike | None = None
