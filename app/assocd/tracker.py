@@ -21,7 +21,7 @@ from assocd.inputs.tracking.arguments import MODEL, OPTIONS, SCAN, TrackingModel
 from assocd.inputs.tracking.models import read_model, shape_model
 from assocd.inputs.tracking.scans import read_time
 from assocd.inputs.tracking.states import decode_state, encode_state
-from assocd.solvers.tracking.motion import advance, report
+from assocd.solvers.tracking.motion import advance, check_order, report
 
 if TYPE_CHECKING:
     from assocd.client import Client
@@ -108,8 +108,9 @@ class Tracker:
     def predict(self, time: float) -> Tracks:
         """The tracks at a time no earlier than the last scan's, without matches. The tracker is not changed."""
         state = self._decode(self._state) if isinstance(self._state, str) else self._state
-        predicted = advance(state, self._model, read_time(time, "/time"), "/time")
-        return report(predicted, self._model, with_matches=False)
+        time = read_time(time, "/time")
+        check_order(state.time, time, 0, "/time")
+        return report(advance(state, self._model, time), self._model, with_matches=False)
 
     def _decode(self, text: str) -> State:
         return decode_state(text, self._model, Budget(self._limits))

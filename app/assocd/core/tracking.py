@@ -102,9 +102,7 @@ class State(NamedTuple):
     undetected: float  # the expected number of targets that were never detected
     next_id: int
     has_classes: bool  # whether any scan has had them
-    digests: tuple[
-        tuple[int, int], ...
-    ]  # the sensor and the digest of each sensor's last scans, in the order that they came
+    digests: tuple[tuple[int, int], ...]  # a sensor and a digest for each recent scan, in the order that they came
     tracks: TrackTable
 
 

@@ -41,7 +41,7 @@ def step(
             return state, _report_again(state, model, scan, budget), None
         check_order(state.time, scan.time, model.max_delay, f"{pointer}/time")
         newest = scan.time if state.time is None else max(state.time, scan.time)
-        predicted = advance(state, model, newest, f"{pointer}/time")
+        predicted = advance(state, model, newest)
         warnings = scan.warnings + _check_gap(state, model, scan.time)
         if model.sensors[scan.sensor].view != EVERYTHING:
             budget.pay(_VIEW, predicted.tracks.weights.size)

@@ -93,10 +93,8 @@ def _shape_region(given: Any, pointer: str) -> list[list[float]]:
 
 def _shape_parts(given: Any, name: str, pointer: str) -> list[Fields]:
     """The model's sensors or its modes."""
-    parts, most = (
-        [given] if isinstance(given, SensorModel | Mapping) else given,
-        MOST_MODES if name == "modes" else MOST_SENSORS,
-    )
+    parts = [given] if isinstance(given, SensorModel | Mapping) else given
+    most = MOST_MODES if name == "modes" else MOST_SENSORS
     if not isinstance(parts, list | tuple):
         raise InvalidProblemError.at(pointer, f"must be a list of {name}, not {brief(given)}")
     if not 1 <= len(parts) <= most:
@@ -126,15 +124,14 @@ def read_model(given: Fields) -> Model:
         fields[name] = _by_axis(fields[name], dimensions, is_boxes, f"/model/{name}")
     if "modes" in given and "velocity_walk" in given:
         raise InvalidProblemError.at("/model/modes", "takes the place of velocity_walk; give one of the two")
-    walk = fields.pop("velocity_walk", None)
-    modes = fields.pop("modes", [{"velocity_walk": walk, "duration": 1.0}])
-    fields["velocity_walks"] = [
-        _by_axis(
-            mode["velocity_walk"], dimensions, is_boxes, f"/model{f'/modes/{index}' * ('modes' in given)}/velocity_walk"
-        )
-        for index, mode in enumerate(modes)
-    ]
-    fields["durations"] = durations = tuple(mode["duration"] for mode in modes)
+    walk, modes = fields.pop("velocity_walk", None), fields.pop("modes", None)
+    if modes is None:
+        walks, durations = {"/model/velocity_walk": walk}, [1.0]
+    else:
+        walks = {f"/model/modes/{index}/velocity_walk": mode["velocity_walk"] for index, mode in enumerate(modes)}
+        durations = [mode["duration"] for mode in modes]
+    fields["velocity_walks"] = [_by_axis(each, dimensions, is_boxes, pointer) for pointer, each in walks.items()]
+    fields["durations"] = tuple(durations)
     if max(durations) > _LONGEST * min(durations):
         raise InvalidProblemError.at("/model/modes", f"no duration may be over {_LONGEST:g} times another")
     fields["sensors"] = [

@@ -137,10 +137,8 @@ class Branches:
         before, self.gaussians, first = self.gaussians, Gaussians(*grown), parents.size - seen.size
         if (misses := scan.detection.misses) is not None:
             rows = parents[:first]
-            self.gaussians.logs[:first], self.gaussians.means[:first] = (
-                (before.logs + misses.logs)[rows],
-                misses.means[rows],
-            )
+            self.gaussians.logs[:first] = (before.logs + misses.logs)[rows]
+            self.gaussians.means[:first] = misses.means[rows]
             self.gaussians.covariances[:count] = misses.covariances
         if singular != NONE:
             raise _singular(scan, self.tracks[singular - seen.size], seen[singular])

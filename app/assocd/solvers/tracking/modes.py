@@ -17,6 +17,7 @@ def switching(durations: tuple[float, ...], gap: float) -> Floats:
     """Entry (i, j) is the probability that a target in mode i is in mode j after a gap in time.
 
     A target leaves a mode at the rate 1 / duration, for any other alike. This is the exponential of those rates.
+    There must be at least two modes.
     """
     rates, left, right = _spectrum(durations)
     matrix = np.maximum(np.eye(len(durations)) + left * np.expm1(rates * min(gap, 50 * max(durations))) @ right, 0)
@@ -27,7 +28,7 @@ def switching(durations: tuple[float, ...], gap: float) -> Floats:
 def _spectrum(durations: tuple[float, ...]) -> tuple[Floats, Floats, Floats]:
     """The eigenvalues of the matrix of rates but for its 0, with their eigenvectors and the inverse of those."""
     k, roots = len(durations), np.sqrt(durations)
-    symmetric = (1 - k * np.eye(k)) / max(k - 1, 1) / np.outer(roots, roots)  # the rates, under a change of basis
+    symmetric = (1 - k * np.eye(k)) / (k - 1) / np.outer(roots, roots)  # the rates, under a change of basis
     values, vectors = np.linalg.eigh(symmetric)
     return values[:-1], vectors[:, :-1] / roots[:, None], vectors[:, :-1].T * roots
 

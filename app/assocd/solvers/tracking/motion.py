@@ -16,9 +16,8 @@ CORNERS = np.array([[1, 0, 1, 0], [0, 1, 0, 1], [-0.5, 0, 0.5, 0], [0, -0.5, 0, 
 _MOST_UNDETECTED = 1e100
 
 
-def advance(state: State, model: Model, time: float, pointer: str) -> State:
-    """Predict the state to `time`, whose place in the request is `pointer`. Tracks that fade on the way are dropped."""
-    check_order(state.time, time, 0, pointer)
+def advance(state: State, model: Model, time: float) -> State:
+    """Predict the state to a time that is no earlier than its own. Tracks that fade on the way are dropped."""
     gap, tracks = 0.0 if state.time is None else time - state.time, state.tracks
     with np.errstate(all="ignore"):
         weights, means, covariances = _switch_modes(tracks, model, gap)
@@ -29,8 +28,13 @@ def advance(state: State, model: Model, time: float, pointer: str) -> State:
     if model.is_boxes:
         is_kept &= means[:, :, 2:4].min(axis=(1, 2)) > 0
 
-    visibilities = _visibilities(tracks.visibilities, model, gap)
-    tracks = TrackTable(*tracks[:4], existences, visibilities, tracks.floors, weights, means, covariances)
+    tracks = tracks._replace(
+        existences=existences,
+        visibilities=_visibilities(tracks.visibilities, model, gap),
+        weights=weights,
+        means=means,
+        covariances=covariances,
+    )
     tracks = tracks if np.count_nonzero(is_kept) == is_kept.size else tracks.take(is_kept)
     undetected = predict_undetected(state.undetected, model, gap)
     return State(time, undetected, state.next_id, state.has_classes, state.digests, tracks)

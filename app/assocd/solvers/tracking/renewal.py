@@ -62,7 +62,8 @@ def renew(state: State, model: Model, scan: Scan, sensed: Sensed, result: Result
     assert edges is not None
     fused: Any = result.existence_probabilities, result.posterior_means, result.posterior_covariances
     weights = old.weights if result.posterior_weights is None else result.posterior_weights.reshape(old.weights.shape)
-    mixtures = weights, fused[1].reshape(old.means.shape), fused[2].reshape(old.covariances.shape)
+    means, covariances = fused[1].reshape(old.means.shape), fused[2].reshape(old.covariances.shape)
+    updated = old._replace(existences=fused[0], weights=weights, means=means, covariances=covariances)
     classes = np.full(m, ANY) if scan.classes is None else scan.classes
     points, noises = sensed.looked.points, sensed.looked.noises
     if points.shape[1] < d:  # bearings, whose shares of births are 0
@@ -72,7 +73,7 @@ def renew(state: State, model: Model, scan: Scan, sensed: Sensed, result: Result
     floor = min(_BOX_FLOOR if model.is_boxes else _USUAL_FLOOR, model.confirm_above)
     # Numba takes a plain tuple ten times as quickly as a named one.
     columns, next_id = _renew(
-        (*old[:4], fused[0], old.visibilities, old.floors, *mixtures),
+        updated[:],
         (scan.rows, classes, *starts, detection.birth_shares, result.clutter_probabilities),
         (*pairs, result.miss_probabilities, old.existences, detection.expected),
         (detection.gate_probability, model.confirm_above, floor, model.is_boxes, state.next_id),

@@ -86,7 +86,7 @@ def _smooth_states(tracks: Tracks, later: Tracks, model: Model) -> None:
     (here, there), d = _in_both(tracks.ids, later.ids), model.dimensions
     means, covariances = np.hstack([tracks.positions, tracks.velocities])[here], tracks.covariances[here]
     transition, predicted, spreads = move(means[:, None], covariances[:, None], model, later.time - tracks.time)
-    predicted, spreads = predicted[:, 0], _smooth_modes(tracks, later, model, spreads)
+    predicted, spreads = predicted[:, 0], _smooth_modes(tracks, here, later, there, model, spreads)
 
     # The gain is P F' / (F P F' + Q). It is solved for in units of each number's deviation, whatever the user's are.
     deviations = np.sqrt(spreads.diagonal(axis1=1, axis2=2))[:, :, None]
@@ -104,14 +104,17 @@ def _smooth_states(tracks: Tracks, later: Tracks, model: Model) -> None:
         tracks.classes[here] = later.classes[there]
 
 
-def _smooth_modes(tracks: Tracks, later: Tracks, model: Model, spreads: Floats) -> Floats:
+def _smooth_modes(
+    tracks: Tracks, here: Integers, later: Tracks, there: Integers, model: Model, spreads: Floats
+) -> Floats:
     """Smooth the modes' probabilities as a Markov chain's, and return the covariances that the filter predicted.
 
-    `spreads` holds each mode's prediction from the whole track's Gaussian, for the n tracks that go on: (n, k, 2d, 2d).
+    The n tracks that go on are at the places `here` in `tracks`, and `there` in `later`. `spreads` holds each mode's
+    prediction from the whole track's Gaussian: (n, k, 2d, 2d).
     """
     if tracks.mode_probabilities is None or later.mode_probabilities is None:
         return spreads[:, 0]
-    (here, there), matrix = _in_both(tracks.ids, later.ids), switching(model.durations, later.time - tracks.time)
+    matrix = switching(model.durations, later.time - tracks.time)
     predicted = tracks.mode_probabilities[here] @ matrix
     smoothed = tracks.mode_probabilities[here] * (later.mode_probabilities[there] / (predicted + 1e-300) @ matrix.T)
     tracks.mode_probabilities[here] = smoothed / smoothed.sum(axis=1, keepdims=True)
