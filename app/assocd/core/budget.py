@@ -16,6 +16,7 @@ STOP = 0
 LEFT = 1
 _ENDLESS = 1 << 62
 _FRESH_METER = np.array([0, _ENDLESS, 0, 0, 0])  # the last three cells are a deadline's
+_SLIGHT = 1 / 1024  # of a size limit's default; a request that holds no more is not worth making room for
 
 
 class Interrupted(Exception):
@@ -44,7 +45,18 @@ class Budget:
     `check`, which raises. Python calls `Budget.spend` or `pay`.
     """
 
-    __slots__ = ("_used", "approximated", "deadline", "earlier", "limits", "meter", "problems", "team", "waiting")
+    __slots__ = (
+        "_used",
+        "approximated",
+        "deadline",
+        "earlier",
+        "limits",
+        "make_room",
+        "meter",
+        "problems",
+        "team",
+        "waiting",
+    )
 
     def __init__(self, limits: Limits, operations: int | None = None) -> None:
         self.limits = limits
@@ -54,6 +66,8 @@ class Budget:
         # Operations spent on clusters that are too wide to sweep: so far, and before this problem of a batch began.
         self.approximated = self.earlier = 0.0
         self.team: Team | None = None
+        # A server's. It is told what share of a size limit the request is about to hold, and may wait or raise.
+        self.make_room: Callable[[float], None] | None = None
         self.deadline: Deadline = NO_LIMIT  # of the problem in hand
         self._used: dict[str, float] = {}
         if operations is not None:
@@ -115,10 +129,27 @@ class Budget:
         allowed = getattr(self.limits, limit)
         if total <= allowed:
             self._used[limit] = total
+            self.occupy(limit, total)
             return
         if count > allowed:
             raise self.past_limit(limit, field)
         raise BatchTooLargeError.at("/problems", f"together the problems pass {self.name(limit)}; split the batch")
+
+    def occupy(self, limit: str, amount: float) -> None:
+        """Announce that the request is about to hold so much of what a size limit counts, such as pairs or bytes.
+
+        This checks no limit. It lets a server bound the memory of all the requests that it is solving.
+        """
+        if self.make_room and amount > _SLIGHT * getattr(type(self.limits), limit):
+            self.make_room(min(amount / getattr(self.limits, limit), 1.0))
+
+    def allot(self, size: float, work: str, mend: str, pointer: str) -> None:
+        """Refuse work whose arrays would take more bytes than `max_table_bytes`, before they are made."""
+        if size > self.limits.max_table_bytes:
+            raise TooCostlyError.at(
+                pointer, f"{work} needs about {size:,.0f} bytes, more than {self.name('max_table_bytes')}; {mend}"
+            )
+        self.occupy("max_table_bytes", size)
 
     def past_limit(self, limit: str, field: str) -> TooLargeError:
         return TooLargeError.at(f"/{field}", f"more than {self.name(limit)}; ask for fewer, or raise the limit")

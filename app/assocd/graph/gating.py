@@ -130,6 +130,7 @@ def _find(geometry: Geometry, tracks: Integers, classes: Classes, most: int, bud
     # Guess the room needed. If that is too little, the first search has only counted, and has stopped at the limit.
     room = min(n * m, 8 * (n + m), most)
     while True:
+        budget.occupy("max_pairs", room)
         keys, logs = np.empty(room, np.int64), np.empty(room)
         count = _search(geometry[:], tree, tracks, classes[:], keys, logs, most, budget.meter)
         budget.check()

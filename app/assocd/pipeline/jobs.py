@@ -86,6 +86,8 @@ class Job:
         if leniency.is_compressed(body):
             body = leniency.expand(body, self._limits, budget)
         if len(body) > 1_000:
+            for limit in ("max_body_bytes", "max_body_values"):  # each byte may be a value
+                budget.occupy(limit, len(body))
             budget.limit_time(self.time_limit_ms, self._began)
             operations = OPERATIONS_PER_BYTE * len(body)
             if cbor.is_cbor(body):
