@@ -90,7 +90,8 @@ def _cost_of_fit(runs: int) -> Rows:
         cases["ship scans"] = [fields["multisensor"] for fields in ships]
     cases["ordinary grid of 1,024"] = [scenes.grid(32, 32, 1, scenes.ORDINARY, 0)]
     cases["sharp grid of 256"] = [scenes.grid(16, 16, 1, scenes.SHARP, 0)]
-    cases["100 sharp tracks in one gate"] = [scenes.grid(10, 10, 1, scenes.SHARP, 0, spacing=0.3)]
+    for side in (10, 20):
+        cases[f"{side**2} sharp tracks in one gate"] = [scenes.grid(side, side, 1, scenes.SHARP, 0, spacing=0.3)]
     ways = {"`bp`": ("bp", "sequential"), "`auto`": ("auto", "sequential"), "joint": ("auto", "joint")}
     yield ["a call with the set fit, over one without", *ways]
     for kind, requests in cases.items():

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,8 +11,12 @@ from scipy.linalg import block_diag
 import assocd
 from assocd.core.budget import Budget
 from assocd.graph.groups import members_of
-from assocd.solvers.posteriors.set_fit import _local_order, _places
+from assocd.solvers.posteriors import rivals
+from assocd.solvers.posteriors.rivals import _local_order
+from assocd.solvers.posteriors.set_fit import _places
 from benchmarks.fusion import scenes
+from tests.clocks import LeapingClock, WorkClock
+from tests.memory import MIB, trace
 
 
 def both(scene, **options):
@@ -39,6 +44,13 @@ def crowd(seed, sensors):
     rng = np.random.default_rng(seed)
     scene = scenes.grid(2, 3, sensors, scenes.SHARP if seed % 2 else scenes.ORDINARY, seed, spacing=1.5)
     return replace(scene, existence_probabilities=rng.choice([1, 0.9, 0.3, 0.01, 1e-8, 0], 6) if seed % 3 else None)
+
+
+def one_gate(seed, sensors=1, side=7):
+    """Each track has more rivals than can all have a turn."""
+    scene = scenes.grid(side, side, sensors, scenes.SHARP, seed, spacing=0.3)
+    doubts = np.random.default_rng(seed).choice([1, 0.5, 0.05], side * side)
+    return replace(scene, existence_probabilities=doubts if seed % 2 else None, fusion="sequential")
 
 
 def certain(points, noise=0.01):
@@ -203,3 +215,83 @@ def test_its_work_is_limited():
     assocd.solve(scene, method="bp", limits=limits)
     with pytest.raises(assocd.TooCostlyError, match="/multisensor/posterior: the set fit"):
         assocd.solve(replace(scene, posterior="set"), method="bp", limits=limits)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_crowd_keeps_its_sums_and_most_of_the_gain_of_all_trades(monkeypatch, seed):
+    own, fitted = both(one_gate(seed), method="bp")
+    np.testing.assert_allclose(summed_moments(fitted), summed_moments(own), rtol=1e-10, atol=1e-10)
+    monkeypatch.setattr(rivals, "_MANY", 10**6)
+    _, by_all = both(one_gate(seed), method="bp")
+    assert entropy(fitted) != entropy(by_all)
+    assert entropy(own) - entropy(fitted) > 0.85 * (entropy(own) - entropy(by_all))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_in_a_crowd_neither_the_order_nor_the_units_nor_where_angles_wrap_matter(seed):
+    scene, options = replace(one_gate(seed), posterior="set"), {"method": "bp", "tolerance": 1e-13}
+    (look,), doubts = scene.sensors, scene.existence_probabilities
+    expected = assocd.solve(scene, **options).posterior_means
+    backwards = replace(
+        scene, means=scene.means[::-1], existence_probabilities=None if doubts is None else doubts[::-1]
+    )
+    np.testing.assert_allclose(assocd.solve(backwards, **options).posterior_means[::-1], expected, atol=1e-6)
+    in_thousands = [replace(look, measurement_matrix=1e3 * np.eye(2))]
+    scaled = replace(scene, means=scene.means / 1e3, covariances=scene.covariances / 1e6, sensors=in_thousands)
+    np.testing.assert_allclose(assocd.solve(scaled, **options).posterior_means * 1e3, expected, atol=1e-6)
+    turns = np.outer(np.arange(len(expected)) % 3, [360, 0])
+    wrapped = replace(scene, means=scene.means + turns, sensors=[replace(look, periods=[360, 0])])
+    np.testing.assert_allclose(assocd.solve(wrapped, **options).posterior_means - turns, expected, atol=1e-6)
+
+
+def test_its_work_in_a_crowd_grows_more_slowly_than_the_cube(monkeypatch):
+    clock = WorkClock(monkeypatch)
+
+    def work(side):
+        scene = one_gate(0, side=side)
+        calls = (partial(assocd.solve, replace(scene, posterior=fit), method="bp") for fit in ("set", "track"))
+        fitted, plain = (clock.time(call)[1] for call in calls)
+        return fitted - plain
+
+    assert work(20) < 4**2 * work(10)
+
+
+def large_states(size, count, modes=1):
+    """Two tracks, which share `count` measurements of their first axis."""
+    points = np.random.default_rng(0).normal(size=(count, 1)).round(2)
+    sensor = {"measurements": points, "measurement_matrix": np.eye(size)[:1], "noise_covariance": [[0.1]]}
+    scene = {"means": np.zeros((2 * modes, size)), "covariances": np.tile(np.eye(size), (2 * modes, 1, 1))}
+    if modes > 1:
+        scene |= {"component_tracks": np.arange(2).repeat(modes), "component_weights": np.full(2 * modes, 1 / modes)}
+    return scene | {"sensors": [sensor | {"detection_probability": 0.9, "clutter_density": 1}], "posterior": "set"}
+
+
+def test_hypotheses_share_their_covariances():
+    traced = trace({"multisensor": large_states(80, 3_000)}, max_table_bytes=32 * MIB)
+    assert isinstance(traced.outcome, bytes)
+    assert traced.peak < 32 * MIB
+
+
+@pytest.mark.parametrize("modes", [2, 5])
+def test_with_modes_they_cannot_so_their_bytes_are_counted(modes):
+    document = {"multisensor": large_states(40, 500, modes)}
+    traced = trace(document)
+    assert isinstance(traced.outcome, bytes)
+    assert traced.peak < traced.size * assocd.Limits.max_table_bytes < 3 * traced.peak
+    refusal = trace(document, max_table_bytes=traced.peak).outcome
+    assert isinstance(refusal, assocd.TooCostlyError)
+    assert "/multisensor/posterior: the set fit needs" in refusal.detail
+
+
+def test_a_fit_of_large_states_is_whole_wherever_it_is_cut_off(monkeypatch):
+    """Even one trade looks at the clock many times."""
+    clock, scene = LeapingClock(monkeypatch), large_states(60, 1_500)
+    own = assocd.solve(multisensor=scene | {"posterior": "track"})
+    assocd.solve(multisensor=scene, time_limit_ms=1_000)
+    reads = clock.reads
+    assert reads > 300
+    for read in range(reads // 3, reads, reads // 25):
+        clock.leap(read, 600)
+        fitted = assocd.solve(multisensor=scene, time_limit_ms=1_000)
+        np.testing.assert_allclose(summed_moments(fitted), summed_moments(own), atol=1e-9)
+        assert entropy(fitted) < entropy(own) + 1e-9

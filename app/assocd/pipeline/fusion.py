@@ -49,6 +49,7 @@ def _jointly(scene: Scene, options: Options, budget: Budget) -> tuple[Result, Po
         check_options(options, "several sensors jointly", ', or give multisensor fusion: "sequential"')
     with budget.deadline.required("growing the hypotheses", _FEWER, then=0.5):
         branches, problem = joint_problem(scene, budget)
+        _keep_time_for_moments(branches, budget)
     with budget.deadline.portion(_JOINTLY if scene.posterior == "set" else 1):
         probabilities, result = solve_hypotheses(problem, options.with_detection(scene.existences), budget)
     shares = branches.share_out(probabilities[: branches.hypotheses[0].size])
@@ -77,6 +78,13 @@ def joint_problem(scene: Scene, budget: Budget) -> tuple[Branches, HypothesisPro
     )
 
 
+def _keep_time_for_moments(branches: Branches, budget: Budget) -> None:
+    """There is no answer without the posteriors, and with a large state they take longer than association."""
+    count, size = branches.gaussians.means.shape
+    budget.check(operations := count * size * size)
+    budget.deadline.reserve(operations)
+
+
 def _birth_shares(scans: list[SensorScan]) -> Floats | None:
     """Of each measurement's clutter weight; None if no sensor has a birth density."""
     given = [scan.detection.birth_shares for scan in scans]
@@ -97,6 +105,7 @@ def _in_turn(scene: Scene, options: Options, budget: Budget) -> tuple[Result, Po
         with budget.deadline.portion(1 / left):
             with budget.deadline.required("filtering these sensors", then=0.5):
                 seen = branches.grow(scan)
+                _keep_time_for_moments(branches, budget)
             with budget.deadline.portion(_IN_TURN if scene.posterior == "set" else 1):
                 shares, result = _associate(branches, scan, seen, options, budget)
             tracks = _posteriors(scene, branches, shares, scan.detection.log_clutter, result, budget)

@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from assocd.core.arrays import Floats, Integers
+from assocd.core.arrays import Floats, Integers, signed
 from assocd.core.budget import Budget
 from assocd.graph.gating import wrap
 from assocd.graph.groups import sums
 from assocd.kernels.jit import kernel
+from assocd.kernels.meter import spend
 
 _GAUSSIAN = 10  # operations, and one more for each entry of its covariance
+_BETWEEN_LOOKS = 1_000_000  # operations between two looks at the meter
 _ANGLE = 50  # for each axis of a state that has angles
 
 
@@ -46,7 +48,8 @@ def match_moments(
     if periods.size:
         mixtures = mixtures._replace(means=_unwrapped(mixtures, means, periods))
     means, covariances = means.copy(), covariances.copy()
-    _match(*mixtures, means, covariances)
+    if not _match(*mixtures, means, covariances, budget.meter):
+        budget.check()
     return means, covariances
 
 
@@ -80,8 +83,11 @@ def _match(
     own_covariances: Floats,
     means: Floats,
     covariances: Floats,
-) -> None:
+    meter: Integers,
+) -> bool:
+    """Overwrite `means` and `covariances` with the mixtures' moments. False if the meter has stopped that."""
     n, size = means.shape
+    between_looks = 1 + _BETWEEN_LOOKS // (1 + size * size)
     totals, shifts, offset = np.zeros(n), np.zeros((n, size)), np.empty(size)
     for index, owner in enumerate(owners):
         totals[owner] += weights[index]
@@ -92,7 +98,12 @@ def _match(
         for row in range(size if totals[owner] else 0):
             for column in range(size):
                 covariances[owner, row, column] = 0.0
+    next_look = between_looks
     for index, owner in enumerate(owners):
+        if index == next_look:
+            if spend(meter, signed(0)):
+                return False
+            next_look += between_looks
         for row in range(size if weights[index] else 0):
             offset[row] = own_means[index, row] - means[owner, row] - shifts[owner, row]
             for column in range(row + 1):
@@ -102,3 +113,4 @@ def _match(
     for owner in range(n):
         for row in range(size):
             means[owner, row] += shifts[owner, row]
+    return True

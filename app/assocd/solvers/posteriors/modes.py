@@ -34,18 +34,18 @@ class Modes(NamedTuple):
         return Posteriors(own.existences, *moments), hypotheses._replace(owners=by_track.owners[firsts]), missed[firsts]
 
     def part(
-        self, own: Posteriors, branches: Mixtures, labels: Integers, fitted: Mixtures, budget: Budget
+        self, own: Posteriors, branches: Mixtures, labels: Integers, held: Integers, fitted: Mixtures, budget: Budget
     ) -> Posteriors:
         """Each row's Gaussian and weight after the fit. Rows of tracks that hold no share in `fitted` stay as in `own`.
 
-        Each share is of the fit's hypothesis `fitted.spreads`. `labels` says which of those each of `join`'s went into.
+        Each share is of the fit's hypothesis `held`. `labels` says which of those each of `join`'s went into.
         """
         rows, tracks = self._rows(own), self.components.tracks
         k, modes = rows.shape[1], rows.ravel().argsort() % rows.shape[1]
         groups = labels[self.merged.groups] * k + modes[branches.owners]
-        parts = self._regroup(branches, groups, len(fitted.covariances) * k, budget)
-        held = (fitted.spreads[:, None] * k + np.arange(k)).ravel()
-        totals = parts.weights.reshape(-1, k).sum(axis=1)[fitted.spreads]
+        parts = self._regroup(branches, groups, max(len(rows), int(labels.max()) + 1) * k, budget)
+        totals = parts.weights.reshape(-1, k).sum(axis=1)[held]
+        held = (held[:, None] * k + np.arange(k)).ravel()
         weights = (fitted.weights / np.where(totals > 0, totals, 1)).repeat(k) * parts.weights[held]
         shares = Mixtures(rows[fitted.owners].ravel(), weights, parts.means[held], held, parts.covariances)
         moments = match_moments(shares, own.means, own.covariances, self.periods, budget)

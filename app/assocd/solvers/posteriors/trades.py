@@ -7,11 +7,16 @@ that solves the transport problem of two tracks.
 import math
 from typing import NamedTuple
 
-from assocd.core.arrays import Floats, Integers, unsigned
-from assocd.kernels.jit import inner_leaf, leaf, summing_leaf
+import numpy as np
+
+from assocd.core.arrays import Floats, Integers, signed, unsigned
+from assocd.graph.gating import wrapped
+from assocd.kernels.jit import allocating_leaf, inner_leaf, leaf, summing_leaf
+from assocd.kernels.meter import spend
 from assocd.kernels.triangles import factor, invert
 
 _CRUMB = 1e-12  # a probability that may be only rounding
+_LONG_ROW = 100_000  # products in one row of a matrix, from which it is worth asking whether to stop
 _JITTER = 1e-7  # parts equal costs by more than rounding could, so that units do not decide
 
 
@@ -20,27 +25,82 @@ class Pool(NamedTuple):
 
     existences: Floats
     means: Floats  # (s, H)
-    covariances: Floats  # (s, s, H), in the lower triangle
+    spreads: Integers  # which of `covariances` each has
+    covariances: Floats  # (s, s, C), in the lower triangle: each of those that the hypotheses share, once
+    distinct: Integers  # (1,): how many of those are in use
     amounts: Floats  # that both tracks hold together
     taken: Floats  # by the first
     costs: Floats  # by which they are ordered
-    weights: Floats  # working space, as is the next
+    weights: Floats  # working space, as are the next two
     order: Integers
+    by_spread: Floats  # (C,)
+    meter: Integers
 
 
 class Fits(NamedTuple):
     """Each track's Gaussian, and two more on trial. Matrices fill their lower triangles."""
 
     means: Floats
+    covariances: Floats
     precisions: Floats
     terms: Floats  # (n + 2, TERMS), by the columns below
     matrices: Floats  # (2, s, s): working space, as is the next
     vector: Floats
 
 
-# A track's existence probability; the costs of existing at its mean, and of not existing; its entropy, up to terms
-# whose sum no trade changes; and the largest ratio of one of its variances to the mean of its hypotheses' own.
-EXISTENCE, _PRESENT, _ABSENT, ENTROPY, BLUR, TERMS = range(6)
+# A track's existence probability and its logarithm; the costs of existing at its mean, and of not existing; its
+# entropy, up to terms whose sum no trade changes; and the largest ratio of one of its variances to the mean of its
+# hypotheses' own.
+EXISTENCE, _LOG_EXISTENCE, _PRESENT, _ABSENT, ENTROPY, BLUR, TERMS = range(7)
+
+
+@allocating_leaf
+def new_pool(count: int, distinct: int, size: int, meter: Integers) -> Pool:
+    """With room for `count` hypotheses, of `size` axes, that share `distinct` covariances."""
+    return Pool(
+        np.empty(count),
+        np.empty((size, count)),
+        np.empty(count, np.int64),
+        np.empty((size, size, distinct)),
+        np.zeros(1, np.int64),
+        np.empty(count),
+        np.empty(count),
+        np.empty(count),
+        np.empty(count),
+        np.empty(count, np.int64),
+        np.empty(distinct),
+        meter,
+    )
+
+
+@allocating_leaf
+def new_fits(centres: Floats) -> Fits:
+    """For tracks with these (n, s) means. `fit` fills in the rest."""
+    n, size = centres.shape
+    means, matrices = np.empty((n + 2, size)), (n + 2, size, size)
+    for track in range(n):
+        for row in range(size):
+            means[track, row] = centres[track, row]
+    return Fits(
+        means,
+        np.empty(matrices),
+        np.empty(matrices),
+        np.empty((n + 2, TERMS)),
+        np.empty((2, size, size)),
+        np.empty(size),
+    )
+
+
+@leaf
+def nearest_angle(angle: float, centre: float, period: float) -> float:
+    """The angle, moved by whole periods to within half a period of the centre. A period of 0 is none."""
+    return centre + wrapped(angle - centre, period) if period and abs(angle - centre) > period / 2 else angle
+
+
+@inner_leaf
+def _must_stop(pool: Pool, products: int) -> bool:
+    """With a large state even one trade is long. What is left unfinished is never kept."""
+    return products > _LONG_ROW and spend(pool.meter, signed(0))
 
 
 @summing_leaf
@@ -48,12 +108,18 @@ def _sum_moments(
     pool: Pool, count: int, side: int, about: Floats, mean: Floats, matrices: Floats
 ) -> tuple[float, float]:
     """Of one side of the trade: the covariances of the means and within the hypotheses. Also existence and absence."""
-    weights, present, absent = pool.weights, 0.0, 0.0
+    weights, distinct, present, absent = pool.weights, pool.distinct[0], 0.0, 0.0
     for place in range(count):
         amount = pool.amounts[place] - pool.taken[place] if side else pool.taken[place]
         weights[place] = amount * max(pool.existences[place], _CRUMB**2)  # so that every track has some Gaussian
         present, absent = present + weights[place], absent + amount * (1 - pool.existences[place])
+    for spread in range(distinct):
+        pool.by_spread[spread] = 0.0
+    for place in range(count):
+        pool.by_spread[unsigned(pool.spreads[place])] += weights[place]
     for row in range(mean.size):
+        if _must_stop(pool, row * count):
+            break
         shift, origin = 0.0, about[row]
         for place in range(count):
             shift += weights[place] * (pool.means[row, place] - origin)
@@ -62,7 +128,8 @@ def _sum_moments(
             between, within, one, other = 0.0, 0.0, mean[row], mean[column]
             for place in range(count):
                 between += weights[place] * ((pool.means[row, place] - one) * (pool.means[column, place] - other))
-                within += weights[place] * pool.covariances[row, column, place]
+            for spread in range(distinct):
+                within += pool.by_spread[spread] * pool.covariances[row, column, spread]
             matrices[0, row, column], matrices[1, row, column] = between / present, within / present
     return present, absent
 
@@ -78,6 +145,8 @@ def fit(pool: Pool, count: int, side: int, fits: Fits, track: int, target: int) 
             root[row, column] += other[row, column]
         floor = 1e-9 * root[row, row] + (1e-13 * mean[row]) ** 2 + 1e-290  # for a part that is known exactly
         root[row, row] += floor
+        for column in range(row + 1):
+            fits.covariances[target, row, column] = root[row, column]
         terms[BLUR] = max(terms[BLUR], root[row, row] / (other[row, row] + floor))
 
     log_root = 0.0 if factor(root) else math.nan
@@ -89,13 +158,14 @@ def fit(pool: Pool, count: int, side: int, fits: Fits, track: int, target: int) 
             for inner in range(row, mean.size):
                 total += other[inner, row] * other[inner, column]
             fits.precisions[target, row, column] = total
-    terms[_PRESENT], terms[_ABSENT] = log_root - math.log(present), -math.log(absent + _CRUMB)
+    terms[_LOG_EXISTENCE] = math.log(present)
+    terms[_PRESENT], terms[_ABSENT] = log_root - terms[_LOG_EXISTENCE], -math.log(absent + _CRUMB)
     terms[EXISTENCE], terms[ENTROPY] = present, present * terms[_PRESENT] + absent * terms[_ABSENT]
 
 
 @inner_leaf
 def squared_distance(fits: Fits, track: int, point: Floats) -> float:
-    """Mahalanobis's. Leaves the track's precision times the offset in `fits.vector`."""
+    """The squared Mahalanobis distance of a point from a track. `fits.vector` gets the precision times the offset."""
     squares, mean = 0.0, fits.means[track]
     for row in range(mean.size):
         total = 0.0
@@ -106,15 +176,49 @@ def squared_distance(fits: Fits, track: int, point: Floats) -> float:
     return squares
 
 
+@inner_leaf
+def divergence(fits: Fits, first: int, second: int, periods: Floats) -> float:
+    """How unlike two tracks are: their Gaussians' Kullback-Leibler divergences from each other, summed and doubled.
+
+    To that is added twice the logarithm of the ratio of their existence probabilities.
+    """
+    offsets, total = fits.vector, 2 * abs(fits.terms[first, _LOG_EXISTENCE] - fits.terms[second, _LOG_EXISTENCE])
+    for row in range(offsets.size):
+        offsets[row] = fits.means[second, row] - fits.means[first, row]
+        if periods.size:
+            offsets[row] = nearest_angle(offsets[row], 0.0, periods[row])
+        for column in range(row + 1):
+            one, other = fits.precisions[first, row, column], fits.precisions[second, row, column]
+            wider = fits.covariances[second, row, column] - fits.covariances[first, row, column]
+            total += (1 + (column < row)) * ((one + other) * offsets[row] * offsets[column] + (one - other) * wider)
+    return float(total)
+
+
 @leaf
-def _add_squares(pool: Pool, count: int, mean: Floats, precision: Floats, scale: float, traces: float) -> None:
-    """Add each hypothesis's squared distance to its cost, and so many traces of its covariance, all times `scale`."""
+def _add_squares(pool: Pool, count: int, mean: Floats, precision: Floats, scale: float) -> None:
+    """Add to each hypothesis's cost its squared Mahalanobis distance from `mean`, times `scale`."""
     for row in range(mean.size):
+        if _must_stop(pool, row * count):
+            break
         for column in range(row + 1):
             weight, one, other = scale * precision[row, column] * (1 + (column < row)), mean[row], mean[column]
             for place in range(count):
-                product = (pool.means[row, place] - one) * (pool.means[column, place] - other)
-                pool.costs[place] += weight * (product + traces * pool.covariances[row, column, place])
+                pool.costs[place] += weight * ((pool.means[row, place] - one) * (pool.means[column, place] - other))
+
+
+@inner_leaf
+def _add_traces(pool: Pool, count: int, first: Floats, second: Floats) -> None:
+    """Add to each hypothesis's cost half the trace of its covariance times the difference of two precisions."""
+    traces, distinct = pool.by_spread, pool.distinct[0]
+    for spread in range(distinct):
+        traces[spread] = 0.0
+    for row in range(len(first)):
+        for column in range(row + 1):
+            weight = (first[row, column] - second[row, column]) * (1.0 if column < row else 0.5)
+            for spread in range(distinct):
+                traces[spread] += weight * pool.covariances[row, column, spread]
+    for place in range(count):
+        pool.costs[place] += traces[unsigned(pool.spreads[place])]
 
 
 @inner_leaf
@@ -122,8 +226,9 @@ def order_by_fit(pool: Pool, count: int, fits: Fits, first: int, second: int) ->
     """By the cost to the first track, less that to the second."""
     for place in range(count):
         pool.costs[place] = fits.terms[first, _PRESENT] - fits.terms[second, _PRESENT]
-    _add_squares(pool, count, fits.means[first], fits.precisions[first], 0.5, 1.0)
-    _add_squares(pool, count, fits.means[second], fits.precisions[second], -0.5, 1.0)
+    _add_squares(pool, count, fits.means[first], fits.precisions[first], 0.5)
+    _add_squares(pool, count, fits.means[second], fits.precisions[second], -0.5)
+    _add_traces(pool, count, fits.precisions[first], fits.precisions[second])
     absent = fits.terms[first, _ABSENT] - fits.terms[second, _ABSENT]
     for place in range(count):
         existence = pool.existences[place]
@@ -139,7 +244,7 @@ def order_along_spread(pool: Pool, count: int, fits: Fits, track: int) -> None:
     mean, point, largest, chosen = fits.means[track], fits.matrices[0, 0], 0.0, 0
     for place in range(count):
         pool.costs[place] = 0.0
-    _add_squares(pool, count, mean, fits.precisions[track], 1.0, 0.0)
+    _add_squares(pool, count, mean, fits.precisions[track], 1.0)
     for place in range(count):
         spread = pool.amounts[place] * pool.existences[place] * pool.costs[place]
         if spread > largest + _JITTER:
