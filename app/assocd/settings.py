@@ -57,6 +57,7 @@ class Settings(BaseSettings):
     deadline_seconds: _Seconds = RequestLimits.deadline_seconds
 
     threads: Annotated[int, Field(ge=1, le=256)] = 2
+    niceness: Annotated[int, Field(ge=0, le=19)] = 19
     max_queue_requests: Annotated[int, Field(ge=0)] = 32
     max_queue_bytes: _Count = 256 << 20
     inline_operations: Annotated[int, Field(ge=0, le=2**62)] = 8_000_000

@@ -1,27 +1,40 @@
-"""Answers within 2, 10 and 50 ms: how punctual they are, and how good."""
+"""Answers within 2 to 50 ms: how punctual they are, and how good."""
 
 import argparse
 import gc
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import assocd
+from assocd.core.arrays import Floats
 from benchmarks.accuracy.kinds import Case
 from benchmarks.accuracy.tables import Rows, report
+from benchmarks.deadlines import sharing
 from benchmarks.deadlines.kinds import kinds
-from benchmarks.deadlines.runs import Run, kept_busy, logged_times, punctual, run, through, with_control
+from benchmarks.deadlines.runs import (
+    ANY_WORK,
+    Run,
+    kept_busy,
+    punctual,
+    punctual_at_client,
+    run,
+    run_tracker,
+    through,
+    with_control,
+)
 from benchmarks.serving import running_server
 
-LIMITS = 2, 10, 50
+LIMITS, _SERVER_LIMITS = (2, 10, 50), (3, 10, 50)
 _HEADING = "ms: median; p99", "on time", "answered", "error"
-_PARTS = "process", "server", "plot"
+_PARTS = "process", "server", "sharing", "plot"
 Found = dict[str, list[Case]]
 
 
-def _times(ours: Run) -> str:
-    return f"{np.median(ours.times):.1f}; {np.quantile(ours.times, 0.99):.1f}"
+def _times(times: Floats) -> str:
+    return f"{np.median(times):.1f}; {np.quantile(times, 0.99):.1f}"
 
 
 def _accuracy(ours: Run) -> Iterator[str]:
@@ -39,7 +52,7 @@ def process(found: Found, calls: int) -> Rows:
             stalls: list[float] = []
             ours = run(with_control(stalls), cases, limit, calls)
             yield [
-                *(name, str(limit), _times(ours), f"{punctual(ours.times, limit):.1%}"),
+                *(name, str(limit), _times(ours.times), f"{punctual(ours.times, limit):.1%}"),
                 f"{ours.errors.size / ours.times.size:.0%}",
                 f"{ours.errors.mean():.3f}" if ours.errors.size else "",
                 *_accuracy(ours),
@@ -48,18 +61,26 @@ def process(found: Found, calls: int) -> Rows:
 
 
 def server(found: Found, calls: int) -> Rows:
-    def cells(ours: Run) -> list[str]:
-        error = f"{ours.errors.mean():.3f}" if ours.errors.size else ""
-        on_time = punctual(logged_times(running, ours.times.size), ours.limit)
-        return [_times(ours), f"{on_time:.0%}", f"{ours.errors.size / ours.times.size:.0%}", error]
+    def cells(times: Floats, answered: float, limit: float) -> list[str]:
+        return [_times(times), f"{punctual_at_client(times, limit):.1%}", f"{answered:.0%}"]
 
+    def marginals(cases: list[Case], limit: float) -> list[str]:
+        ours = run(call, cases, limit, calls)
+        error = f"{ours.errors.mean():.3f}" if ours.errors.size else ""
+        return [*cells(ours.times, ours.errors.size / ours.times.size, limit), error]
+
+    def tracks(targets: int, limit: float) -> list[str]:
+        return [*cells(*run_tracker(running, targets, limit, calls), limit), ""]
+
+    trials = {name: partial(marginals, cases) for name, cases in found.items()}
+    trials |= {f"tracker, {targets} targets": partial(tracks, targets) for targets in (12, 200)}
     yield ["scenes", "limit", f"idle, {_HEADING[0]}", *_HEADING[1:], f"busy, {_HEADING[0]}", *_HEADING[1:]]
-    with running_server(max_operations=10**16, deadline_seconds=600) as running, through(running) as call:
-        for name, cases in found.items():
-            for limit in LIMITS:
-                idle = cells(run(call, cases, limit, calls))
+    with running_server(**ANY_WORK) as running, through(running) as call:
+        for name, trial in trials.items():
+            for limit in _SERVER_LIMITS:
+                idle = trial(limit)
                 with kept_busy(running):
-                    busy = cells(run(call, cases, limit, calls))
+                    busy = trial(limit)
                 yield [name, str(limit), *idle, *busy]
 
 
@@ -77,6 +98,9 @@ def main() -> None:
         report("In process", process(found, arguments.calls))
     if "server" in arguments.only:
         report("Through a server", server(found, arguments.calls))
+    if "sharing" in arguments.only:
+        report("On time on a busy server", sharing.on_time(found["crowded"], arguments.calls))
+        report("The slowdown of a request without a limit", sharing.slowdown())
     if "plot" in arguments.only:
         from benchmarks.deadlines.plot import draw
 

@@ -1,29 +1,37 @@
 """Calls with a time limit, in process and through a server."""
 
-import json
-import socket
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from http.client import HTTPConnection
+from itertools import cycle, islice
 from typing import Any, NamedTuple
 
-import httpx
 import numpy as np
 
 import assocd
 from assocd.core.arrays import Floats
 from assocd.core.budget import Budget
+from assocd.pipeline.routes import BATCH, TRACKS
 from assocd.wire import cbor
 from assocd.wire.encoding import Request, to_cbor
 from assocd.wire.limits import RequestLimits
+from assocd.wire.tracks import write_request
 from benchmarks.accuracy.kinds import Case, check_answer
 from benchmarks.deadlines.kinds import largest_error
+from benchmarks.load.traffic import ROUTE, connect
 from benchmarks.serving import Server
+from benchmarks.tracks.speed import drifting_scene
 
 # Makes one call, and gives its milliseconds and its answer, or None for a refusal.
 Caller = Callable[[dict[str, Any]], tuple[float, assocd.Result | None]]
-_ENDLESS = json.dumps({"weights": [[1, 2], [3, 4]], "method": "mcmc", "mcmc_steps": 10**12}).encode()
+ANY_WORK: dict[str, Any] = {"max_operations": 10**16, "deadline_seconds": 600}  # settings for `kept_busy`
+# Batches that take many minutes. `mcmc` stays in one kernel, while `auto` takes turns at the interpreter.
+_ENDLESS = {
+    "mcmc": [{"weights": [[1, 2], [3, 4]], "method": "mcmc", "mcmc_steps": 10**12}],
+    "auto": [{"weights": np.ones((20, 20)), "target_error": 0.001}] * 3_000,
+}
+_LIMITS, _RUNNING = RequestLimits(), "assocd_running_requests"
 
 
 class Run(NamedTuple):
@@ -39,6 +47,11 @@ class Run(NamedTuple):
 
 def punctual(times: Floats | list[float], limit: float) -> float:
     return float(np.mean(np.asarray(times) <= 1.1 * limit + 1))
+
+
+def punctual_at_client(times: Floats, limit: float) -> float:
+    """The same for round trips, which are allowed a millisecond more."""
+    return punctual(times - 1, limit)
 
 
 def run(call: Caller, cases: list[Case], limit: float, calls: int) -> Run:
@@ -76,43 +89,60 @@ def with_control(stalls: list[float]) -> Caller:
     return call
 
 
-def logged_times(server: Server, count: int) -> list[float]:
-    """The server's own milliseconds for its latest calls, from the headers to the answer."""
-    httpx.get(server.url + (mark := f"/{time.time_ns()}"), verify=False)  # which is logged after them
-    server.wait_for(lambda: mark in server.log_text())
-    solves = (line for line in server.log_lines() if line.get("path") == "/v1/marginals" and line["status"] != 499)
-    return [line["duration_ms"] for line in solves][-count:]
+def timed_post(connection: HTTPConnection, route: str, body: bytes) -> tuple[float, bytes | None]:
+    """The milliseconds from the first byte sent to the last received, and the answer in CBOR, or None for a 504."""
+    began = time.perf_counter()
+    connection.request("POST", route, body, {"Accept": cbor.MEDIA_TYPE})
+    reply = (response := connection.getresponse()).read()
+    taken = 1e3 * (time.perf_counter() - began)
+    if response.status not in (200, 504):
+        raise RuntimeError(f"a request got status {response.status}: {reply[:300]!r}")
+    return taken, reply if response.status == 200 else None
+
+
+def _parse(reply: bytes) -> Any:
+    return cbor.parse(reply, _LIMITS, Budget(_LIMITS))
 
 
 @contextmanager
 def through(server: Server) -> Iterator[Caller]:
-    """In CBOR, timed from the first byte sent to the last received."""
-    connection, limits = HTTPConnection(*server.address), RequestLimits()
+    """Asks a server for marginals, in CBOR."""
 
     def call(fields: dict[str, Any]) -> tuple[float, assocd.Result | None]:
         request = Request(fields.get("weights"), {name: fields[name] for name in fields.keys() - {"weights"}})
-        body, began = to_cbor(request.document), time.perf_counter()
-        connection.request("POST", "/v1/marginals", body, {"Accept": cbor.MEDIA_TYPE})
-        reply = (response := connection.getresponse()).read()
-        taken = 1e3 * (time.perf_counter() - began)
-        if response.status not in (200, 504):
-            raise RuntimeError(f"a request with a time limit got status {response.status}: {reply[:300]!r}")
-        return taken, request.result(cbor.parse(reply, limits, Budget(limits))) if response.status == 200 else None
+        taken, reply = timed_post(connection, ROUTE, to_cbor(request.document))
+        return taken, request.result(_parse(reply)) if reply else None
 
-    try:
+    with connect(server) as connection:
         yield call
-    finally:
-        connection.close()
+
+
+def run_tracker(server: Server, targets: int, limit: float, calls: int) -> tuple[Floats, float]:
+    """The milliseconds of each call for tracks, and the share of calls that got them. Each sends the last state."""
+    model, scans = drifting_scene(targets)
+    tracker = assocd.Tracker(**model)
+    for detections in scans:
+        tracker.update(detections)
+    state, times, answered = tracker.state, [], 0
+    with connect(server) as connection:
+        for detections in islice(cycle(scans), calls):
+            document = write_request(model, [{"detections": detections}], state, {"time_limit_ms": limit})
+            taken, reply = timed_post(connection, TRACKS.path, to_cbor(document))
+            times.append(taken)
+            if reply:
+                state, answered = _parse(reply)["state"], answered + 1
+    return np.array(times), answered / calls
 
 
 @contextmanager
-def kept_busy(server: Server) -> Iterator[None]:
+def kept_busy(server: Server, method: str = "mcmc") -> Iterator[None]:
     """Both solver threads work on requests without a limit, until this hangs up on them."""
-    head = b"POST /v1/marginals HTTP/1.1\r\nHost: assocd\r\nContent-Length: %d\r\n\r\n" % len(_ENDLESS)
     with ExitStack() as stack:
         for _ in range(2):
-            stack.enter_context(socket.create_connection(server.address)).sendall(head + _ENDLESS)
-        server.wait_for(lambda: server.metric("assocd_running_requests") == 2)
+            stack.enter_context(connect(server)).request("POST", BATCH.path, cbor.dumps({"problems": _ENDLESS[method]}))
+        server.wait_for(lambda: server.metric(_RUNNING) == 2)
+        time.sleep(0.5)  # for the parsing
         yield
-        if (running := server.metric("assocd_running_requests")) != 2:
+        if (running := server.metric(_RUNNING)) != 2:
             raise RuntimeError(f"{running:.0f} requests are running, where only the two without a limit should be")
+    server.wait_for(lambda: not server.metric(_RUNNING))

@@ -17,7 +17,7 @@ _SPACE = 60.0  # the side of the square that each target has on average, in unit
 _PD = 0.9
 
 
-def _scene(targets: int) -> tuple[dict[str, Any], list[Floats]]:
+def drifting_scene(targets: int) -> tuple[dict[str, Any], list[Floats]]:
     """A model, and 20 scans of targets that drift to and fro, with two false alarms for every three targets."""
     rng, side, false_alarms = np.random.default_rng(1_000), _SPACE * targets**0.5, 2 * targets // 3
     centres, swings = rng.uniform(0, side, (targets, 2)), rng.normal(0, 1, (targets, 2))
@@ -39,7 +39,7 @@ def _stepper(model: dict[str, Any], scans: list[Floats]) -> Callable[[], assocd.
 
 
 def _small_scan() -> list[Row]:
-    model, scans = _scene(12)
+    model, scans = drifting_scene(12)
     step = _stepper(model, scans)
     tracks, density = step(), model["sensors"][0]["false_alarms"] / model["region"][0][1] ** 2
     sensor = assocd.Sensor(
@@ -75,7 +75,7 @@ def _small_scan() -> list[Row]:
 
 
 def _scaling() -> list[Row]:
-    large, small = (_stepper(*_scene(targets)) for targets in (10_000, 1_000))
+    large, small = (_stepper(*drifting_scene(targets)) for targets in (10_000, 1_000))
     work, (slow, quick) = "a tracker's step, 10,000 targets against 1,000", in_turn(large, small, rounds=11)
     return [
         multiple(f"{work}, time", slow, quick),

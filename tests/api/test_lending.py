@@ -4,7 +4,7 @@ import asyncio
 import json
 import threading
 from concurrent import futures
-from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -20,15 +20,18 @@ from assocd.wire.documents import encode_result
 
 def run(main):
     admission = Admission(Settings(threads=2), Metrics())
-    try:
-        return asyncio.run(main(lambda job: asyncio.ensure_future(admission.run_pooled(job, asyncio.Event().wait))))
-    finally:
-        admission.close()
+
+    async def serve():
+        try:
+            return await main(lambda job: asyncio.ensure_future(admission.run_pooled(job, asyncio.Event().wait)))
+        finally:
+            await admission.close()
+
+    return asyncio.run(serve())
 
 
 def job_of(work):
-    untimed = {"time_limit_ms": None, "seconds_waited": 0, "forget": lambda: None}
-    return SimpleNamespace(run_in_chunks=lambda budget, _reader: work(budget), **untimed)
+    return Mock(run_in_chunks=lambda budget: work(budget) or [], time_limit_ms=None, seconds_waited=0)
 
 
 @pytest.fixture

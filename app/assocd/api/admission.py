@@ -1,22 +1,32 @@
-"""Where a job runs: cheap ones on the event loop, costly ones on a bounded pool. Past the bounds, none at all."""
+"""Where a job runs: cheap ones on the event loop, costly ones on threads. Past the bounds, none at all.
+
+A job is *urgent* if it has a short time limit. Urgent jobs have a line and readers of their own, and the others
+give way to them, so that neither kind can shut the other out.
+"""
 
 import asyncio
 import gc
 import math
+import os
 import threading
 from collections.abc import Awaitable, Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from functools import partial
 from time import perf_counter
 
+from assocd.api.lines import Line
 from assocd.api.metrics import Metrics
+from assocd.api.priority import Priority
 from assocd.api.readers import Readers
+from assocd.api.room import NoRoom, Room
 from assocd.core.budget import Budget, Interrupted
 from assocd.core.deadline import too_late
 from assocd.core.errors import AssocdError, DeadlineExceededError, OverloadedError
-from assocd.core.team import Team
-from assocd.pipeline.jobs import PARSING, Job, Reader
+from assocd.core.team import Team, start_thread
+from assocd.pipeline.jobs import PARSING, Job
 from assocd.settings import Settings
+from assocd.wire.decoding import Decoder
+from assocd.wire.reader import PackedProblem
 
 # Once a turn of the event loop has spent this long on jobs, only tiny ones stay on it; the rest join the queue.
 _BUSY_TURN = 0.010
@@ -25,11 +35,12 @@ _URGENT_MILLISECONDS = 1_000
 _QUEUED = "the wait for a solver thread", f"a limit of at most {_URGENT_MILLISECONDS} ms skips the queue"
 _READER_GRACE = 0.3  # seconds in which a parse that missed its time limit may still end, which spares a new reader
 # Bodies up to this size may pass the byte limit by a quarter, so that large requests cannot shut them out.
-_SMALL_BODY = 1 << 16
+_SMALL_BODY = 1 << 20
 # A full garbage collection would hold the interpreter for long while an answer describes a million clusters.
 _USUAL_COLLECTION = gc.get_threshold()
 _RARE_COLLECTION = (*_USUAL_COLLECTION[:2], 2_000)
 _NO_ROOM = "the server holds as many bytes as it may (ASSOCD_MAX_QUEUE_BYTES); retry shortly"
+_NO_MEMORY = "other requests hold the memory that this one needs, and its time limit cannot wait for it; retry shortly"
 
 
 class Disconnected(Exception):
@@ -37,24 +48,22 @@ class Disconnected(Exception):
 
 
 class Admission:
-    """Used from the event loop only, but for `lend`."""
+    """Used from the event loop only, but for `lend` and the methods that run a job on its thread."""
 
     def __init__(self, settings: Settings, metrics: Metrics) -> None:
         self._settings, self._metrics = settings, metrics
-        self._pool = ThreadPoolExecutor(settings.threads, "solve")
-        # Threads of their own, so that a new job need not wait even for the task that a recalled helper has in hand.
-        self._helpers = ThreadPoolExecutor(settings.threads, "help")
-        # A job with a short time limit cannot wait for a thread, and soon gives its own back.
-        self._urgent = ThreadPoolExecutor(settings.threads + settings.max_queue_requests, "urgent")
-        self._lending = threading.Lock()
+        self._usual = Line(settings.threads, self._show_jobs)
+        self._urgent = Line(2 * max(settings.threads, _cores()), self._show_jobs)
+        self._room, self._priority = Room(settings.threads), Priority(settings.niceness)
         self.readers = Readers(settings.limits, settings.threads)
+        self._urgent_readers = threading.Semaphore(settings.threads)
+        self._lending = threading.Lock()
         self._turn = 0.0
-        self._jobs = self._urgent_jobs = self._lent = self._bodies = self._answers = 0
+        self._lent = self._bodies = self._answers = 0
 
-    def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
-        self._urgent.shutdown(cancel_futures=True)
-        self._helpers.shutdown()
+    async def close(self) -> None:
+        """Wait for the threads of jobs that have been stopped, and end the readers."""
+        await asyncio.gather(*self._usual.running, *self._urgent.running)
         self.readers.close()
 
     def reserve(self, size: int, already: int) -> None:
@@ -73,16 +82,20 @@ class Admission:
     def run_inline(self, job: Job) -> list[bytes] | None:
         """The answer, or None as soon as the job turns out to be costly."""
         operations = self._settings.inline_operations
-        if self._turn > _BUSY_TURN or _is_urgent(job):  # which has no time to do anything twice
+        if is_urgent := _is_urgent(job):
+            self._priority.expect_haste()
+        if self._turn > _BUSY_TURN or is_urgent:  # which has no time to do anything twice
             operations = min(operations, _TINY_OPERATIONS)
         if not operations:
             return None
-        began = perf_counter()
+        began, budget = perf_counter(), Budget(self._settings.limits, operations)
+        budget.make_room = partial(self._room.take, job)
         try:
-            return job.run_in_chunks(Budget(self._settings.limits, operations))
-        except Interrupted:
+            return job.run_in_chunks(budget)
+        except (Interrupted, NoRoom):
             return None
         finally:
+            self._room.leave(job)
             if (spent := perf_counter() - began) > 0.0005:
                 if not self._turn:
                     asyncio.get_running_loop().call_soon(setattr, self, "_turn", 0.0)
@@ -91,37 +104,30 @@ class Admission:
     async def run_pooled(self, job: Job, hung_up: Callable[[], Awaitable[object]]) -> list[bytes]:
         """Wait for a thread and the answer. The deadline and a hang-up both stop the kernel."""
         settings, loop = self._settings, asyncio.get_running_loop()
-        if self._jobs >= settings.threads + settings.max_queue_requests:
+        limit, is_urgent = (job.time_limit_ms or math.inf) / 1000, _is_urgent(job)
+        line = self._urgent if is_urgent else self._usual
+        if len(line) >= settings.threads + settings.max_queue_requests:
             raise OverloadedError("the queue is full (ASSOCD_MAX_QUEUE_REQUESTS); retry shortly")
-        if self._answers > settings.max_queue_bytes:  # a small body can ask for a large answer
-            raise OverloadedError(_NO_ROOM)
+        self._check_answers()
         budget = Budget(settings.limits)
         if settings.threads > 1:
             budget.team = Team(settings.threads - 1, self.lend)
-        limit, is_urgent = (job.time_limit_ms or math.inf) / 1000, _is_urgent(job)
-        self._count(1, is_urgent)
-        work = (self._urgent if is_urgent else self._pool).submit(_run, job, budget, self.readers.read)
-        finished: asyncio.Future[object] = loop.create_future()
-
-        def finish(_: Future[list[bytes] | Exception]) -> None:
-            # The place is free only when the thread is, even if the caller has long had its error.
-            loop.call_soon_threadsafe(lambda: (self._count(-1, is_urgent), finished.set_result(None)))  # type: ignore[func-returns-value]
-
-        work.add_done_callback(finish)
+        ticket = line.join(partial(self._run, job, budget), limit if is_urgent else None)
         watch, grace = asyncio.ensure_future(hung_up()), 0.0
         try:
-            wait = partial(asyncio.wait, (finished, watch), return_when=asyncio.FIRST_COMPLETED)
+            wait = partial(asyncio.wait, (ticket, watch), return_when=asyncio.FIRST_COMPLETED)
             # Once it is parsed and running, a job keeps its own time limit, and an answer is better than a refusal.
             if limit < settings.deadline_seconds and not (is_urgent and job.parse_time):
                 await wait(timeout=max(limit - job.seconds_waited, 0))
-                if not (work.running() or work.done() or is_urgent):
+                if ticket in self._usual.waiting:
                     raise too_late(1000 * limit, *_QUEUED)
-                if not (job.parse_time or work.done()):
+                if not (job.parse_time or ticket.done()):
                     grace = _READER_GRACE
                     raise too_late(1000 * limit, *PARSING)
-            await wait(timeout=max(settings.deadline_seconds - job.seconds_waited, 0))
-            if work.done():
-                outcome = work.result()
+            if not ticket.done():
+                await wait(timeout=max(settings.deadline_seconds - job.seconds_waited, 0))
+            if ticket.done():
+                outcome: list[bytes] | Exception = ticket.result()
                 if isinstance(outcome, Exception):
                     raise outcome
                 return outcome
@@ -133,8 +139,8 @@ class Admission:
             )
         finally:
             watch.cancel()
-            if work.cancel():
-                job.forget()  # the pool keeps cancelled work until a thread is free
+            if line.leave(ticket):
+                job.forget()
             budget.stop()
             if grace:
                 loop.call_later(grace, self.readers.stop, budget)
@@ -144,38 +150,66 @@ class Admission:
     def lend(self, work: Callable[[Callable[[], bool]], None]) -> Future[None] | None:
         """Let a running job use the share of a solver thread that is idle, until another job needs it."""
         with self._lending:
-            if self._jobs + self._lent >= self._settings.threads:
-                return None
-            try:
-                helper = self._helpers.submit(work, lambda: self._jobs + self._lent > self._settings.threads)
-            except RuntimeError:  # the system has no more threads to give
+            if self._idle_threads() <= 0:
                 return None
             self._lent += 1
-        helper.add_done_callback(self._take_back)
+        if helper := start_thread(partial(work, lambda: self._idle_threads() < 0)):
+            helper.add_done_callback(self._take_back)
+        else:
+            self._take_back()
         return helper
 
-    def _take_back(self, _helper: Future[None]) -> None:
+    def _take_back(self, _helper: object = None) -> None:
         with self._lending:
             self._lent -= 1
 
-    def _count(self, change: int, is_urgent: bool) -> None:
-        self._jobs += change
-        self._urgent_jobs += change * is_urgent
-        running = min(self._jobs, self._settings.threads + self._urgent_jobs)
-        self._metrics.show_jobs(running, self._jobs - running)
-        gc.set_threshold(*_RARE_COLLECTION if self._jobs else _USUAL_COLLECTION)
+    def _idle_threads(self) -> int:
+        return self._settings.threads - len(self._usual) - len(self._urgent) - self._lent
+
+    def _show_jobs(self) -> None:
+        jobs, running = len(self._usual) + len(self._urgent), len(self._usual.running) + len(self._urgent.running)
+        self._metrics.show_jobs(running, jobs - running)
+        gc.set_threshold(*_RARE_COLLECTION if jobs else _USUAL_COLLECTION)
+
+    def _check_answers(self) -> None:
+        """A small body can ask for a large answer, so no job joins a line or starts while too many are unread."""
+        if self._answers > self._settings.max_queue_bytes:
+            raise OverloadedError(_NO_ROOM)
+
+    def _run(self, job: Job, budget: Budget) -> list[bytes] | Exception:
+        """Do a job on its thread, and return the answer's chunks or the refusal."""
+        try:
+            self._check_answers()
+            if _is_urgent(job):
+                budget.make_room = partial(self._room.take, job)
+                return job.run_in_chunks(budget, partial(self._read_urgently, job))
+            budget.make_room = partial(self._room.wait_for, job, budget)
+            job.parse(budget, self.readers.read)  # at the usual priority, which any reader that it starts inherits
+            return self._priority.run(job.run_in_chunks, budget)
+        except NoRoom:
+            return OverloadedError(_NO_MEMORY)
+        except (AssocdError, Interrupted, MemoryError) as error:
+            # Its traceback would hold the whole parsed request until the next full garbage collection.
+            error.__context__ = None
+            return error.with_traceback(None)
+        finally:
+            budget.make_room = None
+            job.forget()
+            self._room.leave(job)
+
+    def _read_urgently(self, job: Job, body: bytes, decoder: Decoder, budget: Budget) -> list[PackedProblem] | None:
+        """Parse in one of the readers that urgent jobs share, if one comes free within half the job's limit."""
+        if not self._urgent_readers.acquire(timeout=max((job.time_limit_ms or 0) / 2000 - job.seconds_waited, 0)):
+            raise OverloadedError("the processes that parse large bodies are busy (ASSOCD_THREADS); retry shortly")
+        try:
+            return self.readers.read(body, decoder, budget)
+        finally:
+            self._urgent_readers.release()
 
 
 def _is_urgent(job: Job) -> bool:
     return (job.time_limit_ms or math.inf) <= _URGENT_MILLISECONDS
 
 
-def _run(job: Job, budget: Budget, reader: Reader) -> list[bytes] | Exception:
-    try:
-        return job.run_in_chunks(budget, reader)
-    except (AssocdError, Interrupted, MemoryError) as error:
-        # Its traceback would hold the whole parsed request until the next full garbage collection.
-        error.__context__ = None
-        return error.with_traceback(None)
-    finally:
-        job.forget()
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

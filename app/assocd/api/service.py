@@ -51,7 +51,7 @@ class Service:
         if self.settings.workers > 1:
             threading.Thread(target=_end_with_parent, name="parent", daemon=True).start()
         yield {"patience": self.settings.upload_timeout_seconds}
-        await asyncio.to_thread(self.admission.close)
+        await self.admission.close()
         logger.info("stopped")
         if self.settings.workers > 1:
             logs.finish()  # uvicorn now ends this worker with the signal, and so without exit handlers

@@ -84,6 +84,10 @@ class Budget:
         """Make the work end soon. Safe from any thread."""
         self.meter[STOP] = 1
 
+    @property
+    def is_stopped(self) -> bool:
+        return bool(self.meter[STOP])
+
     def check(self, operations: float = 0.0) -> None:
         """Raise if the work must end, as it must if so many more operations would surely pass the time limit."""
         if self.meter[STOP]:

@@ -4,7 +4,9 @@ import threading
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
+from typing import TypeVar
 
+_Value = TypeVar("_Value")
 _Task = Callable[[], object]
 # Starts a function on a spare thread; None if no thread is spare. The function asks its argument, before each task,
 # whether the thread is wanted back.
@@ -15,7 +17,7 @@ class Team:
     """The caller's thread, and up to `helpers` more for as long as a list of tasks lasts."""
 
     def __init__(self, helpers: int, lend: Lender | None = None) -> None:
-        self._helpers, self._lend = helpers, lend or _new_thread
+        self._helpers, self._lend = helpers, lend or _lend_for_good
 
     def run(self, tasks: Sequence[_Task]) -> None:
         waiting = deque(tasks)
@@ -44,21 +46,28 @@ def _next(waiting: deque[_Task]) -> _Task | None:
         return None
 
 
-def _new_thread(work: Callable[[Callable[[], bool]], None]) -> Future[None] | None:
-    """A thread for this list alone, since a pool's threads would not survive a fork."""
-    future: Future[None] = Future()
+def _lend_for_good(work: Callable[[Callable[[], bool]], None]) -> Future[None] | None:
+    return start_thread(lambda: work(lambda: False))
+
+
+def start_thread(work: Callable[[], _Value]) -> Future[_Value] | None:
+    """Call `work` on a new thread, which inherits this one's priority. None if the system has no more to give.
+
+    A pool's threads would not survive a fork, and a pool keeps work queued when it cannot start a thread for it.
+    """
+    future: Future[_Value] = Future()
 
     def run() -> None:
         if future.set_running_or_notify_cancel():
             try:
-                work(lambda: False)
+                value = work()
             except BaseException as error:
                 future.set_exception(error)
             else:
-                future.set_result(None)
+                future.set_result(value)
 
     try:
         threading.Thread(target=run, name="assocd", daemon=True).start()
-    except RuntimeError:  # the system has no more threads to give
+    except RuntimeError:
         return None
     return future

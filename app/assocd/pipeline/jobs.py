@@ -59,15 +59,19 @@ class Job:
     def run(self, budget: Budget, reader: Reader | None = None) -> bytes:
         return b"".join(self.run_in_chunks(budget, reader))
 
-    def run_in_chunks(self, budget: Budget, reader: Reader | None = None) -> list[bytes]:
-        start = perf_counter()
+    def parse(self, budget: Budget, reader: Reader | None = None) -> Sequence[Parsed]:
+        """The body's problems, which are read at the first call."""
         if self._problems is None:
+            start = perf_counter()
             self._problems = self._read(budget, reader)
             self._chunks.clear()
             self.parse_time = perf_counter() - start
-            start += self.parse_time
+        return self._problems
+
+    def run_in_chunks(self, budget: Budget, reader: Reader | None = None) -> list[bytes]:
+        problems, start = self.parse(budget, reader), perf_counter()
         began = self._began - int(_WRITING * 1e9 * self.parse_time)
-        chunks, self.outcomes = self._route.solve(self._problems, self._format, budget, began)
+        chunks, self.outcomes = self._route.solve(problems, self._format, budget, began)
         self.forget()
         reply = join_chunks(chunks)
         self.solve_time = perf_counter() - start

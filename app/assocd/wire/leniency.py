@@ -55,6 +55,7 @@ def expand(body: bytes, limits: RequestLimits, budget: Budget) -> bytes:
                     stream = zlib.decompressobj(wbits=31)
                 chunks.append(stream.decompress(pending, _CHUNK))
                 limits.check_body_size(size := size + len(chunks[-1]), "expands to")
+                budget.occupy("max_body_bytes", size)
                 pending = stream.unused_data if stream.eof else stream.unconsumed_tail
     except zlib.error as error:
         raise InvalidJsonError(f"the body starts as gzip, but is damaged: {error}") from None
