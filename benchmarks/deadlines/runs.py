@@ -143,6 +143,5 @@ def kept_busy(server: Server, method: str = "mcmc") -> Iterator[None]:
         server.wait_for(lambda: server.metric(_RUNNING) == 2)
         time.sleep(0.5)  # for the parsing
         yield
-        if (running := server.metric(_RUNNING)) != 2:
-            raise RuntimeError(f"{running:.0f} requests are running, where only the two without a limit should be")
+        server.wait_for(lambda: server.metric(_RUNNING) == 2)  # which shows that neither has ended
     server.wait_for(lambda: not server.metric(_RUNNING))

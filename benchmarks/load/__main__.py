@@ -12,6 +12,7 @@ import orjson
 
 from assocd.settings import Settings
 from benchmarks.load.largest import HUNGRIEST, LARGEST
+from benchmarks.load.mixture import run_mixture
 from benchmarks.load.traffic import ROUTE, connect, outcome, uniform
 from benchmarks.serving import Server, running_server
 
@@ -151,6 +152,11 @@ def largest(server: Server, share: float) -> Iterator[Row]:
         yield Row(work, f"{status} in {seconds:.1f} s; others {1000 * max(waits):.0f} ms; peak {peak:,.0f} MiB")
 
 
+def mixture(server: Server, share: float) -> Iterator[Row]:
+    statuses, peak = run_mixture(server, 120 * share, max(round(share * len(LARGEST)), 1))
+    yield Row("a mixture, from 28 clients", f"{_tally(statuses)}; peak {peak / MIB:,.0f} MiB; the gauges return to 0")
+
+
 def _check_all_right(when: str, outcomes: Counter[str]) -> None:
     if outcomes.keys() - {"right"}:
         raise RuntimeError(f"{when}, every reply must be right; got {_tally(outcomes)}")
@@ -161,7 +167,7 @@ def _tally(outcomes: Counter[str]) -> str:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (overload, endurance, neighbours, largest)}
+    parts = {part.__name__: part for part in (overload, endurance, neighbours, largest, mixture)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.load", description=__doc__)
     parser.add_argument("--only", choices=parts, action="append", help="run this part (default: all)")
     parser.add_argument("--smoke", action="store_true", help="a fiftieth of the load, to see that the benchmark runs")
