@@ -22,24 +22,23 @@ def test_each_key_opens(client, header):
     assert client.get("/metrics", headers={"Authorization": header}).status_code == 200
 
 
-@pytest.mark.parametrize(
-    "header",
-    [
-        b"",
-        b"Bearer",
-        b"first-secret",
-        b"Basic first-secret",
-        b"Bearer first-secre",
-        b"Bearer first-secrets",
-        b"Bearer FIRST-SECRET",
-        b"Bearer first-secret,second-secret",
-        b"Bearer \xff\xfe",
-    ],
-)
-def test_nothing_else_does(client, header):
+@pytest.mark.parametrize("header", [b"", b"Bearer", b"first-secret", b"Basic first-secret"])
+def test_without_a_bearer_key_one_is_asked_for(client, header):
     response = client.post(ROUTE, json=SMALL, headers={"Authorization": header})
     assert (response.status_code, response.json()["code"]) == (401, "unauthorized")
     assert response.headers["www-authenticate"] == "Bearer"
+    assert "needs a key" in response.json()["detail"]
+
+
+@pytest.mark.parametrize(
+    "key", [b"first-secre", b"first-secrets", b"FIRST-SECRET", b"first-secret,second-secret", b"\xff\xfe"]
+)
+def test_a_wrong_key_is_called_wrong(client, key):
+    for method, path in [("POST", ROUTE), ("GET", "/metrics")]:
+        response = client.request(method, path, headers={"Authorization": b"Bearer " + key})
+        assert (response.status_code, response.json()["code"]) == (401, "unauthorized")
+        assert response.headers.get_list("www-authenticate") == ['Bearer error="invalid_token"']
+        assert "not accepted" in response.json()["detail"]
 
 
 def test_which_routes_need_a_key(client):

@@ -220,15 +220,18 @@ def test_a_large_request_is_drawn_a_window_at_a_time(inspector):
 def test_the_key_is_sent_as_a_header_and_kept_nowhere(visit, locked_server):
     inspector = Inspector(visit(locked_server.url))
     key = inspector.page.get_by_label("API key")
-    for wrong in ("", "clé-€"):
+    for wrong, reason in [("", "needs a key"), ("clé-€", "not accepted"), ("Bearer other", "not accepted")]:
         key.fill(wrong)
         inspector.solve(PLAIN)
-        expect(inspector.errors).to_contain_text("needs a key")
+        expect(inspector.errors).to_contain_text(re.compile(f'{reason}.*field "API key"'))
         expect(key).to_be_focused()
-    key.fill(KEY)
-    inspector.solve(PLAIN)
-    inspector.assert_shows(EXPECTED)
-    assert inspector.visit.requests[-1].headers["authorization"] == f"Bearer {KEY}"
+    inspector.errors.get_by_role("button", name="Go to the key").click()
+    expect(key).to_be_focused()
+    for pasted in (KEY, f"Bearer {KEY}", f" authorization: bearer  {KEY} "):
+        key.fill(pasted)
+        inspector.solve(PLAIN)
+        inspector.assert_shows(EXPECTED)
+        assert inspector.visit.requests[-1].headers["authorization"] == f"Bearer {KEY}"
     assert not [request for request in inspector.visit.requests if "secret" in request.url]
     assert inspector.page.context.storage_state() == {"cookies": [], "origins": []}
     inspector.page.reload()

@@ -8,6 +8,7 @@ import secrets
 from collections.abc import Sequence
 from time import perf_counter
 
+from starlette.responses import Response
 from starlette.routing import BaseRoute, Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -60,9 +61,8 @@ class Gateway:
             await send(message)
 
         try:
-            if self._digests and self._is_guarded(scope) and not self._has_key(headers.get(b"authorization", b"")):
-                refusal = UnauthorizedError("this server needs a key; send the header 'Authorization: Bearer KEY'")
-                await error_response(refusal)(scope, receive, send_marked)
+            if self._digests and self._is_guarded(scope) and not self._accepts(key := _bearer_key(headers)):
+                await _refusal(key)(scope, receive, send_marked)
             elif scope["method"] == "POST" and path in self._posts:
                 await (await self._posts[path]())(scope, receive, send_marked)
             elif scope["method"] == "HEAD":  # the HTTP server leaves out the body
@@ -90,11 +90,25 @@ class Gateway:
     def _is_guarded(self, scope: Scope) -> bool:
         return bool(scope["path"].removeprefix(scope.get("root_path", "")).startswith(self._guarded))
 
-    def _has_key(self, authorization: bytes) -> bool:
+    def _accepts(self, key: bytes) -> bool:
         """Digests are compared, all of them, so the time shows neither a key's length nor which one matched."""
-        scheme, _, key = authorization.partition(b" ")
-        digest = _digest(key.strip())
-        return sum(hmac.compare_digest(digest, known) for known in self._digests) > 0 and scheme.lower() == b"bearer"
+        digest = _digest(key)
+        return sum(hmac.compare_digest(digest, known) for known in self._digests) > 0 and bool(key)
+
+
+def _bearer_key(headers: dict[bytes, bytes]) -> bytes:
+    """The key in `Authorization`. Empty if there is none, or if the scheme is another."""
+    scheme, _, key = headers.get(b"authorization", b"").partition(b" ")
+    return key.strip() if scheme.lower() == b"bearer" else b""
+
+
+def _refusal(key: bytes) -> Response:
+    """The 401 for a wrong key, or for none. Only a wrong one has an error code in its challenge (RFC 6750, 3.1)."""
+    if not key:
+        return error_response(UnauthorizedError("this server needs a key; send the header 'Authorization: Bearer KEY'"))
+    response = error_response(UnauthorizedError("the key was not accepted; send one of the server's ASSOCD_API_KEYS"))
+    response.headers["WWW-Authenticate"] = 'Bearer error="invalid_token"'
+    return response
 
 
 def _trace(scope: Scope) -> dict[str, str]:

@@ -41,13 +41,14 @@ function faultAt({ pointer, message, place }, detail) {
 
 /** Each is an error document, with a `place` in each fault that has one. `goToFirst` selects the first place. */
 export function showErrors(errors, goToFirst = false) {
-  const callouts = errors.map(({ title, detail, errors: faults = [] }) =>
+  const callouts = errors.map(({ title, code, detail, errors: faults = [] }) =>
     html(
       "div",
       { class: "callout bad" },
       html("strong", {}, title),
       html("p", {}, detail),
       faults.map((fault) => faultAt(fault, detail)),
+      code === "unauthorized" && quietButton("Go to the key", () => byId("key").focus()),
     ),
   );
   byId("faults").replaceChildren(...callouts);

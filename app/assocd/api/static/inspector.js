@@ -56,7 +56,8 @@ function solve(goToFault = false) {
   const methods = [byId("method").value, ...(byId("rival").value ? [byId("rival").value] : [])];
   const limit = byId("limit").value ? { time_limit_ms: byId("limit").valueAsNumber } : {};
   const choices = methods.map((method) => (method ? { ...limit, method } : limit));
-  worker.postMessage({ text: requestText(), choices, bothFits: byId("fits").checked, key: byId("key").value.trim() });
+  const key = byId("key").value.replace(/^\s*(authorization:\s*)?bearer\s/i, "").trim();
+  worker.postMessage({ text: requestText(), choices, bothFits: byId("fits").checked, key });
 }
 
 function markEdited() {

@@ -20,8 +20,17 @@ async function post(body, key) {
   }
   const type = response.headers.get("Content-Type") ?? "";
   if (response.ok && type.startsWith("application/json")) return { answer: JSON.parse(await file.text()), file };
-  if (type.startsWith("application/problem+json")) return { error: JSON.parse(await file.text()) };
-  return { error: { title: `HTTP ${response.status}`, detail: "the reply is not assocd's; a proxy may have sent it" } };
+  if (!type.startsWith("application/problem+json")) {
+    const detail = "the reply is not assocd's; a proxy may have sent it";
+    return { error: { title: `HTTP ${response.status}`, detail } };
+  }
+  const error = JSON.parse(await file.text());
+  if (error.code === "unauthorized") {
+    error.detail = response.headers.get("WWW-Authenticate")?.includes("invalid_token")
+      ? 'the key was not accepted; check the field "API key" below'
+      : 'this server needs a key; enter it in the field "API key" below';
+  }
+  return { error };
 }
 
 function withPlaces(error, text) {
