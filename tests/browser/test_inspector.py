@@ -15,6 +15,7 @@ PAIRS, MISS, CLUTTER = np.array([[4, 1, 0], [2, 3, 0.5]]), np.array([0.5, 0.25])
 EXPECTED = enumerate_marginals(PAIRS, MISS, CLUTTER)
 OWN = {"miss_weights": MISS.tolist(), "clutter_weights": CLUTTER.tolist()}
 PLAIN = {"weights": PAIRS.tolist(), **OWN}
+ONE_SENSOR = '{"multisensor": {"means": [[0]], "covariances": [[[1]]], "sensors": %s}}'
 
 
 def with_misses(layout, *columns):
@@ -114,7 +115,11 @@ def test_the_users_numbers_are_sent_as_written(inspector):
     [
         ('{"track_ids": ["],\\"{", "b"],\n "weights": [[1, 2],\n  [3, -4]]}', "-4", "/weights/1/1 at line 3, column 7"),
         ('{"scale": "log",\n"weights": [[-Infinity, NaN]]}', "NaN", "/weights/0/1 at line 2, column 25"),
-        ('{"weights": [[1]], "a/b": 7}', "7", "line 1, column 27"),
+        ('{"weights": [[1]], "a/b": 7}', '"a/b"', "line 1, column 20"),
+        ('{"wieghts": [[1]]}', '"wieghts"', "/wieghts at line 1, column 2"),
+        ('{"weights": [[1]], "method": "exakt"}', '"exakt"', "/method at line 1, column 30"),
+        (ONE_SENSOR % '[{\n"measurments": []}]', '"measurments"', "/sensors/0/measurments at line 2, column 1"),
+        (ONE_SENSOR % '{\n"measurments": []}', '"measurments"', "measurments at line 2, column 1"),
         ('{"track_ids": ["\U0001f6a2"],\n"weights": [[1 ?]]}', "?", "line 2, column 16"),
     ],
 )
@@ -171,8 +176,31 @@ def test_other_files_are_opened_or_sent_to_the_command(inspector):
         expect(inspector.errors).to_contain_text("assocd solve scan.json")
 
 
+@pytest.mark.parametrize("way", ["paste", "solve"])
+def test_text_is_read_as_a_file_of_it_is(inspector, way):
+    give = getattr(inspector, way)
+    give(f" {PAIRS.tolist()}\n")
+    inspector.assert_shows(enumerate_marginals(PAIRS))
+    for text, kind in [("track,z0\na,0.5\n", "CSV"), ("4\t1\n2\t3", "CSV"), ('{"a": 1}\n{"a": 2}', "JSON Lines")]:
+        give(text)
+        expect(inspector.errors).to_contain_text(re.compile(f"{kind}.*assocd solve FILE"))
+        expect(inspector.request).to_have_value(text)
+    give('"weights": [[1]]')
+    expect(inspector.errors).to_contain_text("Invalid JSON")
+
+
+def test_the_users_choices_outlast_an_example(inspector):
+    inspector.choose("Example", "A near tie: BP is overconfident")
+    inspector.choose("Method", "bp_plain")
+    inspector.page.get_by_label("both fits").check()
+    inspector.paste(json.dumps(PLAIN))
+    expect(inspector.page.locator(".summary h2")).to_have_text(["bp_plain"])
+    expect(inspector.page.get_by_label("both fits")).to_be_checked()
+
+
 def test_an_examples_methods_do_not_override_a_pasted_request(inspector):
     inspector.choose("Example", "A near tie: BP is overconfident")
+    inspector.request.press("Space")
     inspector.paste(json.dumps(PLAIN | {"method": "baa"}))
     expect(inspector.page.locator(".summary h2")).to_have_text(["baa"])
 

@@ -1,4 +1,4 @@
-// The request in a file, in any form that the server takes: UTF-8, UTF-16 or UTF-32, plain or as gzip.
+// The request in a text, or in a file in any form that the server takes: UTF-8, UTF-16 or UTF-32, plain or as gzip.
 
 const MOST_BYTES = 1 << 28; // a browser's strings end at about twice this
 
@@ -32,20 +32,23 @@ async function bytesOf(stream) {
 
 const BINARY = /^(\x93NUMPY|PK\x03\x04|MATLAB \d\.\d MAT-file)/;
 const OBJECT_LINES = /^\s*\{.*\}[ \t]*[\r\n]\s*\{/;
+const START_OF_JSON = /^\s*(\[|"\w+"\s*:)/;
 
 function notOneRequest(kind, file) {
-  const name = /^[\w.-]+$/.test(file.name) ? file.name : "FILE";
+  const name = file && /^[\w.-]+$/.test(file.name) ? file.name : "FILE";
   return new Error(`it ${kind}, and the inspector takes one JSON request; the command "assocd solve ${name}" reads it`);
 }
 
-/** A request's text. A bare matrix becomes its weights. */
-export async function readRequest(file) {
-  const text = (await readText(file)).replace(/^\ufeff/, "");
+/** The request in a text, which may be from a `file`. A bare matrix becomes its weights, and other formats throw. */
+export function requestIn(text, file) {
   if (/^\s*\[\s*\[/.test(text)) return `{"weights": ${text.trim()}}`;
   if (OBJECT_LINES.test(text)) throw notOneRequest("is JSON Lines (you can paste any one line here)", file);
-  if (!text.includes("{") && /\d/.test(text)) throw notOneRequest("seems to be CSV or another table", file);
+  if (!text.includes("{") && !START_OF_JSON.test(text) && /\d/.test(text))
+    throw notOneRequest("seems to be CSV or another table", file);
   return text;
 }
+
+export const readRequest = async (file) => requestIn((await readText(file)).replace(/^\ufeff/, ""), file);
 
 async function readText(file) {
   const [first, second] = await bytesOf(file.slice(0, 2).stream());

@@ -3,12 +3,13 @@
 import { byId, html } from "./dom.js";
 import { MOST_EDITABLE, requestText, setRequestText, showErrors } from "./editor.js";
 import { EXAMPLES } from "./examples.js";
-import { readRequest } from "./files.js";
+import { readRequest, requestIn } from "./files.js";
 import { counted } from "./format.js";
 import { showResults } from "./results.js";
 
 const [form, area, results, example] = ["form", "request", "results", "example"].map(byId);
 let worker;
+const setByExample = new Set(); // the ids of controls that the user has not changed since
 
 function setStatus(text, { busy = false, stale = false } = {}) {
   byId("status").textContent = text;
@@ -46,6 +47,12 @@ function show({ runs, geometry, difference }, goToFault) {
 
 function solve(goToFault = false) {
   abandon();
+  try {
+    const text = requestIn(requestText());
+    if (text !== requestText()) setRequestText(text);
+  } catch (error) {
+    return fail([{ title: "The text could not be read", detail: error.message }]);
+  }
   setStatus("Solving…", { busy: true });
   worker ??= new Worker(new URL("worker.js", import.meta.url), { type: "module" });
   worker.onmessage = ({ data }) => show(data, goToFault);
@@ -67,9 +74,10 @@ function markEdited() {
   setStatus("The request has changed. Press Solve, or Ctrl+Enter.", { stale: true });
 }
 
-/** What an example chose must not apply to the request that replaces it. */
+/** What an example chose must not apply to the request that replaces it. What the user chose does. */
 function leaveExample() {
-  if (example.value) [byId("method").value, byId("rival").value, byId("fits").checked] = ["", "", false];
+  for (const id of setByExample) Object.assign(byId(id), id === "fits" ? { checked: false } : { value: "" });
+  setByExample.clear();
   markEdited();
 }
 
@@ -92,6 +100,7 @@ function loadExample(index) {
   const { text, lesson, method = "", rival = "", bothFits = false } = EXAMPLES[index];
   byId("fits").checked = bothFits;
   [byId("method").value, byId("rival").value, byId("lesson").textContent] = [method, rival, lesson];
+  for (const id of ["method", "rival", "fits"]) setByExample.add(id);
   example.value = index;
   setRequestText(text);
   solve();
@@ -103,7 +112,6 @@ async function listMethods() {
   byId("version").textContent = schema.info.version;
   for (const select of [byId("method"), byId("rival")]) {
     select.append(...schema.components.schemas.Problem.properties.method.enum.map((name) => html("option", {}, name)));
-    select.addEventListener("change", () => solve());
   }
 }
 
@@ -116,7 +124,12 @@ form.addEventListener("keydown", (event) => {
   event.preventDefault();
   solve(true);
 });
-for (const id of ["fits", "limit"]) byId(id).addEventListener("change", () => solve());
+for (const id of ["method", "rival", "fits", "limit"]) {
+  byId(id).addEventListener("change", () => {
+    setByExample.delete(id);
+    solve();
+  });
+}
 area.addEventListener("input", markEdited);
 area.addEventListener("paste", (event) => {
   const text = event.clipboardData.getData("text");

@@ -34,21 +34,21 @@ function parsed(text) {
   }
 }
 
-/** The name (or index) and the extent of each value in the object or list that opens at `start`. */
+/** The name (or index), its extent as `label`, and the extent of each value in what opens at `start`. */
 function* members(text, start) {
   if (text[start] !== "{" && text[start] !== "[") return;
   let at = start + 1;
   for (let index = 0; ; index++) {
-    let name = String(index);
+    let [name, label] = [String(index)];
     if (text[start] === "{") {
       const nameStart = after(FILLER, text, at);
       at = valueEnd(text, nameStart);
-      name = parsed(text.slice(nameStart, at));
+      [name, label] = [parsed(text.slice(nameStart, at)), { start: nameStart, end: at }];
     }
     const valueStart = after(FILLER, text, at);
     at = valueEnd(text, valueStart);
     if (at <= valueStart) return;
-    yield { name, start: valueStart, end: at };
+    yield { name, label, start: valueStart, end: at };
   }
 }
 
@@ -83,8 +83,11 @@ export function withInnerValues(text, { start, end }, values) {
   return text.slice(0, start) + withValues(inner, fieldsOf(inner), values) + text.slice(end);
 }
 
-/** The extent of what a JSON Pointer names, or of the nearest thing around it; undefined for the whole request. */
-export function extentOf(text, pointer) {
+/**
+ * The extent of what a JSON Pointer names, or of the nearest thing around it; undefined for the whole request.
+ * With `ofName`, that of the field's name, not of its value.
+ */
+export function extentOf(text, pointer, ofName) {
   let extent;
   for (const step of pointer.split("/").slice(1)) {
     const name = step.replaceAll("~1", "/").replaceAll("~0", "~");
@@ -94,9 +97,10 @@ export function extentOf(text, pointer) {
       extent = member;
       break;
     }
-    if (extent === outer) break;
+    // The server takes a lone value for a list of one, so step 0 may have no brackets in the text.
+    if (extent === outer && step !== "0") return extent;
   }
-  return extent;
+  return (ofName && extent?.label) || extent;
 }
 
 /** The extent of a character, counted in code points as the server counts. */

@@ -34,7 +34,10 @@ async function post(body, key) {
 }
 
 function withPlaces(error, text) {
-  const faults = (error.errors ?? []).map((fault) => ({ ...fault, extent: extentOf(text, fault.pointer) }));
+  const faults = (error.errors ?? []).map((fault) => ({
+    ...fault,
+    extent: extentOf(text, fault.pointer, fault.message.startsWith("unknown field")),
+  }));
   const position = error.code === "invalid_json" && error.detail.match(/\(character (\d+)\)/);
   if (position) faults.push({ extent: extentOfCharacter(text, Number(position[1])) });
   const errors = faults.map(({ extent, ...fault }) => ({ ...fault, place: extent && excerptOf(text, extent) }));
