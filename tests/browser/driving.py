@@ -18,6 +18,12 @@ _PASTE = """(area, text) => {
 }"""
 
 
+def centres(inspector, kind):
+    """The middle of each shape of a class in the scene, in pixels."""
+    boxes = [shape.bounding_box() for shape in inspector.page.locator(f".plot .{kind}").all()]
+    return np.array([[box["x"] + box["width"] / 2, box["y"] + box["height"] / 2] for box in boxes])
+
+
 class Visit:
     """A page, the requests that it and its workers make, and whatever it should not have done."""
 

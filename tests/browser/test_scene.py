@@ -5,6 +5,7 @@ import pytest
 from playwright.sync_api import expect
 from scipy.stats import chi2, multivariate_normal
 
+from tests.browser.driving import centres
 from tests.references import enumerate_marginals
 
 # Metres against kilometres, far from the origin.
@@ -20,11 +21,6 @@ _OUTLINE = """shape => [0, 0.1, 0.3, 0.6, 0.8].map(share => {
     const point = new DOMPoint(rx * Math.cos(angle), ry * Math.sin(angle)).matrixTransform(shape.getScreenCTM());
     return [point.x, point.y];
 })"""
-
-
-def centres(inspector, kind):
-    boxes = [shape.bounding_box() for shape in inspector.page.locator(f".plot .{kind}").all()]
-    return np.array([[box["x"] + box["width"] / 2, box["y"] + box["height"] / 2] for box in boxes])
 
 
 @pytest.mark.parametrize(("gate", "drawn"), [(None, 0.9999), (0.99, 0.99), (1, 0.95)])
@@ -65,6 +61,7 @@ def test_only_two_dimensions_are_drawn_even_when_written_flat(inspector, mean, s
     inspector.solve({"gaussian": SCENE | flat})
     assert len(inspector.cells()) == 2
     expect(inspector.page.locator(".gate")).to_have_count(scenes)
+    expect(inspector.page.get_by_text(f"two dimensions, and this one has {len(mean)}")).to_have_count(1 - scenes)
 
 
 def test_a_large_scene_says_what_it_leaves_out_and_shows_a_cluster_alone(inspector):
@@ -101,7 +98,10 @@ def test_both_fits_are_drawn(inspector, stated):
     inspector.solve({"multisensor": scene | stated})
     expect(inspector.page.locator(".other-fit")).to_have_count(0)
     inspector.page.get_by_label("both fits").check()
-    expect(inspector.page.locator(".scene .legend")).to_contain_text("set fitown fit" if stated else "own fitset fit")
+    names = ["set fit", "own fit"] if stated else ["own fit", "set fit"]
+    expect(inspector.page.locator(".scene .legend span:has(ellipse)")).to_have_text(
+        [f"{name}, with its 95% contour" for name in names]
+    )
     points, asked, other = (centres(inspector, kind) for kind in ("measurement", "track", "other-fit:is(path)"))
     own, fitted = (other, asked) if stated else (asked, other)
     np.testing.assert_allclose(own, [np.mean(points, axis=0)] * 2, atol=1)

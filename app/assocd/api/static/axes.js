@@ -16,7 +16,7 @@ function spanOf(marks, axis, period) {
 }
 
 /** The axes share a scale unless one wraps or their spans are so unlike that their units probably are too. */
-export function fitAxes(marks, periods, width, height) {
+export function fitAxes(marks, { plane, periods }, width, height) {
   const spans = periods.map((period, axis) => spanOf(marks, axis, period));
   const equal = !periods.some(Boolean) && Math.abs(Math.log(spans[0].length / spans[1].length)) < Math.log(5);
   const ticks = (axis, length, wanted) =>
@@ -30,7 +30,7 @@ export function fitAxes(marks, periods, width, height) {
   const place = (at) =>
     stretch(at.map((value, axis) => value - spans[axis].middle)).map((offset, axis) => offset + size[axis] / 2);
 
-  const title = (axis) => `axis ${axis}${periods[axis] ? `, period ${figure(periods[axis], 6)}` : ""}`;
+  const title = (axis) => `axis ${plane[axis]}${periods[axis] ? `, period ${figure(periods[axis], 6)}` : ""}`;
   const text = (x, y, anchor, words, extra) => svg("text", { x, y, "text-anchor": anchor, ...extra }, words);
   const grid = svg(
     "g",

@@ -1,21 +1,13 @@
 // Several sensors: which sensor each measurement is from, and a plane of the state space to draw them all in.
 
-import { CONTOUR_PROBABILITY, numbers, shortWay } from "./geometry.js";
+import { CONTOUR_PROBABILITY, numbers } from "./geometry.js";
 import { eachOfTrack } from "./marginals.js";
+import { dimensionOf, placeMeasurements, slopesOf } from "./placing.js";
 
-const NOWHERE = { track: 0, step: [Infinity, Infinity] }; // for a measurement of a sensor that sees no track
+const FITS = { track: "own fit", set: "set fit" };
 const COLOURS = 6; // --sensor-0 and so on, in theme.css
 
 export const sensorColour = (sensor) => `var(--sensor-${sensor % COLOURS})`;
-
-function dimensionOf(sensor) {
-  const [shared, own] = [numbers(sensor.noise_covariance), numbers(sensor.measurement_covariances)];
-  return own.length ? own.length / numbers(sensor.measurements).length : Math.round(Math.sqrt(shared.length)) || 1;
-}
-
-/** Like `numbers`, but the null or "NaN" of a track that is out of sight keeps its place. */
-const withGaps = (value) =>
-  numbers(value).length ? Float64Array.from([value].flat(Infinity), (entry) => Number(entry ?? NaN)) : numbers([]);
 
 /** From a `hypotheses` or a `multisensor` that the server has accepted; undefined if sensors are not known. */
 export function sensorsOf(hypotheses, scene) {
@@ -25,26 +17,6 @@ export function sensorsOf(hypotheses, scene) {
   }
   const counts = [scene.sensors].flat().map((sensor) => numbers(sensor.measurements).length / dimensionOf(sensor));
   return Float64Array.from(counts.flatMap((length, sensor) => Array(length).fill(sensor)));
-}
-
-const times = (matrix, vector) =>
-  Array.from({ length: matrix.length / vector.length }, (_, row) =>
-    vector.reduce((sum, value, column) => sum + value * matrix[row * vector.length + column], 0),
-  );
-
-/** The step in the plane that best explains an innovation. Where only one direction is seen, the shortest. */
-function stepFor(innovation, jacobian, variances, plane) {
-  const size = jacobian.length / innovation.length;
-  let [xx, xy, yy, x, y] = [0, 0, 0, 0, 0];
-  innovation.forEach((value, row) => {
-    const [a, b] = plane.map((axis) => jacobian[row * size + axis]);
-    const weight = 1 / (variances[row] || 1);
-    [xx, xy, yy] = [xx + weight * a * a, xy + weight * a * b, yy + weight * b * b];
-    [x, y] = [x + weight * a * value, y + weight * b * value];
-  });
-  const determinant = xx * yy - xy * xy;
-  if (determinant <= 1e-12 * xx * yy) return [x / (xx + yy || 1), y / (xx + yy || 1)];
-  return [(yy * x - xy * y) / determinant, (xx * y - xy * x) / determinant];
 }
 
 /** Each measurement's likeliest track, or -1. */
@@ -59,66 +31,73 @@ function likeliestTracks(marginals) {
   return tracks;
 }
 
-const inPlane = ({ posterior_means, posterior_covariances }, plane) => ({
-  means: numbers(posterior_means.map((mean) => plane.map((axis) => mean[axis]))),
-  covariances: numbers(
-    posterior_covariances.map((matrix) => plane.map((row) => plane.map((axis) => matrix[row][axis]))),
-  ),
-});
+/**
+ * The axes that a sensor sees, those seen by most sensors first. Then come those that most rows of their matrices read,
+ * and the earliest row, which puts a position before the velocity that only a Doppler row reads.
+ */
+function seenAxes(sensors, size) {
+  const axes = Array.from({ length: size }, (_, axis) => ({ axis, sensors: 0, rows: 0, first: Infinity }));
+  for (const sensor of sensors) {
+    const [slopes, d] = [slopesOf(sensor, size), dimensionOf(sensor)];
+    for (const each of axes) {
+      const rows = new Set(slopes.flatMap((slope, row) => (slope[each.axis] ? [row % d] : [])));
+      each.sensors += rows.size > 0;
+      each.rows += rows.size;
+      each.first = Math.min(each.first, ...rows);
+    }
+  }
+  return axes
+    .filter(({ rows }) => rows)
+    .sort((one, other) => other.sensors - one.sensors || other.rows - one.rows || one.first - other.first)
+    .map(({ axis }) => axis);
+}
 
 export const fitOf = (scene) => (String(scene.posterior).toLowerCase() === "set" ? "set" : "track");
+export const otherFitOf = (scene) => (fitOf(scene) === "set" ? "track" : "set");
 
-/** In the first two axes of the state that any sensor sees; undefined if there are fewer. */
-export function fusedGeometryOf(scene, { answer, marginals }, otherFit) {
-  const [count, sensors] = [marginals.miss.length, [scene.sensors].flat()];
-  const [means, size] = [numbers(scene.means), answer.posterior_means[0]?.length ?? 0];
-  const slopes = sensors.map((sensor) =>
-    numbers(sensor.measurement_matrix).length ? numbers(sensor.measurement_matrix) : withGaps(sensor.jacobians),
-  );
-  const isSeen = (axis) => slopes.some((each) => each.some((value, index) => value && index % size === axis));
-  const plane = [...Array(size).keys()].filter(isSeen).slice(0, 2);
-  if (plane.length < 2) return;
-
-  let priors = Array.from({ length: count }, (_, track) => [...means.subarray(track * size, (track + 1) * size)]);
-  const [points, likeliest] = [[], likeliestTracks(marginals)];
-  sensors.forEach((sensor, index) => {
-    const [found, noise, noises, periods, motion, motions] = [
-      "measurements",
-      "noise_covariance",
-      "measurement_covariances",
-      "periods",
-      "transition_matrix",
-      "transition_matrices",
-    ].map((name) => numbers(sensor[name]));
-    const motionOf = (track) => (motion.length ? motion : motions.subarray(track * size ** 2, (track + 1) * size ** 2));
-    if (motion.length + motions.length) priors = priors.map((state, track) => times(motionOf(track), state));
-    const [d, predicted] = [dimensionOf(sensor), withGaps(sensor.predicted_measurements)];
-    const place = (first, track) => {
-      const own = predicted.length ? track * d * size : 0;
-      const jacobian = slopes[index].subarray(own, own + d * size);
-      const expected = predicted.length ? predicted.subarray(track * d) : times(jacobian, priors[track]);
-      const innovation = found.slice(first, first + d).map((z, row) => shortWay(z - expected[row], periods[row]));
-      const variance = (cell) => (noise[cell] ?? 0) + (noises[first * d + cell] ?? 0);
-      const variances = innovation.map((_, row) => variance(row * (d + 1)));
-      return { track, step: stepFor(innovation, jacobian, variances, plane) };
-    };
-    for (let first = 0; first < found.length; first += d) {
-      const owner = likeliest[points.length / 2];
-      const tracks = owner >= 0 ? [owner] : [...priors.keys()].slice(0, 200);
-      const { track, step } = tracks
-        .map((each) => place(first, each))
-        .reduce((best, next) => (Math.hypot(...next.step) < Math.hypot(...best.step) ? next : best), NOWHERE);
-      points.push(...plane.map((axis, along) => priors[track][axis] + step[along]));
-    }
+/** A `multisensor` in all axes of its state, with the `plane` to draw first; or the `reason` why there is none. */
+export function fusedGeometryOf(scene, { answer, marginals }, otherAnswer) {
+  const [sensors, size] = [[scene.sensors].flat(), answer.posterior_means[0]?.length];
+  if (!size) return { reason: "There are no tracks, and measurements are placed by way of a track." };
+  const seen = seenAxes(sensors, size);
+  if (seen.length < 2) {
+    const what = seen.length ? `only axis ${seen[0]}` : "no axis";
+    return { reason: `A scene needs two axes, and the sensors see ${what} of the state.` };
+  }
+  const fitIn = ({ posterior_means, posterior_covariances, time_limit_reached }, fit) => ({
+    name: FITS[fit],
+    means: posterior_means,
+    covariances: posterior_covariances,
+    cutShort: time_limit_reached,
   });
   return {
+    size,
+    plane: seen.slice(0, 2).sort((one, other) => one - other),
+    fit: fitIn(answer, fitOf(scene)),
+    otherFit: otherAnswer && fitIn(otherAnswer, otherFitOf(scene)),
+    placed: placeMeasurements(scene, size, likeliestTracks(marginals)),
+    linearised: sensors.some((sensor) => numbers(sensor.predicted_measurements).length > 0),
+    statePeriods: numbers(scene.state_periods),
+  };
+}
+
+/** What `fusedGeometryOf` gives, in two of its axes, with the fields that `geometryOf` gives. */
+export function inPlane(fused, plane) {
+  const pick = (vector) => plane.map((axis) => vector[axis]);
+  const project = ({ name, means, covariances }) => ({
+    name,
+    means: numbers(means.map(pick)),
+    covariances: numbers(covariances.map((matrix) => pick(matrix).map(pick))),
+  });
+  return {
+    ...fused,
+    ...project(fused.fit),
     plane,
-    ...inPlane(answer, plane),
-    fit: fitOf(scene),
-    otherFit: otherFit && inPlane(otherFit, plane),
-    points: Float64Array.from(points),
+    otherFit: fused.otherFit && project(fused.otherFit),
+    points: Float64Array.from(fused.placed.flatMap(({ state }) => pick(state))),
+    rough: fused.placed.map(({ rough }) => pick(rough).some(Boolean)),
     noises: [],
-    periods: plane.map((axis) => numbers(scene.state_periods)[axis] ?? 0),
+    periods: pick(fused.statePeriods).map((period) => period ?? 0),
     gateProbability: 1,
     radius: Math.sqrt(-2 * Math.log1p(-CONTOUR_PROBABILITY)),
   };

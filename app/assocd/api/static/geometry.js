@@ -7,13 +7,16 @@ export const CONTOUR_PROBABILITY = 0.95;
 export const numbers = (value) =>
   Float64Array.from([value].flat(Infinity).filter((entry) => typeof entry === "number"));
 
-/** From a `gaussian` that the server has accepted; undefined unless it is 2-D. */
+/** From a `gaussian` that the server has accepted; only a `reason` unless it is 2-D. */
 export function geometryOf(scene, trackCount, measurementCount) {
   const [means, points] = [numbers(scene.means), numbers(scene.measurements)];
-  if (!(trackCount + measurementCount) || means.length + points.length !== 2 * (trackCount + measurementCount)) return;
+  const size = (means.length + points.length) / (trackCount + measurementCount);
+  if (!size) return { reason: "There are no tracks and no measurements." };
+  if (size !== 2) return { reason: `A gaussian is drawn only in two dimensions, and this one has ${size}.` };
   const gateProbability = numbers(scene.gate_probability)[0] ?? DEFAULT_GATE_PROBABILITY;
   const periods = numbers(scene.periods);
   return {
+    plane: [0, 1],
     means,
     points,
     covariances: numbers(scene.covariances),

@@ -9,6 +9,7 @@ import { showResults } from "./results.js";
 
 const [form, area, results, example] = ["form", "request", "results", "example"].map(byId);
 let worker;
+let chosen = {}; // in the results, for as long as the request stays the same
 const setByExample = new Set(); // the ids of controls that the user has not changed since
 
 function setStatus(text, { busy = false, stale = false } = {}) {
@@ -30,7 +31,7 @@ function fail(errors, goToFirst) {
   showErrors(errors, goToFirst);
 }
 
-function show({ runs, geometry, difference }, goToFault) {
+function show({ runs, difference }, goToFault) {
   const solved = runs.filter((run) => !run.error);
   const failed = runs.filter((run) => run.error);
   const shared = !solved.length && failed.every((run) => run.error.detail === failed[0].error.detail);
@@ -39,7 +40,7 @@ function show({ runs, geometry, difference }, goToFault) {
     : failed.map(({ name, error }) => ({ ...error, title: `${name}: ${error.title}` }));
   if (!solved.length) return fail(errors, goToFault);
   showErrors(errors);
-  showResults(results, solved, geometry, difference);
+  showResults(results, solved, difference, chosen);
   const { miss, clutter } = solved[0].marginals;
   const lacking = failed.length ? ` No answer by ${failed[0].name}: see the error below the request.` : "";
   setStatus(`${counted(miss.length, "track")} and ${counted(clutter.length, "measurement")}.${lacking}`);
@@ -69,6 +70,7 @@ function solve(goToFault = false) {
 
 function markEdited() {
   abandon();
+  chosen = {};
   example.value = byId("lesson").textContent = "";
   showErrors([]);
   setStatus("The request has changed. Press Solve, or Ctrl+Enter.", { stale: true });
@@ -102,6 +104,7 @@ function loadExample(index) {
   [byId("method").value, byId("rival").value, byId("lesson").textContent] = [method, rival, lesson];
   for (const id of ["method", "rival", "fits"]) setByExample.add(id);
   example.value = index;
+  chosen = {};
   setRequestText(text);
   solve();
 }

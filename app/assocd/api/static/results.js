@@ -4,7 +4,7 @@ import { clustersCard, summaryCard } from "./diagnostics.js";
 import { html, quietButton } from "./dom.js";
 import { eventName, figure, probability } from "./format.js";
 import { COLUMNS, heatCard, ROWS } from "./heatmap.js";
-import { mixturesCard, sceneCard } from "./scene.js";
+import { sceneCard } from "./scene.js";
 
 function differenceBanner(runs, { size, track, measurement, values }, reveal) {
   const sides = () => runs.map((run, index) => `${probability(values[index])} by ${run.name}`).join(", ");
@@ -18,17 +18,18 @@ function differenceBanner(runs, { size, track, measurement, values }, reveal) {
   );
 }
 
-/** `runs` are those that succeeded. */
-export function showResults(holder, runs, geometry, difference) {
+/** `runs` are those that succeeded. `chosen` keeps the `plane` that the user picks for their scenes. */
+export function showResults(holder, runs, difference, chosen) {
   const { order } = runs[0];
   const fitsTable = order.tracks.length <= ROWS && order.measurements.length <= COLUMNS;
   const whole = fitsTable ? { tracks: order.tracks.toSorted(), measurements: order.measurements.toSorted() } : order;
-  let cluster;
+  let cluster, view;
 
   function moveTo(row, column) {
     const selection = cluster ?? whole;
     const within = (first, side, size) => Math.max(0, Math.min(Math.round(first), side.length - size));
-    const view = {
+    view = {
+      plane: chosen.plane,
       cluster,
       selection,
       row: within(row, selection.tracks, ROWS),
@@ -42,6 +43,11 @@ export function showResults(holder, runs, geometry, difference) {
     moveTo(0, 0);
   }
 
+  function turnTo(plane) {
+    chosen.plane = plane;
+    moveTo(view.row, view.column);
+  }
+
   function reveal() {
     cluster = undefined;
     const [row, column] = [whole.tracks.indexOf(difference.track), whole.measurements.indexOf(difference.measurement)];
@@ -51,8 +57,7 @@ export function showResults(holder, runs, geometry, difference) {
 
   const cards = runs.map((run) =>
     [
-      (run.geometry || geometry) && sceneCard(run, run.geometry || geometry),
-      run.answer.posterior_weights && mixturesCard(),
+      run.geometry && sceneCard(run, turnTo),
       heatCard(run, difference || {}, moveTo),
       clustersCard(run, pick),
     ].filter(Boolean),

@@ -1,18 +1,18 @@
-// A 2-D Gaussian scene: gates, measurements, and links weighted by probability.
+// A scene in two axes: tracks and their ellipses, measurements, and links weighted by probability.
 
 import { fitAxes } from "./axes.js";
 import { heading, html, note, svg } from "./dom.js";
 import { count, eventName, measurementName, trackName } from "./format.js";
-import { sensorColour, tint } from "./fusion.js";
-import { CONTOUR_PROBABILITY, ellipseOf, shortWay, unwrapper } from "./geometry.js";
+import { inPlane, sensorColour, tint } from "./fusion.js";
+import { ellipseOf, shortWay, unwrapper } from "./geometry.js";
+import { captionOf, coincidencesOf, drawCross, drawDot, drawSquare, legendOf } from "./legend.js";
 import { eachOfTrack } from "./marginals.js";
+import { drawNames } from "./names.js";
 
 const MOST_MARKS = 1500; // of each kind
 const MOST_LINKS = 3000;
 const MOST_NAMES = 40;
-const MOST_SENSORS = 6; // in the legend; then the colours repeat
 const FAINTEST = 0.001;
-const FITS = { track: "own fit", set: "set fit" };
 
 function marksOf(geometry, selection) {
   const { means, points, covariances, noises, periods, radius, otherFit } = geometry;
@@ -57,9 +57,6 @@ function drawEllipse({ at, ellipse }, axes, kind) {
   return svg("ellipse", { class: kind, rx: Math.max(major, 0.1), ry: Math.max(minor, 0.1), transform });
 }
 
-const drawCross = ([x, y], size) =>
-  svg("path", { class: "other-fit", d: `M${x - size},${y}h${2 * size}M${x},${y - size}v${2 * size}` });
-
 /** A link that crosses the cut of a wrapped axis leaves by one edge and comes in by the other. */
 function drawLink(run, { track, measurement, value }, axes, periods, size) {
   const step = periods.map((period, axis) => shortWay(measurement.at[axis] - track.at[axis], period));
@@ -81,136 +78,104 @@ function drawLink(run, { track, measurement, value }, axes, periods, size) {
   );
 }
 
-/** Each name goes to the corner of its mark that is furthest from the other marks and the names so far. */
-function drawNames(named, axes) {
-  const taken = named.map(({ mark }) => axes.place(mark.at));
-  return named.map(({ mark, name, kind, colour }) => {
-    const words = [...name].length > 14 ? `${[...name].slice(0, 13).join("")}…` : name;
-    const [x, y] = axes.place(mark.at);
-    const half = 3.2 * words.length;
-    const others = taken.filter(([u, v]) => u !== x || v !== y);
-    const room = ([u, v]) =>
-      u < half || u + half > axes.size[0] || v < 6 || v + 6 > axes.size[1]
-        ? -Infinity
-        : Math.min(...others.map(([s, t]) => Math.max(Math.abs(s - u) - half, Math.abs(t - v) - 6)));
-    const spots = [
-      [1, -1],
-      [-1, -1],
-      [1, 1],
-      [-1, 1],
-    ].map(([across, down]) => [x + across * (half + 5), y + down * 10]);
-    const [u, v] = spots.reduce((best, spot) => (room(spot) > room(best) ? spot : best));
-    taken.push([u - half, v], [u, v], [u + half, v]);
-    return svg("text", { class: `name ${kind}`, x: u, y: v + 4, "text-anchor": "middle", ...colour }, words);
-  });
-}
-
-function captionOf({ gateProbability, noises, plane, otherFit }, axes, shortened) {
-  const contours = `${100 * CONTOUR_PROBABILITY}% contours`;
-  const gates =
-    gateProbability < 1
-      ? `Ellipses are ${noises.length ? "drawn" : "gates"} at probability ${gateProbability}.`
-      : `There is no gate: ellipses are ${contours}.`;
-  return [
-    plane
-      ? `Fused posteriors in state axes ${plane.join(" and ")}, with ${contours}. ` +
-        "Each measurement is placed through its sensor's model at its likeliest track."
-      : gates,
-    otherFit && " A track's own fit covers its whole mixture; in the set fit, close tracks trade hypotheses.",
-    noises.length > 0 && " Dotted ones are the measurements' own. A pair uses the sum of its two covariances.",
-    ` Links widen with probability; those below ${FAINTEST} are left out.`,
-    !axes.equal && " The axes have different scales.",
-    shortened &&
-      ` Only part is drawn (at most ${count(MOST_MARKS)} tracks, as many measurements and ${count(MOST_LINKS)} links):` +
-        " pick a cluster to see it alone.",
-  ];
-}
-
 function draw(run, geometry, selection, width, height) {
+  const { fit, otherFit, periods, rough = [] } = geometry;
   const { tracks, measurements, others, marks } = marksOf(geometry, selection);
-  const axes = fitAxes(marks, geometry.periods, width, height);
+  const axes = fitAxes(marks, geometry, width, height);
   const links = linksOf(run, tracks, measurements);
   const crowded = marks.length > 200;
   const size = crowded ? 1.5 : 4;
-  const named = [
-    ...tracks.map((mark) => ({ mark, name: trackName(run, mark.index), kind: "of-track" })),
-    ...measurements.map((mark) => ({
-      mark,
-      name: measurementName(run, mark.index),
-      kind: "of-measurement",
-      colour: tint(run, mark.index),
-    })),
-  ];
-  const symbols = named.map(({ mark, name, kind, colour }) => {
-    const [x, y] = axes.place(mark.at);
-    const title = svg("title", {}, name);
-    return kind === "of-track"
-      ? svg("rect", { class: "track", x: x - size, y: y - size, width: 2 * size, height: 2 * size }, title)
-      : svg("circle", { class: "measurement", cx: x, cy: y, r: size, ...colour }, title);
-  });
+  const ofTrack = (kind, suffix) => (mark) => ({ mark, name: trackName(run, mark.index), kind, suffix });
+  const squares = tracks.map(ofTrack("of-track", otherFit && `, ${fit.name}`));
+  const crosses = others.map(ofTrack("of-other-fit", otherFit && `, ${otherFit.name}`));
+  const dots = measurements.map((mark) => ({
+    mark,
+    name: measurementName(run, mark.index),
+    suffix: rough[mark.index] ? ", roughly" : "",
+    kind: "of-measurement",
+    colour: tint(run, mark.index),
+  }));
+  const fitted = [...squares, ...crosses];
+  const named = [[...fitted, ...dots], fitted, []].find((all) => all.length <= MOST_NAMES);
+  const title = ({ name, suffix = "" }) => svg("title", {}, name + suffix);
+  const at = ({ mark }) => axes.place(mark.at);
   const content = svg(
     "svg",
     { width: axes.size[0], height: axes.size[1], class: crowded ? "crowded" : "" },
     tracks.map((mark) => drawEllipse(mark, axes, geometry.gateProbability < 1 ? "gate" : "gate contour")),
-    others.map((mark) => [drawEllipse(mark, axes, "other-fit"), drawCross(axes.place(mark.at), size)]),
+    others.map((mark) => drawEllipse(mark, axes, "other-fit")),
     measurements.map((mark) => mark.ellipse && drawEllipse(mark, axes, "noise")),
-    links.slice(-MOST_LINKS).map((link) => drawLink(run, link, axes, geometry.periods, size)),
-    symbols,
-    named.length <= MOST_NAMES && drawNames(named, axes),
+    links.slice(-MOST_LINKS).map((link) => drawLink(run, link, axes, periods, size)),
+    // A posterior often lies on a measurement, so each symbol is larger or thinner than those that may cover it.
+    squares.map((each) => drawSquare(at(each), fit ? 1.4 * size : size, title(each))),
+    dots.map((each) => drawDot(at(each), size, rough[each.mark.index], each.colour, title(each))),
+    crosses.map((each) => drawCross(at(each), 2.2 * size, title(each))),
+    drawNames(named, axes),
   );
   const label = "Tracks, measurements and their links. The table of marginals has the same probabilities.";
-  const drawn = tracks.length + measurements.length;
-  const shortened = drawn < selection.tracks.length + selection.measurements.length || links.length > MOST_LINKS;
+  const shortened =
+    Math.max(selection.tracks.length, selection.measurements.length) > MOST_MARKS || links.length > MOST_LINKS;
+  const unplaced = Math.min(selection.measurements.length, MOST_MARKS) - measurements.length;
+  const hasRough = measurements.some(({ index }) => rough[index]);
   return {
     picture: svg(
       "svg",
       { role: "img", "aria-label": label },
       svg("g", { transform: `translate(${axes.left} 1)` }, axes.grid, content),
     ),
-    caption: captionOf(geometry, axes, shortened),
+    legend: legendOf(run, geometry, hasRough),
+    caption: [
+      html("b", {}, coincidencesOf(run, geometry, tracks, others, axes)),
+      captionOf(geometry, hasRough, unplaced),
+      ` Links widen with probability; those below ${FAINTEST} are left out.`,
+      !axes.equal && " The axes have different scales.",
+      shortened &&
+        ` Only part is drawn (at most ${count(MOST_MARKS)} tracks, as many measurements and ` +
+          `${count(MOST_LINKS)} links): pick a cluster to see it alone.`,
+    ],
   };
 }
 
-/** The card, and a function that draws a selection of tracks and measurements in it. */
-export function sceneCard(run, geometry) {
-  const swatch = (shape) => svg("svg", { width: 12, height: 12, "aria-hidden": true }, shape);
-  const dot = (colour) => swatch(svg("circle", { class: "measurement", cx: 6, cy: 6, r: 4.5, ...colour }));
-  const sensors = [...new Set(run.sensors)].slice(0, MOST_SENSORS);
-  const legend = html(
-    "div",
-    { class: "legend" },
-    swatch(svg("rect", { class: "track", x: 2, y: 2, width: 8, height: 8 })),
-    geometry.otherFit
-      ? [FITS[geometry.fit], swatch(drawCross([6, 6], 5)), FITS[geometry.fit === "set" ? "track" : "set"]]
-      : "track",
-    run.sensors
-      ? sensors.map((sensor) => [dot({ "--point": sensorColour(sensor) }), `sensor ${sensor}`])
-      : [dot(), "measurement"],
-  );
-  const [plot, caption] = [html("div", { class: "plot" }), html("div")];
-  let selection, drawnWidth;
+/** A list of the state's axes for each side of the plane. Choosing the other side's axis swaps the two. */
+function planeChooser(size, plane, turnTo) {
+  return ["Across", "Up"].map((name, side) => {
+    const change = ({ target: { selectedIndex: axis } }) => {
+      const before = plane();
+      turnTo(before.map((own, each) => (each === side ? axis : own === axis ? before[side] : own)));
+    };
+    const options = Array.from({ length: size }, (_, axis) => html("option", {}, `axis ${axis}`));
+    return html("label", {}, name, html("select", { "aria-label": name, change }, options));
+  });
+}
+
+/** The card, and a function that draws a view in it. `turnTo(plane)` asks for two other axes of the state. */
+export function sceneCard(run, turnTo) {
+  const { reason, size, fit, otherFit } = run.geometry;
+  if (reason) return { element: html("section", { class: "card" }, heading("Scene"), note(reason)), show() {} };
+  const [legend, plot, caption] = [html("div"), html("div", { class: "plot" }), html("div")];
+  let selection, plane, drawnWidth;
   const redraw = () => {
     drawnWidth = plot.clientWidth;
     if (!drawnWidth) return;
+    const geometry = fit ? inPlane(run.geometry, plane) : run.geometry;
     const drawing = draw(run, geometry, selection, drawnWidth, plot.clientHeight);
+    legend.replaceChildren(html("div", { class: "legend" }, drawing.legend));
     plot.replaceChildren(drawing.picture);
     caption.replaceChildren(note(drawing.caption));
   };
   new ResizeObserver(() => requestAnimationFrame(() => plot.clientWidth !== drawnWidth && redraw())).observe(plot);
+  const badges = [fit, otherFit].map(
+    (each) => each?.cutShort && html("span", { class: "badge warn" }, `${each.name}: time limit reached`),
+  );
+  const top = heading("Scene", badges, size > 2 && planeChooser(size, () => plane, turnTo));
   return {
-    element: html("section", { class: "card scene" }, heading("Scene", legend), plot, caption),
+    element: html("section", { class: "card scene" }, top, legend, plot, caption),
     show(view) {
-      if (view.selection === selection) return;
-      selection = view.selection;
+      const wanted = view.plane ?? run.geometry.plane;
+      if (view.selection === selection && wanted === plane) return;
+      [selection, plane] = [view.selection, wanted];
+      top.querySelectorAll("select").forEach((select, side) => (select.selectedIndex = plane[side]));
       redraw();
     },
   };
-}
-
-/** In place of the scene, which takes each row of the means for a track. */
-export function mixturesCard() {
-  const reason =
-    "Tracks that are mixtures are not drawn, since no one ellipse is their gate. " +
-    "Save the answer for their posterior_weights.";
-  return { element: html("section", { class: "card" }, heading("Scene"), note(reason)), show() {} };
 }

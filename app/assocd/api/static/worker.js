@@ -1,11 +1,14 @@
 // Sends a request and digests the answers, off the page's thread so that a large one cannot freeze it.
 
-import { fitOf, fusedGeometryOf, sensorsOf } from "./fusion.js";
+import { fusedGeometryOf, otherFitOf, sensorsOf } from "./fusion.js";
 import { geometryOf } from "./geometry.js";
 import { largestDifference, marginalsOf } from "./marginals.js";
 import { excerptOf, extentOf, extentOfCharacter, fieldsOf, valueOf, withInnerValues, withValues } from "./source.js";
 
 const MOST_CLUSTERS = 100;
+const MIXTURES =
+  "Tracks that are mixtures are not drawn, since no one ellipse is their gate. " +
+  "Save the answer for their posterior_weights.";
 
 async function post(body, key) {
   const headers = { "Content-Type": "application/json" };
@@ -97,8 +100,7 @@ async function solveWith(values, text, fields, key) {
 
 /** The same request with the fit that it did not ask for. */
 function postOtherFit(scene, values, text, fields, key) {
-  const posterior = fitOf(scene) === "set" ? "track" : "set";
-  const other = withInnerValues(text, fields.get("multisensor"), { posterior });
+  const other = withInnerValues(text, fields.get("multisensor"), { posterior: otherFitOf(scene) });
   return post(withValues(other, fieldsOf(other), values), key);
 }
 
@@ -113,17 +115,15 @@ async function inspect({ text, choices, bothFits, key }) {
   );
   for (const run of answered) {
     run.sensors = sensorsOf(hypotheses, fused);
-    if (!run.answer.posterior_means || run.answer.posterior_weights) continue;
-    const other = bothFits ? await postOtherFit(fused, choices[runs.indexOf(run)], text, fields, key) : {};
-    if (other.error) runs.push({ name: "the other fit", error: withPlaces(other.error, text) });
-    run.geometry = fusedGeometryOf(fused, run, other.answer);
+    if (run.answer.posterior_weights) run.geometry = { reason: MIXTURES };
+    else if (scene) run.geometry = geometryOf(scene, run.marginals.miss.length, run.marginals.clutter.length);
+    else if (run.answer.posterior_means) {
+      const other = bothFits ? await postOtherFit(fused, choices[runs.indexOf(run)], text, fields, key) : {};
+      if (other.error) runs.push({ name: "the other fit", error: withPlaces(other.error, text) });
+      run.geometry = fusedGeometryOf(fused, run, other.answer);
+    }
   }
-  const hasMixtures = answered.some((run) => run.answer.posterior_weights);
-  return {
-    runs,
-    geometry: scene && !hasMixtures && geometryOf(scene, solved[0].miss.length, solved[0].clutter.length),
-    difference: solved.length === 2 && largestDifference(...solved),
-  };
+  return { runs, difference: solved.length === 2 && largestDifference(...solved) };
 }
 
 onmessage = ({ data }) => inspect(data).then(postMessage, reportError);
