@@ -2,7 +2,7 @@ ARG BASE=python:3.11-slim-bookworm
 
 FROM ${BASE} AS build
 # The kernels are compiled for a class of processor, not for the machine that builds, so that their cache holds
-# wherever the image runs. --build-arg CPU=x86-64-v2 is for processors and virtual machines without AVX2.
+# wherever the image runs. --build-arg CPU=x86-64-v2 is for processors and virtual machines without AVX2, FMA or BMI2.
 ARG CPU=""
 WORKDIR /usr/src/assocd
 COPY pyproject.toml constraints.txt README.md deploy/pin_processor.py ./

@@ -4,6 +4,7 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -116,8 +117,13 @@ def test_a_port_in_use_is_refused(given):
         assert "cannot listen on 127.0.0.1" in refusal("--port", str(taken.getsockname()[1]))
 
 
-def test_kernels_for_a_better_processor_are_refused(given, monkeypatch):
-    monkeypatch.setenv("NUMBA_CPU_NAME", "x86-64-v3")
-    monkeypatch.setattr("llvmlite.binding.get_host_cpu_features", lambda: {"avx2": False})
-    with pytest.raises(SettingsError, match="no AVX2"):
+@pytest.mark.parametrize(
+    ("level", "lacking"), [(3, "avx2"), (3, "fma"), (3, "bmi2"), (3, "movbe"), (4, "avx512vl"), (4, "fma")]
+)
+def test_kernels_for_a_better_processor_are_refused(given, monkeypatch, level, lacking):
+    monkeypatch.setenv("NUMBA_CPU_NAME", f"x86-64-v{level}")
+    features = SimpleNamespace(get=lambda name: name != lacking)
+    monkeypatch.setattr("llvmlite.binding.get_host_cpu_features", lambda: features)
+    monkeypatch.setattr(launcher, "listen", lambda _: pytest.fail("it was not refused"))
+    with pytest.raises(SettingsError, match=f"no {lacking.upper()};"):
         launcher.serve()

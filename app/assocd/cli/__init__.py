@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import signal
 import sys
 from collections.abc import Sequence
@@ -12,6 +13,12 @@ from typing import Any
 from assocd import __version__
 from assocd.cli.flags import add_solve_flags, add_track_flags
 from assocd.core.errors import AssocdError
+
+# A cluster may set these for its other programs. The libraries that assocd imports would act on them, or fail.
+_FOREIGN = re.compile(
+    r"OTEL_|PROMETHEUS_MULTIPROC_DIR$|NUMBA_(?!(CACHE_DIR|CPU_NAME|CPU_FEATURES|ENABLE_AVX|BOUNDSCHECK)$)",
+    re.IGNORECASE,
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -58,6 +65,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     warm.set_defaults(command=_warm_up)
 
     arguments = vars(parser.parse_args(argv))
+    for name in list(filter(_FOREIGN.match, os.environ)):
+        del os.environ[name]
     return int(arguments.pop("command")(**arguments))
 
 

@@ -8,6 +8,7 @@ from numba.extending import register_jitable
 
 from assocd.kernels.cache import KernelCache
 from assocd.kernels.linking import KernelCompiler, PartCompiler
+from assocd.kernels.processor import check_processor
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -16,9 +17,10 @@ PART_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": PartCom
 
 def kernel(function: _Function) -> _Function:
     """Compile on first call, cache, and release the GIL. Indices are not checked; division follows IEEE 754."""
+    if numba.config.DISABLE_JIT:  # a call is refused, but not the import
+        return cast(_Function, lambda *_, **__: check_processor())
     dispatcher = numba.njit(**_OPTIONS, pipeline_class=KernelCompiler)(function)
-    if not numba.config.DISABLE_JIT:
-        dispatcher._cache = KernelCache(function)
+    dispatcher._cache = KernelCache(function)
     return cast(_Function, dispatcher)
 
 
