@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import assocd
+from assocd.warmup import helpers
 
 AFTER_WARM_UP = """
 import sys
@@ -167,3 +168,24 @@ def test_the_cache_follows_the_source_text(tmp_path):
 def test_solving_does_not_import_the_web_stack():
     code = "import sys, assocd; assocd.solve([[1]]); print(sorted({'fastapi', 'pydantic'} & set(sys.modules)))"
     assert run(code) == "[]"
+
+
+@pytest.mark.parametrize(
+    ("own", "files", "spare"),
+    [
+        ("0::/", {"cpu.max": "200000 100000", "memory.max": "max"}, 1),
+        ("0::/a.slice/b.service", {"a.slice/b.service/cpu.max": "100000 100000"}, 0),
+        ("0::/a.slice/b:c", {"a.slice/memory.max": "2000000000", "a.slice/b:c/cpu.max": "max 100000"}, 2),
+        ("2:cpu,cpuacct:/pod", {"cpu,cpuacct/cpu.cfs_quota_us": "100000", "cpu,cpuacct/cpu.cfs_period_us": "50000"}, 1),
+        ("2:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 7),
+        ("4:memory:/job\n0::/", {"memory/job/memory.limit_in_bytes": "1000000000"}, 0),
+    ],
+)
+def test_helpers_keep_within_the_limits_of_every_control_group(monkeypatch, tmp_path, own, files, spare):
+    for name, text in (files | {"own": own}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(helpers, "_GROUPS", tmp_path)
+    monkeypatch.setattr(helpers, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(8), raising=False)
+    assert helpers._spare_cores() == spare

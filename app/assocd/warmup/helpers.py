@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from assocd.kernels.cache import cache_folder, expected_compiles
 from assocd.warmup.steps import all_steps
 
 _MOST = 3  # each takes about 450 MB
+_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 class Helpers(ExitStack):
@@ -62,12 +64,24 @@ def _claim(folder: Path, step: int) -> bool:
 
 def _spare_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with suppress(OSError, ValueError):  # a container's share; "max" means no limit
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        cores = min(cores, round(int(quota) / int(period)))
-    with suppress(OSError, ValueError):
-        cores = min(cores, int(Path("/sys/fs/cgroup/memory.max").read_text()) // 600_000_000)
+    for group in _control_groups():
+        for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with suppress(OSError, ValueError):  # "max" and -1 mean no limit
+                quota, period = map(int, " ".join((group / name).read_text() for name in names).split())
+                cores = min(cores, round(quota / period)) if quota > 0 else cores
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                cores = min(cores, int((group / name).read_text()) // 600_000_000)
     return cores - 1
+
+
+def _control_groups() -> Iterator[Path]:
+    """The folders of this process's cgroups, of version 1 or 2, and of those above them, whose limits hold too."""
+    with suppress(OSError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            own = Path(path.lstrip("/"))
+            yield from (_GROUPS / controllers / group for group in (own, *own.parents))
 
 
 def _help(claims: str, method: str) -> None:
