@@ -1,13 +1,17 @@
 """Keys and TLS."""
 
+import json
 import shutil
+import socket
 import ssl
 import subprocess
+from contextlib import ExitStack
+from http.client import HTTPResponse
 
 import httpx
 import pytest
 
-from tests.servers import ROUTE, SMALL, head, reply, running_server, sent, solves
+from tests.servers import ROUTE, SMALL, head, post, reply, running_server, sent, solves
 
 
 @pytest.fixture(scope="module")
@@ -100,3 +104,29 @@ def test_tls(certificate, mutual):
         assert is_served(server.url, friend)
         assert is_served(server.url) == is_served(server.url, stranger) == (not mutual)
         assert not is_served(server.url.replace("https", "http"))
+
+
+@pytest.mark.parametrize("keep_alive", [1, 75])
+def test_shutdown_waits_for_no_idle_tls_client_and_cuts_no_answer_short(certificate, keep_alive):
+    cert, key = certificate("server")
+    context = ssl.create_default_context(cafile=cert)
+    large = {"weights": [list(range(1, 1_001))] * 1_000, "method": "cheap_jpda"}  # more than the sockets hold
+    # Past the upload timeout, the server would log an error and stop waiting.
+    settings = {"tls_cert_file": cert, "tls_key_file": key, "keep_alive_seconds": keep_alive}
+    with running_server(**settings, upload_timeout_seconds=20) as server, ExitStack() as stack:
+        _silent, idle, slow = (
+            stack.enter_context(
+                context.wrap_socket(socket.create_connection(server.address, 60), server_hostname="127.0.0.1")
+            )
+            for _ in range(3)
+        )
+        idle.sendall(post(SMALL))
+        assert reply(idle)[0] == 200
+        slow.sendall(post(large))
+        with HTTPResponse(slow) as response:
+            response.begin()
+            server.process.terminate()
+            server.wait_for(lambda: "draining" in server.log_text())
+            assert len(json.loads(response.read())["marginals"]) == 1_000
+        assert server.process.wait(60) == 0
+        assert {line["level"] for line in server.log_lines()} == {"info"}

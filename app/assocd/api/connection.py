@@ -1,6 +1,7 @@
 """uvicorn's HTTP protocol, with bounds on what a connection may cost outside a request's own limits."""
 
 import asyncio
+import socket
 from contextlib import suppress
 from http import HTTPStatus
 from itertools import chain
@@ -88,6 +89,24 @@ class Connection(HttpToolsProtocol):
             self._linger()
         elif not self.is_closing():
             self.transport.close()
+
+    def shutdown(self) -> None:
+        super().shutdown()
+        if self.scheme == "https":
+            self._stop_reading_once_closed()
+
+    def _stop_reading_once_closed(self) -> None:
+        """TLS waits for the client's own close_notify, which an idle client never sends.
+
+        The end of reading ends that wait. Unlike an abort, it lets the rest of an answer reach a slow client.
+        """
+        if self not in self.connections:
+            return
+        if self.transport.is_closing() and not self.transport.get_write_buffer_size():
+            with suppress(OSError), self.transport.get_extra_info("socket").dup() as link:
+                link.shutdown(socket.SHUT_RD)
+        else:
+            self.loop.call_later(0.1, self._stop_reading_once_closed)
 
     def _linger(self) -> None:
         """Close in stages (RFC 9112, 9.6): stop writing, and discard what still comes.
