@@ -71,7 +71,7 @@ paper: $(DEV)
 	$(BIN)/python -m benchmarks.paper $(ARGS)
 
 $(BIN)/pip:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "assocd needs Python 3.11 or later: try make PYTHON=python3.12")'
+	@$(PYTHON) -c 'import sys; sys.exit(None if (3, 11) <= sys.version_info < (3, 15) else "the versions in constraints.txt need Python 3.11 to 3.14: try make PYTHON=python3.13")'
 	$(PYTHON) -m venv .venv
 
 $(LOWEST)/.installed: pyproject.toml tests/lowest/pins.py
@@ -81,7 +81,7 @@ $(LOWEST)/.installed: pyproject.toml tests/lowest/pins.py
 	touch $@
 
 $(RUNTIME): pyproject.toml constraints.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
+	$(BIN)/pip install --quiet --only-binary :all: --constraint constraints.txt --editable .
 	touch $@
 
 $(DEV): pyproject.toml constraints.txt | $(BIN)/pip

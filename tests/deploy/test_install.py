@@ -29,3 +29,14 @@ def test_an_installed_copy_serves(tmp_path, source):
     ) as server:
         assert_answers_the_readme(server.url)
         assert [httpx.get(server.url + path).status_code for path in ("/", "/docs")] == [200, 200]
+
+
+@pytest.mark.parametrize("minor", [10, 15])
+def test_make_says_which_pythons_work(tmp_path, minor):
+    for name in ("Makefile", "pyproject.toml", "constraints.txt"):
+        shutil.copy(ROOT / name, tmp_path)
+    (tmp_path / "other.py").write_text(f"import sys; sys.version_info = 3, {minor}, 0; exec(sys.argv[2])")
+    done = subprocess.run(
+        ["make", "serve", f"PYTHON={sys.executable} other.py"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert (done.returncode, "Python 3.11 to 3.14" in done.stderr) == (2, True)
