@@ -147,8 +147,8 @@ def test_errors_are_problem_documents_and_the_largest_body_passes(nginx, start_r
     for request, status, code in [
         (head(0), 503, "overloaded"),
         (head((64 << 20) + 1), 413, "too_large"),
-        (head(0, "Long: " + "a" * 20_000), 400, "bad_request"),
-        (head(0, route="/" + "a" * 20_000), 400, "bad_request"),
+        (head(0, "Long: " + "a" * 70_000), 400, "bad_request"),
+        (head(0, route="/" + "a" * 70_000), 400, "bad_request"),
         (head(0).replace(b"1.1", b"2.0"), 400, "bad_request"),
         (head(None).replace(b"chunked", b"gzip"), 400, "bad_request"),
         (head(0).replace(b"POST", b"TRACE"), 405, "method_not_allowed"),
@@ -164,6 +164,9 @@ def test_errors_are_problem_documents_and_the_largest_body_passes(nginx, start_r
     with httpx.Client(base_url=nginx.url, timeout=60) as client:
         assert solves(client)
         assert client.post(ROUTE, content=b'{"weights": [[1]]}'.ljust(64 << 20)).status_code == 200
+        for sizes, status in [([9_000], 200), ([64_000], 200), ([900, 32_000, 31_000], 200), ([40_000] * 2, 400)]:
+            long = {f"Long-{index}": "a" * size for index, size in enumerate(sizes)}
+            assert client.post(ROUTE, json={"weights": [[1]]}, headers=long).status_code == status
         response = client.post(ROUTE, json={"weights": [[-1]]}, headers={"X-Request-ID": "mine"})
         assert (response.json()["code"], response.headers["x-request-id"]) == ("invalid_problem", "mine")
 
