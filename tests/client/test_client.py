@@ -3,6 +3,7 @@
 import asyncio
 import dataclasses
 import os
+import re
 import shutil
 import socket
 import ssl
@@ -12,6 +13,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from datetime import UTC, datetime
 from email.utils import formatdate
 from fractions import Fraction
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -355,6 +357,7 @@ def test_bad_settings_are_named(settings, kind, words):
         Client(**{"url": "http://127.0.0.1"} | settings)
 
 
+SIGNS = "-addext keyUsage=critical,keyCertSign"
 JSON = {"Content-Type": "application/json"}
 INFO = 200, JSON, b'{"version": "9", "methods": [], "limits": {}}'
 BUSY = b'{"code": "overloaded", "detail": "the queue is full", "errors": []}'
@@ -384,6 +387,9 @@ def proxy(monkeypatch):
             self.wfile.write(reply[2])
 
         def do_POST(self):
+            self.do_GET()
+
+        def do_CONNECT(self):
             self.do_GET()
 
     async def note(seconds):
@@ -703,3 +709,94 @@ def test_a_server_without_cbor_gets_json_until_it_may_have_been_upgraded(connect
             assert client.solve(weights).marginals == pytest.approx(weights / 601)
     sent = [headers["Content-Type"].removeprefix("application/") for headers in proxy.headers]
     assert sent == ["cbor", "cbor", "json", "json", "cbor"]
+
+
+def test_only_https_reads_the_public_authorities(connect, proxy, monkeypatch):
+    monkeypatch.setenv("SSL_CERT_FILE", "absent.pem")
+    proxy.replies = [INFO]
+    with connect(proxy.url) as client:
+        assert client.info()["version"] == "9"
+    with pytest.raises(assocd.TransportError, match="SSL_CERT_FILE"):
+        connect("https://127.0.0.1")
+
+
+@pytest.mark.parametrize("last_words", [b"", b"\x15\x03\x03\x00\x02\x01\x00"], ids=["none", "close_notify"])
+def test_a_connection_that_closes_during_the_handshake_is_retried(connect, last_words):
+    def hang_up():
+        for _ in range(2):
+            with listener.accept()[0] as link:
+                link.recv(65_536)
+                link.sendall(last_words)
+
+    with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor(1) as pool:
+        listener.settimeout(30)
+        pool.submit(hang_up)
+        with connect(f"https://127.0.0.1:{listener.getsockname()[1]}", retries=1) as client:
+            assert re.search("in 2 tries.*server is running", outcome(client.info, {}).detail)
+
+
+@pytest.mark.parametrize(("status", "tries"), [(502, 4), (503, 4), (407, 1), (403, 1)])
+def test_a_proxy_that_refuses_a_tunnel_is_named(connect, proxy, environment, status, tries):
+    proxy.replies = [(status, {}, b"")] * 4
+    environment("HTTPS_PROXY", proxy.url)
+    with connect(proxy.url.replace("http", "https")) as client:
+        detail = outcome(client.info, {}).detail
+    assert (str(status) in detail, "HTTPS_PROXY" in detail, "cert_file" in detail) == (True, True, False)
+    assert len(proxy.requests) == tries
+
+
+@pytest.mark.parametrize("zone", ["WEST+8", "EAST-8"])
+@pytest.mark.parametrize(
+    "date", ["Thu Jan  1 12:00:05 2026", "Thu, 01 Jan 2026 12:00:05 -0000", "1 Jan 2026 13:00:05 +0100"]
+)
+def test_a_date_to_retry_after_is_never_local_time(connect, proxy, monkeypatch, zone, date):
+    proxy.replies = [(503, {"Retry-After": date}, BUSY), INFO]
+    now = datetime(2026, 1, 1, 12, tzinfo=UTC)
+    monkeypatch.setattr("assocd.client._transport.time", SimpleNamespace(time=now.timestamp))
+    try:
+        with monkeypatch.context() as patch, connect(proxy.url) as client:
+            patch.setenv("TZ", zone)
+            time.tzset()
+            client.info()
+    finally:
+        time.tzset()
+    assert 5 <= proxy.pauses[0] <= 6.25
+
+
+@pytest.mark.parametrize(
+    ("authority", "extensions", "words"),
+    [
+        ("", "IP:127.0.0.1", "strictly from 3.13.*keyUsage=critical,keyCertSign"),
+        (SIGNS, "IP:127.0.0.1\nauthorityKeyIdentifier=none", "strictly from 3.13.*authorityKeyIdentifier"),
+        (SIGNS, "IP:127.0.0.2\nauthorityKeyIdentifier=keyid", "check the URL's host name"),
+        (SIGNS, "IP:127.0.0.1\nauthorityKeyIdentifier=keyid", "no answer.*disconnected"),  # so the chain has passed
+    ],
+)
+def test_a_chain_that_fails_strict_checks_is_explained(connect, tmp_path, authority, extensions, words):
+    if not shutil.which("openssl"):
+        pytest.skip("needs the openssl command")
+    (tmp_path / "extensions").write_text(f"subjectAltName={extensions}\n")
+    new = "openssl req -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
+    for command in (
+        f"{new} -x509 -subj /CN=authority -keyout ca.key -out ca.pem {authority}",
+        f"{new} -subj /CN=server -keyout key.pem -out request.pem",
+        "openssl x509 -req -in request.pem -CA ca.pem -CAkey ca.key -extfile extensions -out cert.pem",
+    ):
+        subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    context.load_cert_chain(tmp_path / "cert.pem", tmp_path / "key.pem")
+
+    def answer():
+        with context.wrap_socket(listener.accept()[0], server_side=True) as link:
+            link.recv(65_536)
+
+    with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor(1) as pool:
+        listener.settimeout(30)
+        pool.submit(answer)
+        with connect(
+            f"https://127.0.0.1:{listener.getsockname()[1]}", ca_file=tmp_path / "ca.pem", retries=0
+        ) as client:
+            getattr(client, "_client", client)._settings["verify"].verify_flags |= ssl.VERIFY_X509_STRICT
+            detail = outcome(client.info, {}).detail
+    assert re.search(words, detail)
+    assert "ca_file" not in detail

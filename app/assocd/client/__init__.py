@@ -80,7 +80,7 @@ class _Base(Generic[_Http]):
         self._server = str(url) if self._socket else str(address.copy_with(userinfo=b"")).rstrip("/")
         self._retries = retries
         self._json_until = 0.0
-        self._settings: dict[str, Any] = {"verify": tls_context(ca_file, cert_file, key_file)}
+        self._settings: dict[str, Any] = {"verify": tls_context(address, ca_file, cert_file, key_file)}
         self._settings |= connection_settings(address, api_key, timeout)
         self._settings["proxy"] = None if self._socket else find_proxy(address)
         self._pools: dict[_Owner, _Http] = {self._owner(): self._connect()}

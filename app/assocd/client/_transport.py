@@ -1,5 +1,6 @@
 """How a client reaches a server, and what it makes of each reply. Nothing here waits, so both clients share it."""
 
+import calendar
 import math
 import os
 import random
@@ -26,10 +27,14 @@ _LONGEST_PAUSE = 10.0
 # Below the server's 75 s, and above the time between the scans of a slow radar.
 _KEEP_ALIVE = 60.0
 # After a read timeout the server may still be working, and asking again would only add to its load.
-_PASSING = (httpx.NetworkError, httpx.RemoteProtocolError, httpx.ConnectTimeout, ConnectionError)
+_PASSING = (httpx.NetworkError, httpx.RemoteProtocolError, httpx.ConnectTimeout, ConnectionError, ssl.SSLEOFError)
 # httpx lets some of the socket's and of TLS's own errors through.
 FAULTS = (httpx.RequestError, OSError)
 _OWN_ID = re.compile(r"assocd-([0-9a-f]{8})-[0-9a-f]{16}")
+# OpenSSL's words for what VERIFY_X509_STRICT refuses.
+_NOT_STRICT = re.compile(
+    r"key usage|Key Identifier|(not|marked) critical|name empty|Empty Subject|invalid CA", re.IGNORECASE
+)
 _jitter = random.SystemRandom()  # leaves the caller's seeded generator alone
 
 
@@ -72,11 +77,18 @@ def connection_settings(address: httpx.URL, api_key: str | None, timeout: float)
     }
 
 
-def tls_context(ca_file: File | None, cert_file: File | None, key_file: File | None) -> ssl.SSLContext:
+def tls_context(
+    address: httpx.URL, ca_file: File | None, cert_file: File | None, key_file: File | None
+) -> ssl.SSLContext:
     if key_file and not cert_file:
         raise ValueError("key_file needs cert_file")
     try:
-        context = ssl.create_default_context(cafile=ca_file) if ca_file else httpx.create_ssl_context()
+        if ca_file:
+            context = ssl.create_default_context(cafile=ca_file)
+        else:  # plain HTTP needs no authorities, so does not read SSL_CERT_FILE
+            context = (
+                httpx.create_ssl_context() if address.scheme == "https" else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+            )
     except OSError as error:
         raise TransportError(f"cannot read PEM certificates from {ca_file or 'SSL_CERT_FILE'}: {error}") from error
     try:
@@ -128,13 +140,16 @@ class Attempts:
 
     def after_fault(self, fault: Exception) -> None:
         cause = f"{type(fault).__name__.lstrip('_')}: {fault}".removesuffix(": ")
-        tls = "SSL" in cause
-        if isinstance(fault, _PASSING) and not tls and self._failed < self._retries:
+        tls = "SSL" in cause and "EOF" not in cause  # the latter is only a broken connection
+        is_busy_proxy = isinstance(fault, httpx.ProxyError) and str(fault).startswith(("502", "503"))
+        if (is_busy_proxy or (isinstance(fault, _PASSING) and not tls)) and self._failed < self._retries:
             return self._back_off(0)
         if isinstance(fault, _StrayReplyError):
             mend = "check any proxy or cache on the way"
+        elif isinstance(fault, httpx.ProxyError):
+            mend = "the proxy refused; check it and any user:password@ in HTTPS_PROXY or ALL_PROXY, or use NO_PROXY"
         elif "CERTIFICATE_VERIFY_FAILED" in cause:
-            mend = "check the host name, and give a private authority's certificate as ca_file"
+            mend = _certificate_advice(cause)
         elif tls:
             mend = "check that the server speaks https, and whether it needs a client certificate (cert_file)"
         elif isinstance(fault, httpx.ReadTimeout | httpx.WriteTimeout):
@@ -190,11 +205,23 @@ def is_answer(response: httpx.Response) -> bool:
     return response.status_code == 200 and media_type.startswith(("application/json", cbor.MEDIA_TYPE))
 
 
+def _certificate_advice(cause: str) -> str:
+    if _NOT_STRICT.search(cause):
+        return (
+            "a certificate in the chain breaks RFC 5280, which Python checks strictly from 3.13; issue it again: an "
+            "authority's with basicConstraints=critical,CA:TRUE and keyUsage=critical,keyCertSign "
+            "(openssl req -addext), and the server's with subjectAltName and authorityKeyIdentifier=keyid"
+        )
+    if re.search(r"issuer|self.signed|signature", cause):
+        return "ca_file must hold the certificate of the authority that signed the server's"
+    return "check the URL's host name against the server's certificate, and the dates of its chain against the clock"
+
+
 def _retry_after(header: str) -> float:
-    """Seconds, from a number or a date; 0 from anything else."""
+    """Seconds, from a number or a date, which is in UTC unless it has a zone; 0 from anything else."""
     if header.isascii() and header.isdigit():
         return float(header)
     try:
-        return parsedate_to_datetime(header).timestamp() - time.time()
+        return calendar.timegm(parsedate_to_datetime(header).utctimetuple()) - time.time()
     except (ValueError, OverflowError):
         return 0
