@@ -60,7 +60,21 @@ def write_by_track(clusters: Clusters, values: Wides, beliefs: Beliefs, meter: I
         if node < clusters.bounds[MEASUREMENTS, 0]:
             write_shares(clusters, node, values, beliefs)
             continue
-        taken = 0.0
+        free, taken = 1.0, 0.0
         for slot in range(clusters.starts[node], clusters.starts[node + 1]):
-            taken += beliefs.pairs[pair_of(clusters, slot)]
-        beliefs.left_out[node] = max(1 - taken, 0.0)
+            pair = pair_of(clusters, slot)
+            if free == 1 and beliefs.pairs[pair] > 0.5:
+                free = _elsewhere(clusters, clusters.neighbours[slot], pair, beliefs)
+            else:
+                taken += beliefs.pairs[pair]
+        beliefs.left_out[node] = max(free - taken, 0.0)
+
+
+@leaf
+def _elsewhere(clusters: Clusters, track: int, pair: int, beliefs: Beliefs) -> float:
+    """1 less the pair's probability, as the sum of its track's other options, which keeps a tiny one."""
+    total: float = beliefs.left_out[track]
+    for other in range(clusters.starts[track], clusters.starts[track + 1]):
+        if other != pair:
+            total += beliefs.pairs[other]
+    return total

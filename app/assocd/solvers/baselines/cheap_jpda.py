@@ -1,12 +1,15 @@
 """`cheap_jpda`: Fitzgerald's formula, p = w / (the track's sum + the measurement's sum - w + 1), on normalised weights.
 
-The 1 is his bias for clutter. The miss and the clutter probabilities are what is left.
+The 1 is his bias for clutter. The miss and the clutter probabilities are what is left. With T for a track's sum
+plus 1, and c for the other weights on a pair's measurement, the miss is 1 / T + the sum of (w / T) c / (T + c).
+That form keeps a tiny one, which 1 less the pairs would round to 0. Clutter is the same with the sides exchanged.
 """
 
 import numpy as np
 
 from assocd.core.budget import Budget, Cost
 from assocd.core.options import Options
+from assocd.graph.clusters import MEASUREMENTS
 from assocd.graph.layout import Layout
 from assocd.solvers.baselines._grouping import groupings
 from assocd.solvers.baselines._shares import refuse_required
@@ -27,5 +30,10 @@ def solve(layout: Layout, options: Options, budget: Budget) -> None:
     by_track, by_measurement = tracks.log_sum_of_others(logs), measurements.log_sum_of_others(logs)
     top = np.maximum(logs, np.maximum(by_track, by_measurement))
     own, *others = (np.exp(each - top) for each in (logs, by_track, by_measurement))
-    beliefs.pairs[:] = own / (own + sum(others) - np.exp(-top))
-    beliefs.left_out[:] = np.maximum(1 - clusters.node_sums(beliefs.pairs), 0)
+    one = np.exp(-top)
+    total = own + sum(others) - one
+    beliefs.pairs[:] = own / total
+    count = clusters.bounds[MEASUREMENTS, 0]
+    for side, nodes, rivals in zip((tracks, measurements), (slice(count), slice(count, None)), reversed(others)):
+        shares, alone, _ = side.normalise(logs)
+        beliefs.left_out[nodes] = alone + clusters.node_sums(shares * np.maximum(rivals - one, 0) / total)[nodes]

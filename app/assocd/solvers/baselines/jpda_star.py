@@ -43,6 +43,7 @@ def solve(layout: Layout, options: Options, budget: Budget) -> None:
     events = _Events(np.arange(count), np.zeros(count), tags[clusters.optional.size :], np.empty((count, 0), np.int32))
     logs, spent = clusters.log_weights(), np.zeros(count)
     beliefs.pairs[:] = 0
+    beliefs.left_out[:] = np.arange(clusters.optional.size) >= clusters.bounds[MEASUREMENTS, 0]
     while events.logs.size:
         step = events.pairs.shape[1]
         track = clusters.bounds[TRACKS, events.clusters] + step
@@ -54,8 +55,6 @@ def solve(layout: Layout, options: Options, budget: Budget) -> None:
         done = tracks[events.clusters] == step + 1
         _add_marginals(clusters, events.only(done), beliefs)
         events = events.only(~done)
-    if count:
-        beliefs.left_out[:] = np.maximum(1 - clusters.node_sums(beliefs.pairs), 0) * clusters.optional
 
 
 def _afford(clusters: Clusters, spent: Floats, cost: float, options: Options, budget: Budget) -> None:
@@ -106,3 +105,24 @@ def _add_marginals(clusters: Clusters, events: _Events, beliefs: Beliefs) -> Non
     shares = np.exp(events.logs - log_sums(events.clusters, events.logs, clusters.size)[events.clusters])
     rows, columns = np.nonzero(events.pairs >= 0)
     beliefs.pairs[:] += np.bincount(events.pairs[rows, columns], shares[rows], beliefs.pairs.size)
+    _add_clutter(clusters, events.clusters, shares, rows, clusters.neighbours[events.pairs[rows, columns]], beliefs)
+    rows, columns = np.nonzero(events.pairs < 0)
+    np.add.at(beliefs.left_out, clusters.bounds[TRACKS, events.clusters[rows]] + columns, shares[rows])
+
+
+def _add_clutter(
+    clusters: Clusters, owners: Integers, shares: Floats, rows: Integers, used: Indices, beliefs: Beliefs
+) -> None:
+    """Lower the clutter probabilities from 1, for events whose clusters are `owners`. Event rows[k] uses used[k].
+
+    Subtraction would lose a tiny one. So for each measurement that is mostly in use, of which there are at most two
+    for each track, the events that leave it free are summed.
+    """
+    np.subtract.at(beliefs.left_out, used, shares[rows])
+    is_busy = beliefs.left_out[used] < 0.5
+    rows, (busy, places) = rows[is_busy], np.unique(used[is_busy], return_inverse=True)
+    firsts, ends = (np.searchsorted(busy, clusters.bounds[MEASUREMENTS, owners + step]) for step in (0, 1))
+    is_free = np.arange((ends - firsts).max(initial=0)) < (ends - firsts)[:, None]
+    is_free[rows, places - firsts[rows]] = False
+    rows, columns = np.nonzero(is_free)
+    beliefs.left_out[busy] = np.bincount(firsts[rows] + columns, shares[rows], busy.size)
