@@ -257,6 +257,19 @@ def test_undefined_counts_as_null():
         run({"weights": [[1, cbor2.undefined]]})
 
 
+@pytest.mark.parametrize(
+    "problem",
+    [
+        lambda null: null,
+        lambda null: [null],
+        lambda null: CBORTag(259, {"weights": [[null, 1], [1, 2]], "layout": "jpda_events"}),
+        lambda null: {"weights": CBORTag(40, [[2, 2], [null, 1, 1, 2]]), "layout": "jpda_events"},
+    ],
+)
+def test_undefined_counts_as_null_in_a_list(problem):
+    assert run({"problems": [problem(cbor2.undefined)]}, BATCH) == run({"problems": [problem(None)]}, BATCH)
+
+
 def test_what_cbor_x_writes():
     assert run(CBORTag(259, {"weights": [[1]]})) == run({"weights": [[1]]})
     with pytest.raises(InvalidJsonError, match="useRecords: false"):

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-import cbor2
 import numpy as np
 
 from assocd.core.budget import Budget
@@ -15,7 +14,6 @@ from assocd.wire.cbor import count_lists
 
 _DTYPE_KINDS = {float: "fiu", int: "iu"}
 _NESTED = {list, dict, np.ndarray}
-_CHANGED = {*_NESTED, type(cbor2.undefined)}
 _OPERATIONS_PER_VALUE = 300  # on the lenient path
 
 
@@ -54,11 +52,11 @@ def as_lists(value: Any, budget: Budget, depth: int = 32) -> Any:
         budget.spend(_OPERATIONS_PER_VALUE * (value.size + 10 * count_lists(value.shape)))
         return value.tolist()
     if kind not in _NESTED or not depth:
-        return None if value is cbor2.undefined else value
+        return value
     budget.spend(_OPERATIONS_PER_VALUE * (len(value) + 10))
     if kind is dict:
         return {name: as_lists(part, budget, depth - 1) for name, part in value.items()}
-    return value if _CHANGED.isdisjoint(map(type, value)) else [as_lists(part, budget, depth - 1) for part in value]
+    return value if _NESTED.isdisjoint(map(type, value)) else [as_lists(part, budget, depth - 1) for part in value]
 
 
 def as_arrays(fields: Fields, schema: Schema) -> Fields:

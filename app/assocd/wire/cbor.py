@@ -4,7 +4,7 @@ import io
 import math
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 from typing import Any
 
@@ -27,7 +27,7 @@ _CODES = "u1 >u2 >u4 >u8 u1 <u2 <u4 <u8 i1 >i2 >i4 >i8 - <i2 <i4 <i8 >f2 >f4 >f8
 _DTYPES = {tag: np.dtype(code) for tag, code in enumerate(_CODES.split(), 64) if code != "-"}
 _TAGS = {dtype: tag for tag, dtype in _DTYPES.items()}
 _INT32 = np.dtype("<i4")
-_UNDEFINED = b"\xf7"
+_UNDEFINED, _MAY_HOLD_UNDEFINED = b"\xf7", {dict, list, type(cbor2.undefined)}
 _JAVASCRIPT_MAP, _RECORDS = 259, {105, *range(57342, 57600)}  # tags that cbor-x writes
 _DEEPEST = 32
 _LONG = 1 << 10  # bytes from which a typed array is read where it lies
@@ -74,7 +74,6 @@ def parse(body: bytes, limits: RequestLimits, budget: Budget) -> Any:
     try:
         document = cbor2.CBORDecoder(
             stream,
-            object_hook=_with_nulls if _UNDEFINED in body else None,
             semantic_decoders=tags,
             max_depth=_DEEPEST,
             allow_duplicate_keys=False,
@@ -84,14 +83,17 @@ def parse(body: bytes, limits: RequestLimits, budget: Budget) -> Any:
         raise _refusal(error) from None
     if stream.tell() < len(body):
         raise _damaged("more bytes follow its end; check its lengths, and send several problems as a batch")
-    return document
+    return _with_nulls(document) if _UNDEFINED in body else document
 
 
-def _with_nulls(fields: Mapping[Any, Any], _immutable: bool) -> Mapping[Any, Any]:
-    """JavaScript writes `undefined` for an option that is absent."""
-    if any(value is cbor2.undefined for value in fields.values()):
-        return {name: None if value is cbor2.undefined else value for name, value in fields.items()}
-    return fields
+def _with_nulls(value: Any) -> Any:
+    """JavaScript writes `undefined` for an absent option, and for a hole in a list. Containers are changed in place."""
+    if type(value) is dict:
+        for name, part in value.items():
+            value[name] = _with_nulls(part)
+    elif type(value) is list and not _MAY_HOLD_UNDEFINED.isdisjoint(map(type, value)):
+        value[:] = map(_with_nulls, value)
+    return None if value is cbor2.undefined else value
 
 
 def _survey(body: bytes, tags: "_Tags", budget: Budget, counting: bool) -> bytes:
