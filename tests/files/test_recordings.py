@@ -286,3 +286,8 @@ def test_degrees_become_metres_and_come_back(degrees, metres, velocity):
     back, velocities = plane.to_degrees(points, np.tile(end - start, (2, 1)) / metres)
     np.testing.assert_allclose(back, degrees, atol=1e-6)
     np.testing.assert_allclose(velocities[1], velocity, atol=1e-4)
+
+
+def test_a_score_that_is_rounded_past_an_end_is_that_end(read):
+    (scan,) = read("frame,x,y,score\n0,1,1,1.0000000000000002\n0,2,2,0.5\n0,3,3,-1e-17\n")[1]
+    assert scan.fields["scores"].tolist() == [1, 0.5, 0]

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from assocd.core.arrays import Floats
 from assocd.core.errors import InvalidProblemError, brief
 from assocd.core.spelling import not_known
 
 _NO_NUMBERS = bool, np.timedelta64  # though Python counts both as integers
+_SLACK = 2.0**-22  # by which a caller's rounding, even in single precision, may take a probability past 0 or 1
 
 
 def unboxed(value: Any, pointer: str) -> Any:
@@ -41,6 +43,12 @@ def unreadable(value: Any, error: Exception, pointer: str) -> InvalidProblemErro
     )
 
 
+def snap_probabilities(values: Floats) -> Floats:
+    """With 0 or 1 in place of each value that is just past it. The rest are left for the caller to check."""
+    nearest = np.minimum(np.maximum(values, 0.0), 1.0)
+    return np.where(np.abs(values - nearest) <= _SLACK, nearest, values)
+
+
 @dataclass(frozen=True, slots=True)
 class Interval:
     """Reads a number that must lie in an interval, and may have to be whole."""
@@ -67,6 +75,10 @@ class Interval:
             and not (whole and value % 1)
         ):
             return int(value) if whole else float(value)
+        if (low, high) == (0, 1) and type(value) is float:
+            end = float(snap_probabilities(np.array(value)))
+            if (end == 0 and not low_open) or (end == 1 and not high_open):
+                return end
         wanted = "one number" if is_list(value) else self
         raise InvalidProblemError.at(pointer, f"must be {wanted}, not {brief(value)}")
 

@@ -5,6 +5,7 @@ import numpy as np
 from assocd.core.arrays import Floats
 from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError
+from assocd.core.scalars import snap_probabilities
 from assocd.core.scene import Components
 from assocd.graph.groups import sums
 from assocd.inputs.numbers import read_list, refuse_where
@@ -35,7 +36,7 @@ def read_components(
     n = claim_count(fields, TRACK, counts.size, pointer[1:], budget)
     budget.claim("max_tracks", rows - n, f"{form}/means")  # a row costs as much as a track
 
-    pointer = f"/{form}/component_weights"
+    pointer, weights = f"/{form}/component_weights", snap_probabilities(weights)
     refuse_where(~((weights >= 0) & (weights <= 1 + _ROUNDING)), weights, pointer, "is not a probability, from 0 to 1")
     totals = sums(owners, weights, n)
     for track in np.flatnonzero(np.abs(totals - 1) > _ROUNDING)[:1]:

@@ -11,9 +11,9 @@ from assocd.core.arrays import Floats, Integers
 from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError, brief
 from assocd.inputs.arguments import MULTISENSOR, SENSOR, Sensor, present, require
-from assocd.inputs.numbers import as_doubles, read_array, with_dimensions
+from assocd.inputs.numbers import as_doubles, length_of, read_array, with_dimensions
 from assocd.inputs.reading import Fields
-from assocd.inputs.shapes import Shape, read_matrices, read_points, shape_class_weights, unflatten
+from assocd.inputs.shapes import Shape, list_periods, read_matrices, read_points, shape_class_weights, unflatten
 
 # A sensor's matrices, but for its points and those that go with each measurement.
 _MATRICES = {
@@ -83,7 +83,7 @@ def _flatten_slowly(part: Any, first: int) -> tuple[list[int], Floats]:
 
 def shape_multisensor(given: Any, budget: Budget | None = None) -> Fields:
     """With its points as rows, its matrices whole, and `sensors` as a list of mappings. The caller checks the sizes."""
-    scene = present(given, MULTISENSOR.fields, "/multisensor")
+    scene = list_periods(present(given, MULTISENSOR.fields, "/multisensor"), "state_periods")
     require(scene, MULTISENSOR, "/multisensor")
     scene = {name: value for name, value in scene.items() if name not in _UNSET or not _is_empty(value)}
     scene["covariances"] = spreads = _covariances(scene, "covariances", "means", "/multisensor")
@@ -95,7 +95,19 @@ def shape_multisensor(given: Any, budget: Budget | None = None) -> Fields:
     if budget:
         afford_sensors(len(sensors), budget)
     scene["sensors"] = [_shape_sensor(each, scene, f"/multisensor/sensors/{k}") for k, each in enumerate(sensors)]
+    if scene["means"].shape == (0, 0) and not spreads.size:
+        scene["means"] = np.empty((0, spreads.shape[1] or _state_size(scene)))
     return scene
+
+
+def _state_size(scene: Fields) -> int:
+    """Of a scene without tracks, by a sensor's matrix or else by `state_periods`; 0 if nothing shows it."""
+    for sensor in scene["sensors"]:
+        if "measurement_matrix" in sensor:
+            return int(sensor["measurement_matrix"].size // len(sensor["noise_covariance"]))
+        for name in filter(sensor.__contains__, ("transition_matrix", "process_noise")):
+            return math.isqrt(sensor[name].size)
+    return length_of(scene.get("state_periods", []), "/multisensor/state_periods") or 0
 
 
 def afford_sensors(count: int, budget: Budget) -> None:
@@ -142,7 +154,7 @@ def _shape_sensor(given: Any, scene: Fields, within: str) -> Fields:
             "measurement_covariances" if "measurement_covariances" in sensor and not noise.any() else "noise_covariance"
         )
         raise InvalidProblemError.at(f"{within}/{name}", f"is {d} x {d}, but must be {wanted} to fit the measurements")
-    return shape_class_weights(scene, sensor, within)
+    return shape_class_weights(scene, list_periods(sensor), within)
 
 
 def _covariances(part: Fields, name: str, points: str, within: str) -> Floats:

@@ -4,7 +4,7 @@ import numpy as np
 
 from assocd.core.arrays import Floats
 from assocd.core.errors import InvalidProblemError
-from assocd.core.scalars import is_list, unboxed
+from assocd.core.scalars import is_list, snap_probabilities, unboxed
 from assocd.core.schema import Schema
 from assocd.inputs.arguments import IF_UNMEASURED
 from assocd.inputs.numbers import read_array, refuse_where
@@ -47,7 +47,9 @@ def read_each(schema: Schema, part: Fields, within: str, name: str, count: int) 
     """A list of `count` numbers, in the field's declared range. `within` is the pointer to `part`."""
     pointer, allowed = f"{within}/{name}", schema.fields[name].values
     values = shaped(finite(read_array(part[name], 1, pointer), pointer), pointer, (count,))
-    rule = "is not a probability, from 0 to 1" if allowed.high == 1 else "is negative"
+    rule = "is negative"
+    if allowed.high == 1:
+        values, rule = snap_probabilities(values), "is not a probability, from 0 to 1"
     refuse_where((values < allowed.low) | (values > allowed.high), values, pointer, rule)
     return values
 

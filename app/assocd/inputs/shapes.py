@@ -8,7 +8,7 @@ from typing import Any
 from assocd.core.arrays import Floats
 from assocd.core.errors import InvalidProblemError
 from assocd.inputs.numbers import as_doubles, is_ready, length_of, with_dimensions
-from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, stated_count, without_bare
+from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, is_bare, stated_count, without_bare
 
 Shape = tuple[int, ...]
 
@@ -55,7 +55,7 @@ def is_one_row(length: int, layout: str, fields: Fields) -> bool:
 
 def shape_scene(scene: Fields, fields: Fields) -> Fields:
     """A `gaussian` with its points as rows, and its covariances as lists of matrices."""
-    scene = shape_class_weights(scene, scene, "/gaussian")
+    scene = shape_class_weights(scene, list_periods(scene), "/gaussian")
     dimensions = zip(POINTS + COVARIANCES, (2, 2, 3, 3))
     if all(is_ready(scene[name], count) and scene[name].shape[1] > 1 for name, count in dimensions if name in scene):
         return scene
@@ -73,6 +73,11 @@ def shape_scene(scene: Fields, fields: Fields) -> Fields:
             read_points(scene[name], size, pointer, array) if name in POINTS else read_matrices(array, pointer)
         )
     return scene | arrays
+
+
+def list_periods(part: Fields, name: str = "periods") -> Fields:
+    """`part`, with a bare period as a list of one."""
+    return part | {name: [part[name]]} if name in part and is_bare(part[name]) else part
 
 
 def shape_class_weights(scene: Fields, part: Fields, within: str) -> Fields:

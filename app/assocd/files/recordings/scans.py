@@ -14,6 +14,7 @@ from assocd.core.arrays import Flags, Floats, Integers
 from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError, brief
 from assocd.core.limits import Limits
+from assocd.core.scalars import snap_probabilities
 from assocd.core.scene import ANY
 from assocd.files.cells import Cell, Row, find_decimal
 from assocd.files.content import FileError
@@ -304,6 +305,7 @@ class ScanReader:
             self._drop("score")  # a filler, though 1 would say that no detection is false
             return {}
         scores = np.array([read_number(text, self._decimal or "point") for text in texts["score"]], np.float64)
+        scores = snap_probabilities(scores)
         if not (is_wrong := ~((scores >= 0) & (scores <= 1)) & has_position).any():
             return {"scores": scores}
         cell = rows[is_wrong.argmax()].cell(self.table.columns["score"][0])

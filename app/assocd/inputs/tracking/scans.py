@@ -10,6 +10,7 @@ import numpy as np
 from assocd.core.arrays import Flags, Floats, Integers
 from assocd.core.budget import Budget
 from assocd.core.errors import InvalidProblemError
+from assocd.core.scalars import snap_probabilities
 from assocd.core.tracking import Detector, Model, Scan
 from assocd.core.views import EVERYTHING, Pose, signed_angles
 from assocd.inputs.arguments import present, require
@@ -109,6 +110,7 @@ def read_scan(fields: Fields, model: Model, last_time: float | None, within: str
         is_negative = (covariances < 0) & np.eye(points.shape[1], dtype=np.bool_)
         refuse_where(is_negative, covariances, f"{within}/covariances", "is a variance, so cannot be negative")
     if scores is not None:
+        scores = snap_probabilities(scores)
         rule = "is not a score from 0 to 1; divide percentages by 100, and put logits through a sigmoid"
         refuse_where(~((scores >= 0) & (scores <= 1)), scores, f"{within}/scores", rule)
     pose = Pose(fields.get("origin", _nowhere(model.dimensions)), fields.get("heading", 0.0))
