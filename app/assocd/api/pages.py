@@ -28,10 +28,10 @@ def add_pages(app: FastAPI) -> None:
     assets = {file.name: _Asset(file) for file in own.iterdir() if file.name.rpartition(".")[2] in _MEDIA_TYPES}
     assets |= {name: _Asset(swagger / name) for name in _SWAGGER_FILES}
 
-    def serve_asset(request: Request) -> Response:
+    async def serve_asset(request: Request) -> Response:
         if request.path_params["name"] not in assets:
             raise HTTPException(404)
-        return assets[request.path_params["name"]].respond(request)
+        return await assets[request.path_params["name"]].respond(request)
 
     app.add_route("/", assets.pop("inspector.html").respond, include_in_schema=False)
     app.add_route("/docs", assets.pop("docs.html").respond, include_in_schema=False)
@@ -52,7 +52,8 @@ class _Asset:
     def _tag(self) -> str:
         return f'"{hashlib.sha256(self._content).hexdigest()[:32]}"'
 
-    def respond(self, request: Request) -> Response:
+    async def respond(self, request: Request) -> Response:
+        """On the event loop, since a server that the system refuses threads must still show its pages."""
         headers = _HEADERS | {"ETag": self._tag}
         if self._tag in request.headers.get("if-none-match", ""):
             return Response(status_code=304, headers=headers)
