@@ -21,7 +21,7 @@ from assocd.inputs.tracking.arguments import MODEL, OPTIONS, SCAN, TrackingModel
 from assocd.inputs.tracking.models import read_model, shape_model
 from assocd.inputs.tracking.scans import read_time
 from assocd.inputs.tracking.states import decode_state, encode_state
-from assocd.solvers.tracking.motion import advance, check_order, report
+from assocd.solvers.tracking.motion import advance, report
 
 if TYPE_CHECKING:
     from assocd.client import Client
@@ -109,7 +109,9 @@ class Tracker:
         """The tracks at a time no earlier than the last scan's, without matches. The tracker is not changed."""
         state = self._decode(self._state) if isinstance(self._state, str) else self._state
         time = read_time(time, "/time")
-        check_order(state.time, time, 0, "/time")
+        if state.time is not None and time < state.time:
+            fix = "predict only goes forward, so give that time or a later one"
+            raise InvalidProblemError.at("/time", f"{time!r} is before the last scan's time, {state.time!r}; {fix}")
         return report(advance(state, self._model, time), self._model, with_matches=False)
 
     def _decode(self, text: str) -> State:

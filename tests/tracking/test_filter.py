@@ -144,7 +144,9 @@ def test_a_prediction_moves_and_ages_the_tracks_but_not_the_tracker():
     assert (ahead.time, ahead.ids.tolist(), ahead.matches.tolist()) == (31.5, [1, 2, 3], [-1] * 3)
     assert not tracker.predict(1e300).ids.size
     assert tracker.state == state
-    with pytest.raises(assocd.InvalidProblemError, match=r"/time: 3\.0 is before the last scan's time, 29\.0"):
+    with pytest.raises(
+        assocd.InvalidProblemError, match=r"/time: 3\.0 is before the last scan's time, 29\.0; predict "
+    ):
         tracker.predict(3)
 
 
