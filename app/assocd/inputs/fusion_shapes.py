@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import cache
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ _SETS = "/hypotheses/measurements"
 _SYMMETRIC = "process_noise", "process_noises"
 _MAX_DIMENSIONS = 100  # of a noise covariance that is made up, and whose size the request has not paid for
 _CHUNK = 20_000  # lists read between two pauses
+_shared_zeros = cache(np.zeros)  # which nothing writes to
 
 
 class Sets(NamedTuple):
@@ -128,7 +130,8 @@ def _shape_sensor(given: Any, scene: Fields, within: str) -> Fields:
     if "measurement_covariances" in sensor:
         sensor["measurement_covariances"] = _covariances(sensor, "measurement_covariances", "measurements", within)
     if "noise_covariance" not in sensor:
-        sensor["noise_covariance"] = np.zeros((_dimensions(sensor, n, size, within),) * 2)
+        d = _dimensions(sensor, n, size, within)
+        sensor["noise_covariance"] = (_shared_zeros if d <= _MAX_DIMENSIONS else np.zeros)((d, d))
     noise = as_doubles(sensor["noise_covariance"], 2, f"{within}/noise_covariance")
     d = len(noise) if noise.ndim else 1
     if noise.size > 1 and noise.size == noise.shape[-1] == _width(sensor, size, within) ** 2:  # one row, as from ROS

@@ -28,6 +28,8 @@ def read_multisensor(fields: Fields, budget: Budget) -> Scene:
     claim_sensor_cells(rows, len(scene["sensors"]), "multisensor/sensors", budget)
     counts = [len(sensor["measurements"]) for sensor in scene["sensors"]]
     claim_count(fields, MEASUREMENT, sum(counts), "multisensor/sensors", budget)
+    noises = sum(sensor["noise_covariance"].nbytes for sensor in scene["sensors"])  # the body need not hold them
+    budget.allot(noises, "reading the sensors' noise", "send fewer sensors", f"{within}/sensors")
     pointer = f"{within}/covariances"
     spreads = shaped(finite(scene["covariances"], pointer), pointer, (rows, size, size))
     has_existence = "existence_probabilities" in scene

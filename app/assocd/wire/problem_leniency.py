@@ -113,8 +113,11 @@ def _mend_multisensor(scene: Fields) -> Fields:
         for name in sensor.keys() & {"predicted_measurements", "jacobians"} if type(sensor) is dict else ():
             # A track that is out of sight may have NaN there, which encoders write as null.
             sensor[name] = mend_entries(sensor[name], 3, lambda entry: math.nan if entry is None else entry)
-    scene = shape_multisensor(scene)
-    return _with_lists(scene) | {"sensors": list(map(_with_lists, scene["sensors"]))}
+    shaped = shape_multisensor(scene)
+    for given, sensor in zip(scene["sensors"], shaped["sensors"]):
+        if given.get("noise_covariance") in (None, []):
+            del sensor["noise_covariance"]  # as lists, the zeros that were made up for it could dwarf the request
+    return _with_lists(shaped) | {"sensors": list(map(_with_lists, shaped["sensors"]))}
 
 
 def _with_lists(part: Fields) -> Fields:

@@ -3,8 +3,6 @@
 A branch's covariance depends only on its track and on the noises of its measurements, so branches share covariances.
 """
 
-from functools import lru_cache
-
 import numpy as np
 
 from assocd.core.arrays import Flags, Floats, Integers
@@ -18,6 +16,7 @@ from assocd.solvers.filtering.kalman import NONE, RESOLVED, Gaussians, Projectio
 from assocd.solvers.posteriors.mixtures import Posteriors
 
 _A_SCAN = 100_000  # operations
+_FILTERING = "filtering the hypotheses"
 
 
 class Branches:
@@ -33,7 +32,7 @@ class Branches:
 
     def __init__(self, scene: Scene, budget: Budget) -> None:
         self._budget, self.origins, self.components = budget, scene.means, scene.components
-        magnitudes = np.abs(scene.covariances) * _identity(scene.means.shape[1])
+        magnitudes = np.abs(scene.covariances) * np.eye(scene.means.shape[1])
         self._start(scene.means, scene.covariances, scene.existences, magnitudes)
 
     def restart(self, tracks: Posteriors, shares: Floats) -> None:
@@ -106,7 +105,10 @@ class Branches:
         if not len(self.prior_means):
             return np.empty(0, np.int64)
         (count, size), d, has_own_noises = self.gaussians.means.shape, scan.periods.size, scan.noises.ndim == 3
-        self._pay(_A_SCAN + 30 * (self.gaussians.owners.size * (size + d) ** 3 + count * (size + d) * d), scan)
+        shared = self.gaussians.owners.size
+        self._pay(_A_SCAN + 30 * (shared * (size + d) ** 3 + count * (size + d) * d), scan)
+        self._budget.allot(8 * (count + shared) * d * d, _FILTERING, self._mend(), scan.pointer)  # the innovations
+        self._occupy(count, shared, d)
         if scan.transitions is not None or scan.process_noises is not None:
             with np.errstate(all="ignore"):
                 self._predict(scan)
@@ -133,6 +135,7 @@ class Branches:
         if has_own_noises:
             self._pay(30 * seen.size * (size + d) ** 3, scan)
         self._budget.spend(seen.size * (50 + 2 * size * d))
+        self._occupy(count + seen.size, shared + (seen.size if has_own_noises else min(seen.size, shared)), d)
         grown, parents, singular = update(self.gaussians[:], sight[:], projection, pairs)
         before, self.gaussians, first = self.gaussians, Gaussians(*grown), parents.size - seen.size
         if (misses := scan.detection.misses) is not None:
@@ -152,8 +155,17 @@ class Branches:
         return np.asarray(seen[self.merged.firsts[self.merged.firsts >= first] - first])
 
     def _pay(self, cost: int, scan: SensorScan) -> None:
-        self._budget.afford(cost, "filtering the hypotheses", self._mend(), scan.pointer)
+        self._budget.afford(cost, _FILTERING, self._mend(), scan.pointer)
         self._budget.spend(cost)
+
+    def _occupy(self, branches: int, covariances: int, d: int) -> None:
+        """Announce the memory for so many branches and covariances, under a sensor that measures d numbers.
+
+        It includes the copies that later steps work on, and each branch's record of every sensor so far.
+        """
+        size, steps = self.gaussians.means.shape[1], len(self._steps) + 1
+        doubles = branches * (2 * size + d * d + 4 * steps + 8) + covariances * (4 * size * size + 2 * d * d)
+        self._budget.occupy("max_table_bytes", 8 * doubles)
 
     def _mend(self) -> str:
         tighten = "lower gate_probability, give tighter covariances, or send"
@@ -168,7 +180,7 @@ class Branches:
             self.origins = _moved(matrices, everyone, self.origins)
             matrices = matrices if matrices.ndim == 2 else matrices[owners]
             rounded = (matrices * matrices) @ np.abs(covariances.diagonal(axis1=1, axis2=2))[..., None]
-            magnitudes = matrices @ magnitudes @ matrices.mT + rounded * _identity(means.shape[1])
+            magnitudes = matrices @ magnitudes @ matrices.mT + rounded * np.eye(means.shape[1])
             covariances = matrices @ covariances @ matrices.mT
             covariances = np.ascontiguousarray(covariances / 2 + covariances.mT / 2)
         if (noises := scan.process_noises) is not None:
@@ -214,6 +226,3 @@ def _moved(matrices: Floats, tracks: Integers, states: Floats) -> Floats:
     if matrices.ndim == 2:
         return states @ matrices.T
     return np.column_stack([np.vecdot(matrices[tracks, row], states) for row in range(states.shape[1])])
-
-
-_identity = lru_cache(8)(np.eye)

@@ -46,7 +46,7 @@ def match_moments(
     """
     budget.spend(mixtures.weights.size * (_GAUSSIAN + means.shape[1] ** 2 + _ANGLE * periods.size))
     if periods.size:
-        mixtures = mixtures._replace(means=_unwrapped(mixtures, means, periods))
+        mixtures = mixtures._replace(means=_unwrapped(mixtures, means, periods, budget))
     means, covariances = means.copy(), covariances.copy()
     if not _match(*mixtures, means, covariances, budget.meter):
         budget.check()
@@ -60,18 +60,21 @@ def nearest_angles(states: Floats, centres: Floats, periods: Floats) -> Floats:
         return np.where((periods > 0) & (np.abs(offsets) > periods / 2), centres + wrap(offsets, periods), states)
 
 
-def _unwrapped(mixtures: Mixtures, means: Floats, periods: Floats) -> Floats:
+def _unwrapped(mixtures: Mixtures, means: Floats, periods: Floats, budget: Budget) -> Floats:
     """The Gaussians' means, with each angle nearest to its mixture's in `means`.
 
     Where a mixture lies mostly on the far side of the circle, that would cut it in two, so its circular mean is taken.
     """
-    owners, weights, centres = mixtures.owners, mixtures.weights, means.copy()
+    owners, weights, states = mixtures.owners, mixtures.weights, mixtures.means.copy()
     for axis in np.flatnonzero(periods):
+        budget.check()
         with np.errstate(all="ignore"):
             radians = (mixtures.means[:, axis] - means[owners, axis]) / periods[axis] * math.tau
             sines, cosines = (sums(owners, weights * part(radians), len(means)) for part in (np.sin, np.cos))
-            centres[:, axis] += np.where(cosines < 0, np.arctan2(sines, cosines) / math.tau * periods[axis], 0)
-    return nearest_angles(mixtures.means, centres[owners], periods)
+            centres = means[:, axis] + np.where(cosines < 0, np.arctan2(sines, cosines) / math.tau * periods[axis], 0)
+        column = slice(axis, axis + 1)
+        states[:, column] = nearest_angles(states[:, column], centres[owners][:, None], periods[column])
+    return states
 
 
 @kernel
