@@ -43,5 +43,8 @@ def answer_scans(
         if index and numbers > budget.limits.max_assignment_entries:
             limit = budget.name("max_assignment_entries")
             raise TooLargeError.at("/scans", f"the covariances of their tracks pass {limit}; {_FEWER}")
+        budget.occupy("max_assignment_entries", numbers)
     budget.limit_time(None)
-    return list(answer_format.chunks(TracksAnswer(results=results, state=encode_state(state)), budget)), outcomes
+    answer = TracksAnswer(results=results, state=encode_state(state))
+    del state  # which may be as large as the answer
+    return list(answer_format.chunks(answer, budget)), outcomes

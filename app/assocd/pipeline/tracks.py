@@ -20,7 +20,7 @@ from assocd.solvers.tracking.motion import advance, check_order, report
 from assocd.solvers.tracking.renewal import renew
 from assocd.solvers.tracking.sensing import add_noises, sense
 
-_STEP = Cost(100_000, 700)  # for each track and each detection, apart from association
+_STEP = Cost(100_000, 700)  # for each mode of a detection and each pair of modes of a track, apart from association
 _VIEW = Cost(200_000, 15_000)  # for each Gaussian, if it lies across an edge of the view
 _LEAST_RIVALRY = 1e-3  # for the set fit. Below it, trades between faint tracks cost time and gain nothing
 _LONG_GAP = 5  # lifetimes
@@ -35,11 +35,13 @@ def step(
     with budget.deadline.required(_READING):
         fields = shape_scan(given, model, pointer)
         budget.claim("max_measurements", len(fields["detections"]), f"{pointer[1:]}/detections")
-        budget.pay(_STEP, len(fields["detections"]) + state.tracks.ids.size * len(model.durations) ** 2)
+        modes = len(model.durations)
+        budget.pay(_STEP, (len(fields["detections"]) + state.tracks.ids.size * modes) * modes)
         scan = read_scan(fields, model, state.time, pointer, budget)
         if (scan.sensor, scan.digest) in state.digests:
             return state, _report_again(state, model, scan, budget), None
         check_order(state.time, scan.time, model.max_delay, f"{pointer}/time")
+        _allot_tracks(state, model, scan, budget)
         newest = scan.time if state.time is None else max(state.time, scan.time)
         predicted = advance(state, model, newest)
         warnings = scan.warnings + _check_gap(state, model, scan.time)
@@ -59,6 +61,16 @@ def step(
     if result.log_partition is not None:
         tracks.log_likelihood = result.log_partition - sensed.expected
     return state, tracks, result
+
+
+def _allot_tracks(state: State, model: Model, scan: Scan, budget: Budget) -> None:
+    """Count the memory for the state's tracks, and for one more that each detection may start.
+
+    A track has a Gaussian for each mode, before the scan and after it. Mixing the modes takes a mean for each pair.
+    """
+    n, modes, size = state.tracks.ids.size, len(model.durations), 2 * model.dimensions
+    doubles = (n + len(scan.points)) * modes * 2 * (size * size + size + 4) + n * modes * modes * (size + 1)
+    budget.allot(8 * doubles, "keeping its tracks", "send fewer detections, or use fewer modes", scan.pointer)
 
 
 def _check_gap(state: State, model: Model, time: float) -> list[str]:

@@ -18,7 +18,8 @@ from assocd.wire.documents import encode_result
 # Values, which take under a millisecond. A small request waits for a chunk after each of its own kernels.
 _VALUES = 12_000
 _BYTES = 1 << 20
-_SCALARS = {bool, float, int, str, type(None)}
+_CHARACTERS = 20  # of a string, which count as one value
+_SCALARS = {bool, float, int, type(None)}
 
 
 def json_chunks(value: Any, budget: Budget) -> Iterator[bytes]:
@@ -26,6 +27,12 @@ def json_chunks(value: Any, budget: Budget) -> Iterator[bytes]:
     count = _count(value)
     if count <= _VALUES or type(value) is dict:
         yield encode_result(value)
+    elif type(value) is str:  # such as a tracker's state. orjson reserves many times a string's length
+        yield b'"'
+        for start in range(0, len(value), step := _VALUES * _CHARACTERS):
+            budget.check()
+            yield encode_result(value[start : start + step])[1:-1]
+        yield b'"'
     elif isinstance(value, list | np.ndarray):
         step = _VALUES * len(value) // count
         for start in range(0, len(value), step or 1):
@@ -46,7 +53,7 @@ def json_chunks(value: Any, budget: Budget) -> Iterator[bytes]:
 def cbor_chunks(value: Any, budget: Budget) -> Iterator[bytes]:
     """Likewise, the bytes of `cbor.dumps`."""
     count = _count(value)
-    if count <= _VALUES or type(value) is dict:
+    if count <= _VALUES or type(value) in (dict, str):
         yield cbor.dumps(value)
     elif type(value) is np.ndarray and value.size:
         for chunk in cbor.array_chunks(value):
@@ -102,11 +109,13 @@ def _count(value: Any, depth: int = 8) -> int:
     kind = type(value)
     if kind is np.ndarray:
         return int(value.size) or len(value) or 1
+    if kind is str:
+        return 1 + len(value) // _CHARACTERS
     if kind in _SCALARS or not depth:
         return 1
     if kind is list and value and type(value[0]) is str:  # ids, whose lengths may differ widely
         sample = value[:: len(value) // 100 + 1]
-        return len(value) * (2 + sum(map(len, sample)) // len(sample) // 20)
+        return len(value) * (2 + sum(map(len, sample)) // len(sample) // _CHARACTERS)
     if kind is list and value and type(value[0]) is Tracks:  # the first scan's are often none
         return len(value) * max(_count(each, depth - 1) for each in value[:: -(len(value) // 20 + 1)])
     if kind is list:

@@ -14,6 +14,7 @@ from assocd.core.tracking import Detector, Scan
 from assocd.core.views import signed_angles
 
 _LINKING = Cost(200_000, 100)  # for each pair
+_BYTES_A_LINK = 50
 _ROUNDING = 1 + 1e-9  # so that detections on a grid of exactly the resolution are linked
 
 
@@ -57,9 +58,16 @@ def _find_groups(scan: Scan, sensor: Detector, budget: Budget) -> Integers:
                 f"the pairs that are within the sensor's resolution pass {budget.name('max_pairs')}; lower the "
                 "resolution, or thin the detections out",
             )
+    budget.occupy("max_table_bytes", _BYTES_A_LINK * (pairs // 2 if m > step else _most_links(points, reach)))
     links = tree.query_pairs(reach, output_type="ndarray")
     if not len(links):
         return np.arange(m)
     budget.pay(_LINKING, len(links))
     graph = coo_array((np.ones(len(links)), tuple(links.T)), shape=(m, m))
     return np.asarray(connected_components(graph, directed=False)[1], np.int64)
+
+
+def _most_links(points: Floats, reach: float) -> int:
+    """A bound that is much quicker than a count: the pairs that are within reach along the first axis."""
+    places = np.sort(points[:, 0])
+    return int(places.searchsorted(places + reach, "right").sum()) - places.size * (places.size + 1) // 2

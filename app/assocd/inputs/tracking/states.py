@@ -33,6 +33,12 @@ _OPERATIONS_PER_CHARACTER = 10
 
 
 def encode_state(state: State) -> str:
+    form = _MODES if state.tracks.weights.shape[1] > 1 else _ONE_MODE
+    text = f"{form}.{base64.urlsafe_b64encode(_content(state)).decode()}"
+    return f"{text}.{_checksum(text)}"
+
+
+def _content(state: State) -> bytes:
     assert state.time is not None
     tracks, (count, modes, size) = state.tracks, state.tracks.means.shape
     head = size // 2, state.has_classes, len(state.digests), count, state.time, state.undetected, state.next_id
@@ -44,8 +50,7 @@ def encode_state(state: State) -> str:
         *(_DIGEST.pack(*entry) for entry in state.digests),
     ]
     content += [array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes() for array in arrays]
-    text = f"{_MODES if modes > 1 else _ONE_MODE}.{base64.urlsafe_b64encode(b''.join(content)).decode()}"
-    return f"{text}.{_checksum(text)}"
+    return b"".join(content)
 
 
 def decode_state(text: Any, model: Model, budget: Budget) -> State:

@@ -108,7 +108,6 @@ class Branches:
         shared = self.gaussians.owners.size
         self._pay(_A_SCAN + 30 * (shared * (size + d) ** 3 + count * (size + d) * d), scan)
         self._budget.allot(8 * (count + shared) * d * d, _FILTERING, self._mend(), scan.pointer)  # the innovations
-        self._occupy(count, shared, d)
         if scan.transitions is not None or scan.process_noises is not None:
             with np.errstate(all="ignore"):
                 self._predict(scan)
