@@ -13,6 +13,7 @@ import numpy as np
 
 from assocd.core.arrays import Floats, Indices, Integers, Records, signed, unsigned
 from assocd.core.budget import Budget, Cost
+from assocd.core.tables import SharedTables
 from assocd.graph.clusters import REFINED_BP, TRACKS, Beliefs, Clusters
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.lanes import LANES, LINE, to_line
@@ -66,17 +67,18 @@ def refine(clusters: Clusters, scaled: Floats, weak: float, effort: float, budge
     if (room := budget.deadline.fit(_WORK, wanted, _TIME)) < wanted:
         sized = choose(sized["cost"] * (room / wanted))
     patched = Patched(beliefs.pairs.copy(), beliefs.pairs.copy(), sized["neighbours"], float(sized["cost"].sum()))
-    cells = int(sized["cells"].max()) + LINE
+    cells, tables = int(sized["cells"].max()) + LINE, SharedTables(budget)
     spaces: list[tuple[Singles, Singles, Indices]] = []  # each is clean after a task, so serves the next
 
     def solve_range(first: int, last: int) -> None:
-        try:
-            space = spaces.pop()
-        except IndexError:
-            space = np.empty(cells, np.float32), np.zeros(nodes, np.float32), np.ones((2, nodes + 1), np.int32)
-        given = clusters.bounds, clusters.starts, strong, scaled, sized, first, last
-        _refine(*given, *space, beliefs[:], patched.rough, budget.meter)
-        spaces.append(space)
+        with tables.holding(4 * (cells + 3 * nodes)):
+            try:
+                space = spaces.pop()
+            except IndexError:
+                space = np.empty(cells, np.float32), np.zeros(nodes, np.float32), np.ones((2, nodes + 1), np.int32)
+            given = clusters.bounds, clusters.starts, strong, scaled, sized, first, last
+            _refine(*given, *space, beliefs[:], patched.rough, budget.meter)
+            spaces.append(space)
 
     cuts = []
     if patched.operations > _TASK:

@@ -67,6 +67,7 @@ def _afford(clusters: Clusters, spent: Floats, cost: float, options: Options, bu
         )
     budget.afford(cost + _STEP, "jpda_star", _MEND)
     budget.spend(cost + _STEP)
+    budget.occupy("max_table_bytes", cost)  # about the bytes, where the events hold many tracks
 
 
 def _grow(

@@ -48,6 +48,7 @@ class _Work(NamedTuple):
 
 
 def sweep_affordable(clusters: Clusters, plan: Plan, budget: Budget, beliefs: Beliefs) -> None:
+    budget.occupy("max_table_bytes", max(8 * plan.cells, 16 * plan.wide_cells))
     if plan.cells:
         _sweep(clusters[:], plan.order, plan.figures, np.empty(plan.cells), beliefs[:], budget.meter)
     if plan.wide_cells:
@@ -61,17 +62,21 @@ def sweep_in_time(clusters: Clusters, plan: Plan, budget: Budget, beliefs: Belie
 
     With `keeping`, a sweep that is cut off after all leaves the beliefs as they were.
     """
-    work, operations = work_of(plan), plan.operations
+    work, operations, fitting = work_of(plan), plan.operations, plan
     if (room := budget.deadline.fit(work, operations)) < operations:
         costs = np.where(plan.figures["cell_bytes"] > 0, plan.figures["cost"], 0)
         order = costs.argsort()
         # The rest of the time must give the other clusters an answer.
         plan.figures["cell_bytes"][order[np.cumsum(costs[order]) > room / 2]] = 0
         operations = float(costs @ (plan.figures["cell_bytes"] > 0))
+        cells, wide_cells = (
+            int(plan.figures["cells"][plan.figures["cell_bytes"] == size].max(initial=0)) for size in (8, 16)
+        )
+        fitting = plan._replace(cells=cells, wide_cells=wide_cells)
     before = [each.copy() for each in beliefs] if keeping else []
     with budget.deadline.attempt(1, work, operations) as attempt:
         if operations:
-            sweep_affordable(clusters, plan, budget, beliefs)
+            sweep_affordable(clusters, fitting, budget, beliefs)
     if attempt.was_cut:
         for now, then in zip(beliefs, before):
             now[:] = then

@@ -12,6 +12,7 @@ import numpy as np
 
 from assocd.core.arrays import Flags, Floats, Indices, Integers
 from assocd.core.budget import Budget
+from assocd.core.tables import SharedTables
 from assocd.graph.clusters import Clusters
 from assocd.graph.hypotheses import HypothesisLists
 from assocd.solvers.hypotheses.balance import Balance
@@ -55,6 +56,7 @@ class Beams:
         budget: Budget,
     ) -> None:
         self._clusters, self._lists, self._chosen, self._budget = clusters, lists, chosen, budget
+        self._tables = SharedTables(budget)
         self.prices, shares, tops = balanced
         self._demands = by_pair(clusters, lists, shares)
         order = decisive_order(clusters, chosen, order, self._demands, budget)
@@ -86,7 +88,9 @@ class Beams:
     def _sweep(self, way: int, widths: Floats, total: float, events: Indices) -> None:
         which, found = np.flatnonzero(widths), self._found[way]
         given = self._clusters, self._lists, self._routes[way], self._chosen[which], widths[which], math.inf, found
-        self.swept[way, which] = sweep_lists(*given, self._budget, total=total, seed=self._seeds[way], events=events)
+        self.swept[way, which] = sweep_lists(
+            *given, self._budget, total=total, seed=self._seeds[way], events=events, tables=self._tables
+        )
 
     def pool(self) -> None:
         clusters, lists, chosen, found = self._clusters, self._lists, self._chosen, self._found

@@ -97,6 +97,7 @@ def _search(
     cells = int((np.diff(lists.firsts) * route.words.repeat(tracks)).max())
     if 8 * cells > max(budget.limits.max_table_bytes, 1 << 20):
         raise TooCostlyError.at("/best_assignments", "needs more than ASSOCD_MAX_TABLE_BYTES; split the problem")
+    budget.occupy("max_table_bytes", _BYTES_A_MOVE * room + _BYTES_A_STATE * width + 16 * words + 8 * cells)
     space = Space(
         np.empty((room, 4), np.int32),
         np.empty(room),

@@ -7,6 +7,7 @@ import numpy as np
 
 from assocd.core.arrays import Floats, Indices, Integers, Records, signed, unsigned
 from assocd.core.budget import Budget
+from assocd.core.tables import SharedTables
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
 from assocd.graph.hypotheses import HypothesisLists
 from assocd.kernels.draws import draw
@@ -49,6 +50,7 @@ _FORESEEN, _HORIZON = 12, 16  # the operations that a state will cost for each h
 _SLACK = 4.0  # in log weight, for each later track: twice what forecasts overrate them by in crowded scenes
 _BYTES = 48  # for each move that there is room for
 _FIRST_ROOM, _GROWTH = 1 << 14, 12
+_FEW_MASKS, _MANY_MASKS = 1 << 19, 1 << 24  # words for one track's hypotheses, under the lowest limit and the highest
 _NO_SEED, _NO_EVENTS = np.uint64(0), np.empty((0, 0), np.int32)
 
 
@@ -66,11 +68,13 @@ def sweep_lists(
     hasty: bool = False,
     seed: np.uint64 = _NO_SEED,
     events: Indices = _NO_EVENTS,
+    tables: SharedTables | None = None,
 ) -> Records:
     """A record of SWEPT for each chosen cluster. Those that reach an event write `probabilities`, and draw `events`.
 
     A `hasty` one is given up as soon as a track has so many moves or states that the next few would pass the allowance.
-    All are given up once the meter says so, after which the caller must `check` the budget.
+    All are given up once the meter says so, after which the caller must `check` the budget. Sweeps that
+    run side by side are given the same `tables`.
     """
     swept = np.zeros(chosen.size, SWEPT)
     swept["width"], swept["allowance"] = widths, allowances
@@ -79,27 +83,37 @@ def sweep_lists(
     if (widest := swept["width"].max(initial=0)) < math.inf:
         tracks = np.diff(clusters.bounds[TRACKS])[chosen]
         room, states = int((tracks * (1.1 * swept["width"] + 50)).max(initial=0)), int(1.3 * widest + 100)
-    words = int(route.words[chosen].max(initial=1))
+    words, tables = int(route.words[chosen].max(initial=1)), tables or SharedTables(budget)
+    longest = int(np.diff(lists.firsts).max(initial=0))
+    least_masks = min(max(budget.limits.max_table_bytes // 8, _FEW_MASKS), _MANY_MASKS)
     while pending.size:
         room, states = max(min(room, max_room), 64), max(min(states, max_room // 3), 16)
-        space = Space(
-            np.empty((room, 3), np.int32),
-            np.empty(room),
-            np.empty(room, np.float32),
-            np.empty((lists.firsts.size, 3), np.int64),
-            np.empty((2, max(min(states * words, max_room), 2 * words)), np.uint64),
-            np.empty((2, states), np.complex128),
-            np.empty((2, states)),
-            np.empty((states, 2), np.int32),
-            np.empty(states, np.uint64),
-            np.empty(4 * states, np.int32),
-        )
-        found, given = swept[pending], (clusters[:], lists[:], route[:], chosen[pending], space[:])
-        total -= _sweep(*given, float(total), hasty, seed, found, probabilities, events, budget.meter)
+        state_words, masks = max(min(states * words, max_room), 2 * words), min(longest * words, max(room, least_masks))
+        found, given = swept[pending], (clusters[:], lists[:], route[:], chosen[pending])
+        with tables.holding(24 * room + 80 * states + 16 * state_words + 8 * masks):
+            space = _blank_space(lists.firsts.size, room, states, state_words)[:], np.empty(masks, np.uint64)
+            total -= _sweep(*given, *space, float(total), hasty, seed, found, probabilities, events, budget.meter)
+            del space
         swept[pending] = found
         pending = pending[found["cramped"] & (room < max_room)]
         room, states = _GROWTH * room, _GROWTH * states
     return swept
+
+
+def _blank_space(steps: int, moves: int, states: int, state_words: int) -> Space:
+    """It takes 24 bytes for each move, 80 for each state, and 16 for each of the states' words."""
+    return Space(
+        np.empty((moves, 3), np.int32),
+        np.empty(moves),
+        np.empty(moves, np.float32),
+        np.empty((steps, 3), np.int64),
+        np.empty((2, state_words), np.uint64),
+        np.empty((2, states), np.complex128),
+        np.empty((2, states)),
+        np.empty((states, 2), np.int32),
+        np.empty(states, np.uint64),
+        np.empty(4 * states, np.int32),
+    )
 
 
 @kernel
@@ -109,6 +123,7 @@ def _sweep(
     way: Any,
     chosen: Integers,
     room: Any,
+    masks: Words,
     total: float,
     hasty: bool,
     seed: np.uint64,
@@ -119,13 +134,11 @@ def _sweep(
 ) -> float:
     """Returns the operations."""
     clusters, lists, route, space = Clusters(*graph), HypothesisLists(*listed), Route(*way), Space(*room)
-    size = cells = longest = 0
+    size = longest = 0
     for cluster in chosen:
         size = max(size, route.words[cluster])
         for node in range(clusters.bounds[TRACKS, cluster], clusters.bounds[TRACKS, cluster + 1]):
-            count = lists.firsts[node + 1] - lists.firsts[node]
-            longest, cells = max(longest, count), max(cells, count * route.words[cluster])
-    masks = np.empty(min(cells, max(space.shares.size, 1 << 24)), np.uint64)
+            longest = max(longest, lists.firsts[node + 1] - lists.firsts[node])
     marks, own = np.empty((3, size), np.uint64), np.empty((2, longest + 1), np.complex128)
     factors, changes = np.empty(route.bits.size, np.complex128), np.empty(64 * size, np.complex128)
 
