@@ -132,32 +132,38 @@ def _summarise(
 ) -> Floats:
     """Write each hypothesis's mean. Returns each cluster's largest standard error, of those and of their sums."""
     clusters, lists = Clusters(*graph), HypothesisLists(*listed)
-    pairs = clusters.weights.size
-    sums, values = np.zeros((pairs + clusters.optional.size, CHAINS)), np.empty(CHAINS)
+    first_measurement, widest = clusters.bounds[MEASUREMENTS, 0], 0
+    for track in range(first_measurement):
+        widest = max(widest, clusters.starts[track + 1] - clusters.starts[track])
+    by_pair = np.zeros((widest, CHAINS))  # for one track at a time
+    by_measurement, values = np.zeros((clusters.optional.size - first_measurement, CHAINS)), np.empty(CHAINS)
     largest = np.empty(chosen.size)
     for index, cluster in enumerate(chosen):
-        worst, low, high = 0.0, clusters.bounds[TRACKS, cluster], clusters.bounds[TRACKS, cluster + 1]
-        for hypothesis in range(lists.firsts[low], lists.firsts[high]):
-            seen, probabilities[hypothesis] = np.uint32(0), 0.0
-            for chain in range(CHAINS):
-                seen |= visits[chain, hypothesis]
-            if not seen:
-                continue
-            for chain in range(CHAINS):
-                values[chain] = visits[chain, hypothesis] / max(rounds[chain, index], 1)
-            probabilities[hypothesis], variance = moments(values)
-            worst = max(worst, variance)
-            for member in members(lists, hypothesis):
+        worst = 0.0
+        for track in range(clusters.bounds[TRACKS, cluster], clusters.bounds[TRACKS, cluster + 1]):
+            first = clusters.starts[track]
+            for hypothesis in range(lists.firsts[track], lists.firsts[track + 1]):
+                seen, probabilities[hypothesis] = np.uint32(0), 0.0
                 for chain in range(CHAINS):
-                    sums[lists.members[member], chain] += values[chain]
-        for pair in range(clusters.starts[low], clusters.starts[high]):
-            mean, variance = moments(sums[pair])
-            worst = max(worst, variance)
-            for chain in range(CHAINS):
-                sums[pairs + clusters.neighbours[pair], chain] += sums[pair, chain]
-                # A chain that is somewhere else altogether shows that they do not mix, but not how far off they are.
-                worst = 1.0 if abs(sums[pair, chain] - mean) > _APART else worst
+                    seen |= visits[chain, hypothesis]
+                if not seen:
+                    continue
+                for chain in range(CHAINS):
+                    values[chain] = visits[chain, hypothesis] / max(rounds[chain, index], 1)
+                probabilities[hypothesis], variance = moments(values)
+                worst = max(worst, variance)
+                for member in members(lists, hypothesis):
+                    for chain in range(CHAINS):
+                        by_pair[lists.members[member] - first, chain] += values[chain]
+            for pair in range(first, clusters.starts[track + 1]):
+                sums = by_pair[pair - first]
+                mean, variance = moments(sums)
+                worst = max(worst, variance)
+                for chain in range(CHAINS):
+                    by_measurement[clusters.neighbours[pair] - first_measurement, chain] += sums[chain]
+                    # A chain that is somewhere else entirely shows that they do not mix, but not how far off they are.
+                    worst, sums[chain] = 1.0 if abs(sums[chain] - mean) > _APART else worst, 0.0
         for node in range(clusters.bounds[MEASUREMENTS, cluster], clusters.bounds[MEASUREMENTS, cluster + 1]):
-            worst = max(worst, moments(sums[pairs + node])[1])
+            worst = max(worst, moments(by_measurement[node - first_measurement])[1])
         largest[index] = math.sqrt(worst)
     return largest

@@ -37,17 +37,18 @@ def moving_sides(clusters: Clusters) -> Integers:
 
 
 def build_tables(clusters: Clusters, chosen: Integers, sides: Integers, shares: Floats, own_shares: Floats) -> Tables:
-    nodes = own_shares.size
-    cells = int(1 + 1 / _LIKELY) * (shares.size + nodes) + 2 * nodes  # about a third are used, and no others touched
-    tables = Tables(np.empty((shares.size + 3 * nodes, TOGETHER), np.int32), np.empty((cells, 3), np.int32))
-    _build(clusters[:], chosen, sides, shares, own_shares, *tables)
-    return tables
+    options = np.empty((shares.size + 3 * own_shares.size, TOGETHER), np.int32)
+    given = clusters[:], chosen, sides, shares, own_shares, options
+    cells = np.empty((_build(*given, np.empty((0, 3), np.int32)), 3), np.int32)
+    _build(*given, cells)
+    return Tables(options, cells)
 
 
 @kernel
 def _build(
     graph: Any, chosen: Integers, sides: Integers, shares: Floats, own: Floats, options: Indices, cells: Indices
-) -> None:
+) -> int:
+    """Fill `options` and `cells`, and return the number of cells. Given none, it only counts them."""
     clusters, pairs, nodes = Clusters(*graph), shares.size, own.size
     weights, heights, scales = np.empty(nodes + 1), np.empty(nodes + 1), np.empty(nodes)
     choices, used = np.empty(nodes + 1, np.int64), signed(0)
@@ -84,6 +85,7 @@ def _build(
             choices[count], heights[count] = pairs + nodes + node, scales[node] * clusters.optional[node]
             count += 1
         used = _add_table(choices, heights, count, choices[:count], options, cells, used)
+    return used
 
 
 @leaf
@@ -102,6 +104,8 @@ def _add_table(
     choices: Integers, heights: Floats, count: int, users: Integers, options: Indices, cells: Indices, first: int
 ) -> int:
     """Write the table that those displaced from the `users` draw from. Returns the next free cell."""
+    if not cells.size:
+        return first + count
     total = 1e-300  # a ghost that can go nowhere is never displaced
     for index in range(count):
         total += heights[index]
