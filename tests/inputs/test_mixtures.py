@@ -265,7 +265,7 @@ def test_ids_are_by_track_and_weights_may_be_single_precision(form):
     assert (result.track_ids, result.posterior_weights) == (["a"], pytest.approx([1 / 3] * 3, rel=1e-12))
     with pytest.raises(assocd.InvalidProblemError, match="component_tracks"):
         assocd.solve(**problem, track_ids=["a", "b", "c"])
-    with pytest.raises(assocd.TooLargeError, match="limit of 2 tracks"):
+    with pytest.raises(assocd.TooLargeError, match=f"/{form}/means: more than the limit of 2 tracks"):
         assocd.solve(**problem, limits=assocd.Limits(max_tracks=2))
 
 

@@ -34,7 +34,9 @@ def read_components(
         hint = "indices start at 0; if yours start at 1, subtract 1" if not counts[0] else "leave none out"
         raise InvalidProblemError.at(pointer, f"has no row for track {counts.argmin()}; {hint}")
     n = claim_count(fields, TRACK, counts.size, pointer[1:], budget)
-    budget.claim("max_tracks", rows - n, f"{form}/means")  # a row costs as much as a track
+    if rows > budget.limits.max_tracks:  # a row costs as much as a track
+        raise budget.past_limit("max_tracks", f"{form}/means")
+    budget.claim("max_tracks", rows - n, f"{form}/means")
 
     pointer, weights = f"/{form}/component_weights", snap_probabilities(weights)
     refuse_where(~((weights >= 0) & (weights <= 1 + _ROUNDING)), weights, pointer, "is not a probability, from 0 to 1")

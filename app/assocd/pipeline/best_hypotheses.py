@@ -21,7 +21,10 @@ _PADDING, _AN_EVENT, _MEASUREMENT = Cost(200_000, 30), Cost(50_000, 300), 10
 
 def claim_events(problem: HypothesisProblem, wanted: int, budget: Budget) -> None:
     held = min(problem.clutter_weights.size, problem.members.size)
-    budget.claim("max_assignment_entries", wanted * (_ENTRIES_A_SET * problem.track_count + held), "best_assignments")
+    entries = wanted * (_ENTRIES_A_SET * problem.track_count + held)
+    if entries + max(problem.track_count, 1) * problem.sensor_count > budget.limits.max_assignment_entries:
+        raise budget.past_limit("max_assignment_entries", "best_assignments")  # the sensors count against it too
+    budget.claim("max_assignment_entries", entries, "best_assignments")
 
 
 def add_best_events(problem: HypothesisProblem, options: Options, budget: Budget, result: Result) -> None:
