@@ -77,6 +77,7 @@ def read_gaussian(fields: Fields, budget: Budget) -> Reading:
 def _geometry(scene: Fields, means: Floats, points: Floats, gate_probability: float, budget: Budget) -> Geometry:
     n, m = len(means), len(points)
     size = (means if n else points).shape[1]
+    budget.occupy("max_body_values", size)  # a typed array with no rows can state any number of columns
     spreads = _finite(scene, "covariances")
     if n != size and spreads.shape == (size, n, n) and means.size:
         shaped(means, "/gaussian/means", (size, n))  # refused, as columns

@@ -26,7 +26,9 @@ def read_hypotheses(fields: Fields, budget: Budget) -> Reading:
     weights = read_weights(part.get("weights", ()), scale, "/hypotheses/weights")
     count = weights.size
     tracks = read_in_step(part, "/hypotheses", TRACK, n, count)
-    sizes, numbers = flatten_sets(part.get("measurements", ()), count, budget.spend)
+    if type(sets := part.get("measurements", ())) is np.ndarray and sets.ndim == 2:
+        budget.occupy("max_body_values", len(sets))  # a typed array with no columns can state any number of rows
+    sizes, numbers = flatten_sets(sets, count, budget.spend)
     check_in_step(sizes.size, count, "/hypotheses", _SETS)
     budget.claim("max_hypotheses", max(count, numbers.size // MEMBERS_A_HYPOTHESIS), "hypotheses")
     members = _read_members(numbers, sizes, m)

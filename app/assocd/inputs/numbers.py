@@ -2,7 +2,8 @@
 
 import re
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import chain
 from numbers import Real
 from typing import Any
 
@@ -92,7 +93,7 @@ def refuse_where(wrong: Flags, values: Numbers, pointer: str, rule: str) -> None
 
 
 def _convert(value: Any, dimensions: int, pointer: str) -> Floats:
-    if isinstance(value, list | tuple) and str in set(map(type, value)):
+    if isinstance(value, list | tuple) and _holds_text(value):
         return _stack(value, dimensions, pointer)  # NumPy would pad every entry to the longest string
     try:
         array = np.asarray(value)
@@ -121,6 +122,15 @@ def _convert(value: Any, dimensions: int, pointer: str) -> Floats:
         except OverflowError:
             raise InvalidProblemError.at(pointer, "must be numbers within the range of a double") from None
     return _stack(value if isinstance(value, list | tuple) else array, dimensions, pointer)
+
+
+def _holds_text(entries: Sequence[Any]) -> bool:
+    """Whether a list does, or the lists inside it. Any that is nested too deeply to tell is taken to."""
+    for _ in range(_DEEPEST):
+        if (kinds := set(map(type, entries))) != {list}:
+            return str in kinds or bytes in kinds
+        entries = list(chain.from_iterable(entries))
+    return True
 
 
 def _stack(parts: Iterable[Any], dimensions: int, pointer: str) -> Floats:

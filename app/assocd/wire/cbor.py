@@ -222,6 +222,7 @@ class _Tags(dict[int, Callable[[Any, bool], Any]]):
         if math.prod(shape) != len(entries):
             raise _damaged(f"a matrix is said to be {' x '.join(map(str, shape))}, but has {len(entries):,} entries")
         self._limits.check_body_values(math.prod(filter(None, shape)))
+        self._budget.occupy("max_body_values", self._values)  # the rows that a shape states take no bytes of the body
         order: Any = "C" if tag == _ROW_MAJOR else "F"
         if type(entries) is np.ndarray:
             return entries.reshape(shape, order=order)

@@ -94,7 +94,8 @@ class Health(TypedDict):
 
 def encode_result(result: Any) -> bytes:
     """The answer's bytes. Numbers keep full precision, and a field that does not apply is absent."""
-    return orjson.dumps(result, _given_fields, _OPTIONS)
+    # orjson's own bytes keep all the room that it reserved, which can be a hundred times their length.
+    return bytes(memoryview(orjson.dumps(result, _given_fields, _OPTIONS)))
 
 
 def _given_fields(record: object) -> dict[str, Any]:
