@@ -74,6 +74,22 @@ def _ids() -> bytes:
     return _encode(edges=edges, **ids)
 
 
+def _everything() -> bytes:
+    """Every track, measurement and pair that is allowed, with ids, and the largest tables while the chains are held.
+
+    A few dense clusters are sampled, one is swept, and all the rest are single pairs.
+    """
+    count, width = _LIMITS.max_tracks, 400
+    cluster, *places = np.indices((25, width, width)).reshape(3, -1)
+    sampled = width * cluster + np.array(places)
+    swept = sampled.max() + 1 + np.indices((22, 28)).reshape(2, -1)
+    tracks, measurements = np.hstack([sampled, swept, np.tile(np.arange(swept.max() + 1, count), (2, 1))])
+    weights = np.random.default_rng(0).integers(1, 9, tracks.size, np.uint8)
+    edges = {"tracks": tracks, "measurements": measurements, "weights": weights}
+    ids = {f"{side}_ids": [f"{index:x}" for index in range(count)] for side in ("track", "measurement")}
+    return _as_cbor(edges=edges, **ids, prune_below=1.5, best_assignments=1, target_error=0.001)
+
+
 def _hypotheses(encode: Callable[..., bytes]) -> bytes:
     """Each track has two hypotheses, of one and of two measurements of its own."""
     count = _LIMITS.max_measurements // 2
@@ -92,11 +108,11 @@ def _lenient() -> bytes:
     return b'{"scale":["log"],"weights":[%b]}' % b",".join([row] * 3_000)
 
 
-HUNGRIEST = "5,000,000 edges, `bp_plain`"
+HUNGRIEST = "every limit at once, with exact tables beside the chains"
 LARGEST = {
     "5,000,000 edges": Trial(_edges),
     "5,000,000 edges beyond the range of doubles": Trial(lambda: _edges(100, scale="log", max_iterations=2)),
-    HUNGRIEST: Trial(lambda: _edges(method="bp_plain", tolerance=1e-300, max_iterations=2)),
+    "5,000,000 edges, `bp_plain`": Trial(lambda: _edges(method="bp_plain", tolerance=1e-300, max_iterations=2)),
     "5,000,000 edges, CBOR": Trial(lambda: _edges(encode=_as_cbor, method="bp")),
     "dense, 20,000,000 values, gzip": Trial(lambda: gzip.compress(_dense(), 1)),
     "dense, 6,000,000 values, as R writes them": Trial(_lenient),
@@ -106,6 +122,7 @@ LARGEST = {
     "1,000,000 hypotheses, CBOR": Trial(lambda: _hypotheses(_as_cbor)),
     "a batch of 10,000": Trial(_batch, route=f"{ROUTE}/batch"),
     "largest exact tables": Trial(_tables),
+    HUNGRIEST: Trial(_everything),
     "6,700,000 rows, refused": Trial(_rows, 413),
     "64 MiB cut short, refused": Trial(lambda: b'{"weights":[[' + b"0.25," * (_LIMITS.max_body_bytes // 5 - 3), 400),
 }
