@@ -99,6 +99,13 @@ def test_only_light_bodies_are_parsed_in_the_server(body, route, heavy):
     assert bool(asked) == heavy
 
 
+def test_a_reader_waits_for_the_memory_of_rows_that_a_short_body_states(reader):
+    body, budget, sizes = cbor.dumps({"weights": np.empty((100_000, 0)), "scale": "LINEAR"}), Budget(LIMITS), []
+    budget.make_room = sizes.append
+    (packed,) = reader(body, SOLVE.decoder, budget)
+    assert (packed.open(budget)["weights"].shape, sizes) == ((100_000, 0), [1])
+
+
 def test_a_packed_problem_holds_arrays_and_not_lists():
     part = {"tracks": [0] * 9_000, "measurements": [[0, 1], []] * 4_500, "weights": [1] * 9_000}
     (packed,) = read_packed(json.dumps({"problems": [{"hypotheses": part}]}).encode(), BATCH.decoder, LIMITS)

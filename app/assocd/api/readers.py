@@ -1,5 +1,6 @@
 """The processes that parse large bodies: one for each body in hand. `assocd.wire.reader` says why."""
 
+import math
 import os
 import pickle
 import subprocess
@@ -13,7 +14,7 @@ from assocd.core.deadline import NO_LIMIT
 from assocd.core.errors import OverloadedError
 from assocd.wire.decoding import Decoder
 from assocd.wire.limits import RequestLimits
-from assocd.wire.reader import READY, PackedProblem
+from assocd.wire.reader import READY, Outgrown, PackedProblem
 
 # The decoders are imported first, so that no request waits for that.
 _COMMAND = "import assocd.wire.problems, assocd.wire.scans; from assocd.wire.reader import serve; serve()"
@@ -110,7 +111,11 @@ class Readers:
         outcome = None
         try:
             budget.check()  # since `stop` may have come just before
-            outcome, status = reader.ask(body, decoder, self._limits), reader.process.returncode
+            outcome = reader.ask(body, decoder, self._limits, budget.size)
+            if isinstance(outcome, Outgrown):
+                budget.occupy("max_body_values", math.inf)  # how much more is not known
+                outcome = reader.ask(body, decoder, self._limits, 1.0)
+            status = reader.process.returncode
         finally:
             with self._lock:
                 spared = self._busy.pop(budget, None)

@@ -54,6 +54,7 @@ class Budget:
         "make_room",
         "meter",
         "problems",
+        "size",
         "team",
         "waiting",
     )
@@ -66,7 +67,8 @@ class Budget:
         # Operations spent on clusters that are too wide to sweep: so far, and before this problem of a batch began.
         self.approximated = self.earlier = 0.0
         self.team: Team | None = None
-        # A server's. It is told what share of a size limit the request is about to hold, and may wait or raise.
+        self.size = 0.0  # the largest share of a size limit that `make_room` has allowed
+        # A server's. It is told each size that the request is about to grow to, and may wait or raise.
         self.make_room: Callable[[float], None] | None = None
         self.deadline: Deadline = NO_LIMIT  # of the problem in hand
         self._used: dict[str, float] = {}
@@ -144,8 +146,11 @@ class Budget:
 
         This checks no limit. It lets a server bound the memory of all the requests that it is solving.
         """
-        if self.make_room and amount > _SLIGHT * getattr(type(self.limits), limit):
-            self.make_room(min(amount / getattr(self.limits, limit), 1.0))
+        if not self.make_room or amount <= _SLIGHT * getattr(type(self.limits), limit):
+            return
+        if (size := min(amount / getattr(self.limits, limit), 1.0)) > self.size:
+            self.make_room(size)
+            self.size = size
 
     def allot(self, size: float, work: str, mend: str, pointer: str) -> None:
         """Refuse work whose arrays would take more bytes than `max_table_bytes`, before they are made."""

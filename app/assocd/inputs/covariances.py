@@ -89,7 +89,6 @@ def _verdicts(matrices: Floats, floor: Floats, pointer: str, budget: Budget) -> 
     if not count:  # which needs no room to factor one
         return matrices, np.empty(0, np.int64)
     budget.spend(count * size**3)
-    budget.occupy("max_table_bytes", 16 * size * size)  # two to work in, even where an empty array only names the size
     symmetric, verdicts = _judge(matrices, floor)
     if count == size and _ASYMMETRIC in verdicts.tolist() and are_definite(np.moveaxis(matrices, 2, 0).copy()).all():
         raise InvalidProblemError.at(

@@ -90,8 +90,9 @@ class Job:
         if leniency.is_compressed(body):
             body = leniency.expand(body, self._limits, budget)
         if len(body) > 1_000:
-            for limit in ("max_body_bytes", "max_body_values"):  # each byte may be a value
-                budget.occupy(limit, len(body))
+            budget.occupy("max_body_bytes", len(body))
+            # A byte of JSON may be a value. One of CBOR may be a list, which counts as two.
+            budget.occupy("max_body_values", len(body) * (2 if cbor.is_cbor(body) else 1))
             budget.limit_time(self.time_limit_ms, self._began)
             operations = OPERATIONS_PER_BYTE * len(body)
             if cbor.is_cbor(body):

@@ -56,7 +56,6 @@ def _preparer(body: bytes, budget: Budget) -> Callable[[Any], Any]:
 
     def prepare(problem: Any) -> Any:
         if cbor.is_cbor(body):
-            budget.occupy("max_body_values", 2 * len(body))  # a byte can be a list, which mending copies
             return as_lists(problem, budget)
         budget.spend(mending.pop() if mending else 0)
         return problem

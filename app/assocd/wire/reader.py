@@ -24,6 +24,10 @@ READY = b"\0assocd reader ready\n"
 _SMALL = 1 << 14  # bytes of a pickle whose lists are quicker left as they are
 
 
+class Outgrown(Exception):
+    """A body needs more memory than its length shows, as CBOR does that states a matrix of many empty rows."""
+
+
 class PackedProblem(NamedTuple):
     """One problem, packed until its turn comes, so that a batch is never a million objects at once."""
 
@@ -54,8 +58,16 @@ class _Pausing(io.BytesIO):
         return super().read(size)
 
 
-def read_packed(body: bytes, decoder: Decoder, limits: RequestLimits) -> list[PackedProblem]:
-    problems, found = [], decoder.read(body, limits, Budget(limits))
+def read_packed(body: bytes, decoder: Decoder, limits: RequestLimits, size: float = 1.0) -> list[PackedProblem]:
+    """Raises `Outgrown` rather than hold more than `size`, the share of a size limit that the server has allowed."""
+
+    def make_room(share: float) -> None:
+        if share > size:
+            raise Outgrown
+
+    budget = Budget(limits)
+    budget.make_room = make_room
+    problems, found = [], decoder.read(body, limits, budget)
     for problem in found:
         priority = priority_of(problem)
         if not (len(found) > 1 and (packed := _pack(problem, priority)).is_small):
@@ -95,10 +107,10 @@ def serve() -> None:
             gc.collect()
 
 
-def _outcome(body: bytes, decoder: Decoder, limits: RequestLimits) -> list[PackedProblem] | Exception:
+def _outcome(body: bytes, decoder: Decoder, limits: RequestLimits, size: float) -> list[PackedProblem] | Exception:
     try:
-        return read_packed(body, decoder, limits)
-    except (AssocdError, MemoryError) as error:
+        return read_packed(body, decoder, limits, size)
+    except (AssocdError, MemoryError, Outgrown) as error:
         return error
     except Exception as error:
         return RuntimeError(f"{type(error).__name__} in a reader")
