@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import assocd
-from assocd.core.arrays import Floats
+from assocd.core.arrays import Flags, Floats
 from benchmarks.accuracy.kinds import Case
 from benchmarks.accuracy.tables import Rows, report
 from benchmarks.deadlines import sharing
@@ -17,9 +17,9 @@ from benchmarks.deadlines.kinds import kinds
 from benchmarks.deadlines.runs import (
     ANY_WORK,
     Run,
+    answered_in_time,
     kept_busy,
     punctual,
-    punctual_at_client,
     run,
     run_tracker,
     through,
@@ -53,7 +53,7 @@ def process(found: Found, calls: int) -> Rows:
             ours = run(with_control(stalls), cases, limit, calls)
             yield [
                 *(name, str(limit), _times(ours.times), f"{punctual(ours.times, limit):.1%}"),
-                f"{ours.errors.size / ours.times.size:.0%}",
+                f"{ours.answered.mean():.0%}",
                 f"{ours.errors.mean():.3f}" if ours.errors.size else "",
                 *_accuracy(ours),
                 f"{punctual(limit + np.array(stalls), limit):.1%}",
@@ -61,19 +61,19 @@ def process(found: Found, calls: int) -> Rows:
 
 
 def server(found: Found, calls: int) -> Rows:
-    def cells(times: Floats, answered: float, limit: float) -> list[str]:
-        return [_times(times), f"{punctual_at_client(times, limit):.1%}", f"{answered:.0%}"]
+    def cells(times: Floats, answered: Flags, limit: float) -> list[str]:
+        return [_times(times), f"{answered_in_time(times, answered, limit):.1%}", f"{answered.mean():.0%}"]
 
     def marginals(cases: list[Case], limit: float) -> list[str]:
         ours = run(call, cases, limit, calls)
         error = f"{ours.errors.mean():.3f}" if ours.errors.size else ""
-        return [*cells(ours.times, ours.errors.size / ours.times.size, limit), error]
+        return [*cells(ours.times, ours.answered, limit), error]
 
     def tracks(targets: int, limit: float) -> list[str]:
         return [*cells(*run_tracker(running, targets, limit, calls), limit), ""]
 
     trials = {name: partial(marginals, cases) for name, cases in found.items()}
-    trials |= {f"tracker, {targets} targets": partial(tracks, targets) for targets in (12, 200)}
+    trials |= {f"tracker, {targets} targets": partial(tracks, targets) for targets in (12, 100)}
     yield ["scenes", "limit", f"idle, {_HEADING[0]}", *_HEADING[1:], f"busy, {_HEADING[0]}", *_HEADING[1:]]
     with running_server(**ANY_WORK) as running, through(running) as call:
         for name, trial in trials.items():

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import assocd
-from assocd.core.arrays import Floats
+from assocd.core.arrays import Flags, Floats
 from assocd.core.budget import Budget
 from assocd.pipeline.routes import BATCH, TRACKS
 from assocd.wire import cbor
@@ -35,10 +35,11 @@ _LIMITS, _RUNNING = RequestLimits(), "assocd_running_requests"
 
 
 class Run(NamedTuple):
-    """The times are by call, and the rest by answer."""
+    """`times` and `answered` are by call, and the rest by answer."""
 
     limit: float
     times: Floats
+    answered: Flags
     errors: Floats
     estimates: Floats
     covered: Floats
@@ -49,24 +50,25 @@ def punctual(times: Floats | list[float], limit: float) -> float:
     return float(np.mean(np.asarray(times) <= 1.1 * limit + 1))
 
 
-def punctual_at_client(times: Floats, limit: float) -> float:
-    """The same for round trips, which are allowed a millisecond more."""
-    return punctual(times - 1, limit)
+def answered_in_time(times: Floats, answered: Flags, limit: float) -> float:
+    """The share of round trips that bring an answer on time. They are allowed a millisecond more than a call."""
+    return punctual(np.where(answered, times - 1, np.inf), limit)
 
 
 def run(call: Caller, cases: list[Case], limit: float, calls: int) -> Run:
     """The scenes in turn, each time with another seed. A sampled reference's own estimate is added in squares."""
-    times, rows = [], []
+    times, answered, rows = [], [], []
     for index in range(max(calls, len(cases))):
         fields, truth = cases[index % len(cases)]
         taken, result = call(fields | {"time_limit_ms": limit, "seed": 2 + index})
         times.append(taken)
+        answered.append(result is not None)
         if result is not None:
             error, estimate = largest_error(result, truth), result.error_estimate or 0
             check_answer(result, truth, error)
             allowed = np.hypot(estimate, truth.error_estimate or 0) + 1e-9
             rows.append([error, estimate, error <= allowed, result.time_limit_reached])
-    return Run(limit, np.array(times), *np.array(rows, np.float64).reshape(-1, 4).T)
+    return Run(limit, np.array(times), np.array(answered), *np.array(rows, np.float64).reshape(-1, 4).T)
 
 
 def in_process(fields: dict[str, Any]) -> tuple[float, assocd.Result | None]:
@@ -117,21 +119,21 @@ def through(server: Server) -> Iterator[Caller]:
         yield call
 
 
-def run_tracker(server: Server, targets: int, limit: float, calls: int) -> tuple[Floats, float]:
-    """The milliseconds of each call for tracks, and the share of calls that got them. Each sends the last state."""
+def run_tracker(server: Server, targets: int, limit: float, calls: int) -> tuple[Floats, Flags]:
+    """The milliseconds of each call for tracks, and whether it got them. Each sends the last state."""
     model, scans = drifting_scene(targets)
     tracker = assocd.Tracker(**model)
     for detections in scans:
         tracker.update(detections)
-    state, times, answered = tracker.state, [], 0
+    state, times, answered = tracker.state, [], []
     with connect(server) as connection:
         for detections in islice(cycle(scans), calls):
             document = write_request(model, [{"detections": detections}], state, {"time_limit_ms": limit})
             taken, reply = timed_post(connection, TRACKS.path, to_cbor(document))
             times.append(taken)
-            if reply:
-                state, answered = _parse(reply)["state"], answered + 1
-    return np.array(times), answered / calls
+            answered.append(reply is not None)
+            state = _parse(reply)["state"] if reply else state
+    return np.array(times), np.array(answered)
 
 
 @contextmanager

@@ -14,14 +14,14 @@ import numpy as np
 from assocd.wire import cbor
 from benchmarks.accuracy.kinds import Case
 from benchmarks.accuracy.tables import Rows
-from benchmarks.deadlines.runs import ANY_WORK, kept_busy, punctual_at_client, run, through, timed_post
+from benchmarks.deadlines.runs import ANY_WORK, answered_in_time, kept_busy, run, through, timed_post
 from benchmarks.load.traffic import ROUTE, connect
 from benchmarks.serving import Server, running_server
 
 _NICENESSES = 0, 10, 15, 19
 _FLOODERS = 32  # clients, each of which sends its next request as soon as it has an answer
 _WEIGHTS = 1e3 * np.random.default_rng(0).random((40, 40)) ** 8
-# About 0.05 s on an idle server, with many turns at the interpreter, and about 1 s in one kernel.
+# A short solve with many turns at the interpreter, and a long one in one kernel.
 _UNTIMED = {
     "short": {"weights": _WEIGHTS, "target_error": 0.01},
     "long": {"weights": _WEIGHTS, "method": "mcmc", "mcmc_steps": 5 * 10**7},
@@ -69,7 +69,7 @@ def _milliseconds(server: Server, kind: str) -> list[float]:
 
 
 def on_time(cases: list[Case], calls: int) -> Rows:
-    """The share of calls that are on time while both solver threads are busy with each of two methods."""
+    """The share of calls that are answered on time while both solver threads are busy with each of two methods."""
     trials = [(method, limit) for method in ("mcmc", "auto") for limit in (3, 10)]
     yield ["niceness", *(f"{limit} ms beside `{method}`" for method, limit in trials)]
     for niceness in _NICENESSES:
@@ -77,7 +77,8 @@ def on_time(cases: list[Case], calls: int) -> Rows:
         with running_server(niceness=niceness, **ANY_WORK) as server, through(server) as call:
             for method, limit in trials:
                 with kept_busy(server, method):
-                    row.append(f"{punctual_at_client(run(call, cases, limit, calls).times, limit):.1%}")
+                    ours = run(call, cases, limit, calls)
+                row.append(f"{answered_in_time(ours.times, ours.answered, limit):.1%}")
         yield row
 
 

@@ -100,7 +100,7 @@ def test_only_light_bodies_are_parsed_in_the_server(body, route, heavy):
 
 
 def test_a_reader_waits_for_the_memory_of_rows_that_a_short_body_states(reader):
-    body, budget, sizes = cbor.dumps({"weights": np.empty((100_000, 0)), "scale": "LINEAR"}), Budget(LIMITS), []
+    body, budget, sizes = cbor2.dumps({"weights": cbor2.CBORTag(40, [[100_000, 0], []])}), Budget(LIMITS), []
     budget.make_room = sizes.append
     (packed,) = reader(body, SOLVE.decoder, budget)
     assert (packed.open(budget)["weights"].shape, sizes) == ((100_000, 0), [1])

@@ -117,10 +117,10 @@ def test_a_full_queue_of_one_kind_does_not_shut_out_the_other(crowding, other):
 def test_urgent_jobs_take_turns_but_each_starts_within_its_limit(monkeypatch):
     async def main(_, start):
         holders = [Holder() for _ in range(3)]
-        answers = [start(job_of(holder, URGENT)) for holder in holders]
+        answers = [start(job_of(holder, limit)) for holder, limit in zip(holders, (URGENT, URGENT, 10))]
         await asyncio.sleep(0)
-        assert shown.call_args.args == (2, 1)  # running and queued
-        await holders[2].holding()  # although no other has ended
+        assert shown.call_args.args == (2, 1)  # running and queued; the shortest limit has not waited
+        await holders[1].holding()  # although no other has ended
         for holder in holders:
             holder.release.set()
         await asyncio.gather(*answers)
@@ -232,6 +232,20 @@ def test_a_short_limit_lowers_running_solves_and_their_helpers_but_nothing_else(
 
     monkeypatch.setattr("assocd.api.priority._PATIENCE", 60)
     serving(main, niceness=3)
+
+
+@on_linux
+def test_no_solve_is_lowered_while_urgent_jobs_take_every_core(monkeypatch):
+    async def main(admission, start):
+        admission.run_inline(real_job(SMALL | {"time_limit_ms": URGENT}))
+        urgent = start(job_of(holder := Holder(), URGENT))
+        await holder.holding()
+        assert await start(job_of(lambda _: time.sleep(0.05) or os.nice(0))) == [os.nice(0)]
+        holder.release.set()
+        await asyncio.gather(urgent, start(job_of(until_lowered)))
+
+    monkeypatch.setattr("assocd.api.admission._cores", lambda: 1)
+    serving(main, threads=1)
 
 
 @on_linux

@@ -55,7 +55,7 @@ GROWING = {
     "a wide sensor after many hypotheses": wide_sensor(70, 30),
     "many sensors after many hypotheses": one_track(1, [sensor(1, 100)] * 2 + [sensor(1, 0)] * 250),
     "noises that are made up": without_noise(600),
-    "large states of no tracks": no_tracks(1_200),
+    "large states of no tracks": no_tracks(2_000),
     "births with many modes": in_a_row(2_500),
     "the same tracks after many scans": in_a_row(300, later=150),
     "detections within the resolution": in_a_row(

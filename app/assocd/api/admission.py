@@ -18,8 +18,8 @@ from assocd.api.lines import Line
 from assocd.api.metrics import Metrics
 from assocd.api.priority import Priority
 from assocd.api.readers import Readers
-from assocd.api.room import NoRoom, Room
-from assocd.core.budget import Budget, Interrupted
+from assocd.api.room import Room
+from assocd.core.budget import Budget, Interrupted, NoRoom
 from assocd.core.deadline import too_late
 from assocd.core.errors import AssocdError, DeadlineExceededError, OverloadedError
 from assocd.core.team import Team, start_thread
@@ -52,8 +52,8 @@ class Admission:
 
     def __init__(self, settings: Settings, metrics: Metrics) -> None:
         self._settings, self._metrics = settings, metrics
-        self._usual = Line(settings.threads, self._show_jobs)
-        self._urgent = Line(2 * max(settings.threads, _cores()), self._show_jobs)
+        self._usual = Line(settings.threads, self._count_jobs)
+        self._urgent = Line(max(settings.threads, _cores()), self._count_jobs)
         self._room, self._priority = Room(settings.threads), Priority(settings.niceness)
         self.readers = Readers(settings.limits, settings.threads)
         self._urgent_readers = threading.Semaphore(settings.threads)
@@ -63,7 +63,7 @@ class Admission:
 
     async def close(self) -> None:
         """Wait for the threads of jobs that have been stopped, and end the readers."""
-        await asyncio.gather(*self._usual.running, *self._urgent.running)
+        await asyncio.gather(self._usual.close(), self._urgent.close())
         self.readers.close()
 
     def reserve(self, size: int, already: int) -> None:
@@ -83,7 +83,7 @@ class Admission:
         """The answer, or None as soon as the job turns out to be costly."""
         operations = self._settings.inline_operations
         if is_urgent := _is_urgent(job):
-            self._priority.expect_haste()
+            self._priority.note_urgent_request()
         if self._turn > _BUSY_TURN or is_urgent:  # which has no time to do anything twice
             operations = min(operations, _TINY_OPERATIONS)
         if not operations:
@@ -166,9 +166,10 @@ class Admission:
     def _idle_threads(self) -> int:
         return self._settings.threads - len(self._usual) - len(self._urgent) - self._lent
 
-    def _show_jobs(self) -> None:
+    def _count_jobs(self) -> None:
         jobs, running = len(self._usual) + len(self._urgent), len(self._usual.running) + len(self._urgent.running)
         self._metrics.show_jobs(running, jobs - running)
+        self._priority.note_crowding(len(self._urgent) >= self._urgent.width)
         gc.set_threshold(*_RARE_COLLECTION if jobs else _USUAL_COLLECTION)
 
     def _check_answers(self) -> None:

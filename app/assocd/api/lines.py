@@ -2,11 +2,10 @@
 
 import asyncio
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 from assocd.core.errors import OverloadedError
-from assocd.core.team import start_thread
 
 # Resolves to what a job's function returned, or to the exception that it raised.
 Ticket = asyncio.Future[Any]
@@ -16,29 +15,37 @@ _NO_THREAD = "the system refused to start a thread, as it does at a limit on pro
 class Line:
     """Runs `width` jobs at a time, in order of arrival. Used from the event loop only.
 
-    Each job has a new thread, so a thread that the system refuses costs only that job.
+    Threads are used again, since on busy cores a new one takes milliseconds to start. Each is a pool of one: a pool
+    keeps the work for which it could not start a thread, so must then be thrown away.
     """
 
     def __init__(self, width: int, changed: Callable[[], None]) -> None:
         """`changed` is called whenever a job joins, starts, ends or leaves."""
-        self._width, self._changed = width, changed
+        self.width, self._changed = width, changed
+        self._idle: list[ThreadPoolExecutor] = []
+        self._limits: dict[Ticket, float] = {}
         self.running: set[Ticket] = set()
         self.waiting: dict[Ticket, Callable[[], object]] = {}
 
     def __len__(self) -> int:
         return len(self.running) + len(self.waiting)
 
-    def join(self, work: Callable[[], object], seconds: float | None = None) -> Ticket:
-        """Queue `work`. If it must end within so many `seconds`, it starts in time even if its turn has not come.
+    def join(self, work: Callable[[], object], limit: float | None = None) -> Ticket:
+        """Queue `work`. With a `limit`, in seconds, it starts in time even if its turn has not come.
 
-        It then still gets the part of those seconds that would be its share, were all the jobs to take turns.
+        It then gets as much of its limit as it would by sharing `width` cores with the jobs whose limits are no longer.
         """
         loop = asyncio.get_running_loop()
         ticket = loop.create_future()
         self.waiting[ticket] = work
         self._advance()
-        if seconds is not None and ticket in self.waiting:
-            loop.call_later(seconds * (1 - self._width / len(self)), self._start, ticket)
+        if limit is not None:
+            self._limits[ticket] = limit
+            share = self.width / sum(other <= limit for other in self._limits.values())
+            if share >= 1:
+                self._start(ticket)
+            else:
+                loop.call_later(limit * (1 - share), self._start, ticket)
         return ticket
 
     def leave(self, ticket: Ticket) -> bool:
@@ -46,14 +53,21 @@ class Line:
 
         The next job starts once this one's thread has ended, and the caller has had its turn to deal with the answer.
         """
+        self._limits.pop(ticket, None)
         if self.waiting.pop(ticket, None) is None:
             ticket.add_done_callback(lambda _: self._advance())
             return False
         self._changed()
         return True
 
+    async def close(self) -> None:
+        """Wait for the running jobs, and end the threads."""
+        await asyncio.gather(*self.running)
+        while self._idle:
+            self._idle.pop().shutdown()
+
     def _advance(self) -> None:
-        while self.waiting and len(self.running) < self._width:
+        while self.waiting and len(self.running) < self.width:
             self._start(next(iter(self.waiting)))
         self._changed()
 
@@ -62,14 +76,21 @@ class Line:
             return
         self.running.add(ticket)  # before the job can ask whether a thread is idle
         del self.waiting[ticket]
-        if thread := start_thread(work):
-            thread.add_done_callback(lambda ended: ticket.get_loop().call_soon_threadsafe(self._end, ticket, ended))
-        else:
+        thread = self._idle.pop() if self._idle else ThreadPoolExecutor(1, "solve")
+        try:
+            outcome = thread.submit(work)
+        except RuntimeError:
             self.running.remove(ticket)
             ticket.set_result(OverloadedError(_NO_THREAD))
+        else:
+            loop = ticket.get_loop()
+            outcome.add_done_callback(
+                lambda _: ticket.get_loop().call_soon_threadsafe(self._end, ticket, thread, outcome)
+            )
         self._changed()
 
-    def _end(self, ticket: Ticket, thread: Future[object]) -> None:
+    def _end(self, ticket: Ticket, thread: ThreadPoolExecutor, outcome: Future[object]) -> None:
+        self._idle.append(thread)
         self.running.remove(ticket)
-        ticket.set_result(thread.exception() or thread.result())
+        ticket.set_result(outcome.exception() or outcome.result())
         self._changed()

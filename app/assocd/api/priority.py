@@ -30,11 +30,15 @@ class Priority:
 
     def __init__(self, niceness: int) -> None:
         self._niceness = niceness if sys.platform == "linux" else 0
-        self._wanted_until = self._respite_until = -math.inf
+        self._wanted_until = self._crowded_until = self._respite_until = -math.inf
 
-    def expect_haste(self) -> None:
-        """Note that a request with a short time limit has come. Without any, no solve is ever slowed."""
+    def note_urgent_request(self) -> None:
+        """Without any request that has a short time limit, no solve is ever slowed."""
         self._wanted_until = time.monotonic() + _RECENT
+
+    def note_crowding(self, is_crowded: bool) -> None:
+        """While urgent jobs take every core, no solve's priority is lowered, since it would surely starve."""
+        self._crowded_until = math.inf if is_crowded else min(self._crowded_until, time.monotonic() + _POLL)
 
     def run(self, solve: _Solve, budget: Budget) -> list[bytes]:
         """Call `solve`, which must bear being interrupted and called again. Stopping `budget` stops it."""
@@ -62,7 +66,7 @@ class Priority:
         while not (solving.done() or budget.is_stopped):
             now = time.monotonic()
             with suppress(OSError):  # the thread has just ended, or a sandbox forbids the call
-                if lowered_at == math.inf and now < self._wanted_until:
+                if lowered_at == math.inf and self._crowded_until < now < self._wanted_until:
                     os.setpriority(os.PRIO_PROCESS, thread_id, os.nice(0) + self._niceness)
                     lowered_at = now
                 if now - lowered_at > _PATIENCE + _SLOWDOWN * time.clock_gettime(processor_clock):

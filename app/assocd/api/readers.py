@@ -9,12 +9,12 @@ import threading
 from contextlib import suppress
 
 from assocd.api.logs import describe_exit, logger
-from assocd.core.budget import Budget, Interrupted
+from assocd.core.budget import Budget, Interrupted, NoRoom
 from assocd.core.deadline import NO_LIMIT
 from assocd.core.errors import OverloadedError
 from assocd.wire.decoding import Decoder
 from assocd.wire.limits import RequestLimits
-from assocd.wire.reader import READY, Outgrown, PackedProblem
+from assocd.wire.reader import READY, PackedProblem
 
 # The decoders are imported first, so that no request waits for that.
 _COMMAND = "import assocd.wire.problems, assocd.wire.scans; from assocd.wire.reader import serve; serve()"
@@ -112,7 +112,7 @@ class Readers:
         try:
             budget.check()  # since `stop` may have come just before
             outcome = reader.ask(body, decoder, self._limits, budget.size)
-            if isinstance(outcome, Outgrown):
+            if isinstance(outcome, NoRoom):  # CBOR can state millions of empty rows in a few bytes
                 budget.occupy("max_body_values", math.inf)  # how much more is not known
                 outcome = reader.ask(body, decoder, self._limits, 1.0)
             status = reader.process.returncode

@@ -2,14 +2,10 @@
 
 import threading
 
-from assocd.core.budget import Budget
+from assocd.core.budget import Budget, NoRoom
 from assocd.pipeline.jobs import Job
 
 _SPARE = 0.25  # of a full size, which requests with a short time limit find even when every solver thread is full
-
-
-class NoRoom(Exception):
-    """A job cannot have the memory that it needs. Unlike an `AssocdError`, this ends a whole batch."""
 
 
 class Room:

@@ -23,6 +23,10 @@ class Interrupted(Exception):
     """The work was stopped, or used up the operations that it was given."""
 
 
+class NoRoom(Exception):
+    """`Budget.make_room` refuses the memory for now. Unlike an `AssocdError`, this ends a whole batch."""
+
+
 class BatchTooLargeError(TooLargeError):
     """Each problem fits the limits, but their sum does not."""
 

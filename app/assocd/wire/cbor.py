@@ -12,7 +12,7 @@ import cbor2
 import numpy as np
 from numpy.typing import NDArray
 
-from assocd.core.budget import Budget, Interrupted
+from assocd.core.budget import Budget, Interrupted, NoRoom
 from assocd.core.errors import AssocdError, InvalidJsonError, InvalidProblemError
 from assocd.core.result import Assignment, Cluster, EdgeProbabilities, Result
 from assocd.core.tracks import Tracks, TracksAnswer
@@ -243,7 +243,7 @@ def count_lists(shape: Any) -> int:
 def _refusal(error: cbor2.CBORDecodeError) -> BaseException:
     cause = error.__cause__
     while cause is not None:
-        if isinstance(cause, AssocdError | Interrupted | MemoryError):
+        if isinstance(cause, AssocdError | Interrupted | NoRoom | MemoryError):
             return cause
         cause = cause.__cause__
     text = str(error)[:160]

@@ -13,7 +13,7 @@ import signal
 import sys
 from typing import Any, NamedTuple
 
-from assocd.core.budget import Budget
+from assocd.core.budget import Budget, NoRoom
 from assocd.core.errors import AssocdError
 from assocd.inputs.priority import priority_of
 from assocd.inputs.reading import Fields
@@ -22,10 +22,6 @@ from assocd.wire.limits import RequestLimits
 
 READY = b"\0assocd reader ready\n"
 _SMALL = 1 << 14  # bytes of a pickle whose lists are quicker left as they are
-
-
-class Outgrown(Exception):
-    """A body needs more memory than its length shows, as CBOR does that states a matrix of many empty rows."""
 
 
 class PackedProblem(NamedTuple):
@@ -59,11 +55,11 @@ class _Pausing(io.BytesIO):
 
 
 def read_packed(body: bytes, decoder: Decoder, limits: RequestLimits, size: float = 1.0) -> list[PackedProblem]:
-    """Raises `Outgrown` rather than hold more than `size`, the share of a size limit that the server has allowed."""
+    """Raises `NoRoom` rather than hold more than `size`, the share of a size limit that the server has allowed."""
 
     def make_room(share: float) -> None:
         if share > size:
-            raise Outgrown
+            raise NoRoom
 
     budget = Budget(limits)
     budget.make_room = make_room
@@ -110,7 +106,7 @@ def serve() -> None:
 def _outcome(body: bytes, decoder: Decoder, limits: RequestLimits, size: float) -> list[PackedProblem] | Exception:
     try:
         return read_packed(body, decoder, limits, size)
-    except (AssocdError, MemoryError, Outgrown) as error:
+    except (AssocdError, MemoryError, NoRoom) as error:
         return error
     except Exception as error:
         return RuntimeError(f"{type(error).__name__} in a reader")
