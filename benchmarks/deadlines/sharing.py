@@ -36,7 +36,8 @@ def _flood(server: Server, limit: float) -> Iterator[None]:
     def send() -> None:
         with connect(server) as connection:
             while not stop.is_set():
-                timed_post(connection, ROUTE, body)
+                connection.request("POST", ROUTE, body)
+                connection.getresponse().read()  # an answer, or a refusal
 
     with ThreadPoolExecutor(_FLOODERS) as pool:
         clients = [pool.submit(send) for _ in range(_FLOODERS)]

@@ -84,9 +84,7 @@ class Line:
             ticket.set_result(OverloadedError(_NO_THREAD))
         else:
             loop = ticket.get_loop()
-            outcome.add_done_callback(
-                lambda _: ticket.get_loop().call_soon_threadsafe(self._end, ticket, thread, outcome)
-            )
+            outcome.add_done_callback(lambda _: loop.call_soon_threadsafe(self._end, ticket, thread, outcome))
         self._changed()
 
     def _end(self, ticket: Ticket, thread: ThreadPoolExecutor, outcome: Future[object]) -> None:

@@ -86,7 +86,6 @@ def sum_fault(pointer: str, other: str) -> InvalidProblemError:
 def _verdicts(matrices: Floats, floor: Floats, pointer: str, budget: Budget) -> tuple[Floats, Integers]:
     count, size, _ = matrices.shape
     budget.afford(max(count, 1) * size**3, "factoring the covariances", "use fewer dimensions", pointer)
-    budget.occupy("max_table_bytes", 16 * size * size)  # two to work in, even where an empty array only names the size
     if not count:  # which needs no room to factor one
         return matrices, np.empty(0, np.int64)
     budget.spend(count * size**3)

@@ -32,6 +32,7 @@ class Branches:
 
     def __init__(self, scene: Scene, budget: Budget) -> None:
         self._budget, self.origins, self.components = budget, scene.means, scene.components
+        budget.occupy("max_table_bytes", 8 * scene.means.shape[1] ** 2)  # an empty array can name any size of state
         magnitudes = np.abs(scene.covariances) * np.eye(scene.means.shape[1])
         self._start(scene.means, scene.covariances, scene.existences, magnitudes)
 
