@@ -11,7 +11,7 @@ services:
       replicas: 2
       resources:
         limits:
-          memory: 6g
+          memory: 10g
     read_only: true
     tmpfs: [/tmp]
     cap_drop: [ALL]

@@ -50,7 +50,7 @@ spec:
           resources:
             # No limit on processor time: throttling would stall small requests during a long solve.
             requests: {cpu: "1", memory: 1Gi}
-            limits: {memory: 6Gi}
+            limits: {memory: 10Gi}
           startupProbe:
             httpGet: {path: /health/ready, port: http}
             periodSeconds: 2

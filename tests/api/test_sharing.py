@@ -114,12 +114,15 @@ def test_a_full_queue_of_one_kind_does_not_shut_out_the_other(crowding, other):
     serving(main, max_queue_requests=2)
 
 
-def test_urgent_jobs_take_turns_but_each_starts_within_its_limit(monkeypatch):
+@pytest.mark.parametrize("is_shared", [False, True])
+def test_urgent_jobs_take_turns_on_a_shared_server_but_each_starts_within_its_limit(monkeypatch, is_shared):
     async def main(_, start):
+        if is_shared:
+            await start(job_of(Mock()))
         holders = [Holder() for _ in range(3)]
         answers = [start(job_of(holder, limit)) for holder, limit in zip(holders, (URGENT, URGENT, 10))]
         await asyncio.sleep(0)
-        assert shown.call_args.args == (2, 1)  # running and queued; the shortest limit has not waited
+        assert shown.call_args.args == ((2, 1) if is_shared else (3, 0))  # running and queued
         await holders[1].holding()  # although no other has ended
         for holder in holders:
             holder.release.set()

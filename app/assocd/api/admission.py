@@ -14,7 +14,7 @@ from concurrent.futures import Future
 from functools import partial
 from time import perf_counter
 
-from assocd.api.lines import Line
+from assocd.api.lines import Line, Ticket
 from assocd.api.metrics import Metrics
 from assocd.api.priority import Priority
 from assocd.api.readers import Readers
@@ -33,6 +33,7 @@ _BUSY_TURN = 0.010
 _TINY_OPERATIONS = 200_000
 _URGENT_MILLISECONDS = 1_000
 _QUEUED = "the wait for a solver thread", f"a limit of at most {_URGENT_MILLISECONDS} ms skips the queue"
+_SHARING = 60.0  # seconds after a job that is not urgent, for which urgent ones leave a share of the cores for another
 _READER_GRACE = 0.3  # seconds in which a parse that missed its time limit may still end, which spares a new reader
 # Bodies up to this size may pass the byte limit by a quarter, so that large requests cannot shut them out.
 _SMALL_BODY = 1 << 20
@@ -58,7 +59,7 @@ class Admission:
         self.readers = Readers(settings.limits, settings.threads)
         self._urgent_readers = threading.Semaphore(settings.threads)
         self._lending = threading.Lock()
-        self._turn = 0.0
+        self._turn, self._sharing_until = 0.0, -math.inf
         self._lent = self._bodies = self._answers = 0
 
     async def close(self) -> None:
@@ -112,7 +113,7 @@ class Admission:
         budget = Budget(settings.limits)
         if settings.threads > 1:
             budget.team = Team(settings.threads - 1, self.lend)
-        ticket = line.join(partial(self._run, job, budget), limit if is_urgent else None)
+        ticket = self._join(partial(self._run, job, budget), limit, is_urgent)
         watch, grace = asyncio.ensure_future(hung_up()), 0.0
         try:
             wait = partial(asyncio.wait, (ticket, watch), return_when=asyncio.FIRST_COMPLETED)
@@ -158,6 +159,13 @@ class Admission:
         else:
             self._take_back()
         return helper
+
+    def _join(self, work: Callable[[], object], limit: float, is_urgent: bool) -> Ticket:
+        """Urgent jobs take turns only for the sake of other jobs, since a late start can cost one its answer."""
+        if not is_urgent:
+            self._sharing_until = perf_counter() + _SHARING
+            return self._usual.join(work)
+        return self._urgent.join(work, limit if self._usual or perf_counter() < self._sharing_until else 0.0)
 
     def _take_back(self, _helper: object = None) -> None:
         with self._lending:

@@ -1,6 +1,7 @@
 """A line of jobs, each of which gets a thread when its turn comes."""
 
 import asyncio
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -41,11 +42,7 @@ class Line:
         self._advance()
         if limit is not None:
             self._limits[ticket] = limit
-            share = self.width / sum(other <= limit for other in self._limits.values())
-            if share >= 1:
-                self._start(ticket)
-            else:
-                loop.call_later(limit * (1 - share), self._start, ticket)
+            self._start_when_due(ticket, time.monotonic())
         return ticket
 
     def leave(self, ticket: Ticket) -> bool:
@@ -70,6 +67,15 @@ class Line:
         while self.waiting and len(self.running) < self.width:
             self._start(next(iter(self.waiting)))
         self._changed()
+
+    def _start_when_due(self, ticket: Ticket, joined: float) -> None:
+        if ticket in self.waiting:
+            limit = self._limits[ticket]
+            share = self.width / sum(other <= limit for other in self._limits.values())
+            if (wait := joined + limit * (1 - share) - time.monotonic()) > 0.001:
+                ticket.get_loop().call_later(wait, self._start_when_due, ticket, joined)
+            else:
+                self._start(ticket)
 
     def _start(self, ticket: Ticket) -> None:
         if (work := self.waiting.get(ticket)) is None:
