@@ -29,7 +29,8 @@ export function drawNames(named, axes) {
         return { ring, edge, u: edge[0] + across * half, v: edge[1] };
       }),
     );
-    const worth = (spot) => Math.min(room(spot), ROOM) - ROOM * spot.ring;
+    // The last term breaks ties, and so keeps a name off the links to its neighbours.
+    const worth = (spot) => Math.min(room(spot), ROOM) - ROOM * spot.ring + room(spot) / 1000;
     const { ring, edge, u, v } = spots.reduce((best, spot) => (worth(spot) > worth(best) ? spot : best));
     taken.push([u, v, half, 6]);
     return [
