@@ -19,7 +19,7 @@ ANY_REQUEST, FULL_SIZE = 16 * MIB, 3_072 * MIB
 class Traced(NamedTuple):
     outcome: bytes | assocd.AssocdError
     peak: int  # bytes, with those of NumPy and of the kernels
-    size: float  # the largest share of a limit that was announced
+    size: float  # the largest share of a default limit that was announced
     excess: float  # the most bytes that were held beyond the allowance for the size announced by then
 
 
@@ -30,7 +30,7 @@ def trace(document, route=SOLVE, **limits):
     def make_room(share):
         nonlocal size, excess
         excess = max(excess, tracemalloc.get_traced_memory()[1] - ANY_REQUEST - FULL_SIZE * size)
-        size = max(size, share)
+        size = max(size, min(share, 1))
 
     budget.make_room = make_room
     assocd.warm_up()

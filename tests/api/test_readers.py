@@ -103,7 +103,7 @@ def test_a_reader_waits_for_the_memory_of_rows_that_a_short_body_states(reader):
     body, budget, sizes = cbor2.dumps({"weights": cbor2.CBORTag(40, [[100_000, 0], []])}), Budget(LIMITS), []
     budget.make_room = sizes.append
     (packed,) = reader(body, SOLVE.decoder, budget)
-    assert (packed.open(budget)["weights"].shape, sizes) == ((100_000, 0), [1])
+    assert (packed.open(budget)["weights"].shape, sizes) == ((100_000, 0), [np.inf])
 
 
 def test_a_packed_problem_holds_arrays_and_not_lists():

@@ -7,14 +7,18 @@ import sys
 import threading
 import time
 from contextlib import suppress
+from functools import partial
 from unittest.mock import Mock
 
 import pytest
 
 from assocd.api.admission import Admission
 from assocd.api.metrics import Metrics
-from assocd.core.budget import Budget, Interrupted
-from assocd.core.errors import OverloadedError
+from assocd.api.priority import Priority
+from assocd.api.room import Room
+from assocd.core.budget import Budget, Interrupted, NoRoom
+from assocd.core.errors import DeadlineExceededError, OverloadedError
+from assocd.core.team import Team, start_thread
 from assocd.pipeline.jobs import Job
 from assocd.pipeline.routes import BATCH, SOLVE
 from assocd.settings import Settings
@@ -25,6 +29,8 @@ from tests.servers import SMALL, SMALL_MARGINALS, crowd
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux gives each thread its own niceness")
 URGENT = 1_000
+SIZE_LIMITS = ["max_pairs", "max_tracks", "max_measurements", "max_hypotheses", "max_assignment_entries"]
+SIZE_LIMITS += ["max_table_bytes", "max_body_bytes", "max_body_values"]
 
 
 def serving(main, **settings):
@@ -44,7 +50,7 @@ def serving(main, **settings):
 
 
 def job_of(work, limit=None):
-    return Mock(run_in_chunks=lambda budget, *_: [work(budget)], time_limit_ms=limit, seconds_waited=0, parse_time=1)
+    return Mock(run_in_chunks=lambda budget, *_: [work(budget)], time_limit_ms=limit, seconds_waited=0, is_parsed=True)
 
 
 def real_job(document, route=SOLVE):
@@ -86,12 +92,12 @@ def test_a_refused_thread_is_an_overload_that_passes(monkeypatch, limit):
 
 
 def test_a_job_that_gets_only_one_thread_is_solved_on_it(monkeypatch):
-    start_thread = threading.Thread.start
+    really_start = threading.Thread.start
 
     def start_from_the_loop_only(thread):
         if threading.current_thread() is not threading.main_thread():
             raise RuntimeError("can't start new thread")
-        start_thread(thread)
+        really_start(thread)
 
     async def main(_, start):
         return await start(real_job(SMALL))
@@ -134,6 +140,43 @@ def test_urgent_jobs_take_turns_on_a_shared_server_but_each_starts_within_its_li
     serving(main, threads=1)
 
 
+def test_a_limit_that_went_on_waiting_for_a_turn_names_the_wait(monkeypatch):
+    async def main(_, start):
+        await start(job_of(Mock()))
+        first = start(job_of(holder := Holder(), URGENT))
+        late = job_of(Mock(side_effect=DeadlineExceededError("too short for reading")), URGENT)
+        late.seconds_waited = 0.6
+        with pytest.raises(DeadlineExceededError, match="1000 ms is too short for the wait for a turn"):
+            await start(late)
+        holder.release.set()
+        await first
+
+    monkeypatch.setattr("assocd.api.admission._cores", lambda: 1)
+    serving(main, threads=1)
+
+
+def test_no_helper_outlives_a_list_of_tasks_that_fails():
+    together, ended, order = threading.Barrier(3, timeout=30), [], {}
+
+    def task():
+        together.wait()
+        if order.get(threading.current_thread()) == 0:
+            raise NoRoom
+        if threading.current_thread() in order:
+            time.sleep(0.1)
+            ended.append(True)
+
+    def lend(work):
+        place = len(lent)
+        lent.append(start_thread(lambda: order.update({threading.current_thread(): place}) or work(lambda: False)))
+        return lent[-1]
+
+    lent = []
+    with pytest.raises(NoRoom):
+        Team(2, lend).run([task] * 3)
+    assert ended
+
+
 @pytest.mark.parametrize("is_batch", [False, True])
 def test_an_urgent_job_is_refused_memory_that_others_hold(is_batch):
     """A million pairs are a fifth of the limit. One solver thread leaves a quarter to urgent jobs."""
@@ -152,6 +195,23 @@ def test_an_urgent_job_is_refused_memory_that_others_hold(is_batch):
         await held[0]
 
     serving(main, threads=1)
+
+
+@pytest.mark.parametrize(("lowered", "fitting"), [(SIZE_LIMITS[:1], 12), (SIZE_LIMITS, 1)], ids=["one", "all"])
+def test_only_all_the_size_limits_together_lower_the_room(lowered, fitting):
+    """Each job has a tenth of the default's pairs, and one thread gives room for 1.25 times the largest request."""
+    limits = RequestLimits(**{name: getattr(RequestLimits, name) // 10 for name in lowered})
+    room = Room(1, limits)
+
+    def grow():
+        budget = Budget(limits)
+        budget.make_room = partial(room.take, object())
+        budget.claim("max_pairs", 500_000, "edges")
+
+    for _ in range(fitting):
+        grow()
+    with pytest.raises(NoRoom):
+        grow()
 
 
 def test_a_job_without_a_limit_waits_for_memory_and_keeps_its_place():
@@ -227,7 +287,8 @@ def test_a_short_limit_lowers_running_solves_and_their_helpers_but_nothing_else(
         admission.run_inline(real_job(SMALL | {"time_limit_ms": URGENT}))
         holder.release.set()
         assert await running == [[3, 3]]
-        assert await start(job_of(nicenesses, URGENT)) == [[0, 0]]
+        for limit in (URGENT, 20_000):
+            assert await start(job_of(lambda budget: time.sleep(0.05) or nicenesses(budget), limit)) == [[0, 0]]
         parsing, job = [], job_of(until_lowered)
         job.parse = lambda budget, _: time.sleep(0.05) or parsing.extend(nicenesses(budget))
         await start(job)
@@ -267,6 +328,22 @@ def test_a_starved_solve_starts_again_at_the_usual_priority_and_so_does_the_next
 
     runs = []
     assert (serving(main), len(runs)) == ([[[0, 0]]] * 2, 3)
+
+
+@on_linux
+def test_earlier_work_does_not_let_a_solve_starve_for_longer_than_it_took(monkeypatch):
+    """By the clocks, it has a whole core for 10 s, and then none."""
+    clock = Mock(now=0.0, monotonic=lambda: clock.now, clock_gettime=lambda _: min(clock.now, 10))
+    monkeypatch.setattr("assocd.api.priority.time", clock)
+    monkeypatch.setattr(os, "setpriority", Mock())
+
+    def goes_on():
+        clock.now += 0.01
+        return clock.now < 100
+
+    (priority := Priority(19)).note_urgent_request()
+    assert priority._lowered_and_starved(0, 0, goes_on)
+    assert 10 < clock.now < 15
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -33,7 +33,10 @@ _BUSY_TURN = 0.010
 _TINY_OPERATIONS = 200_000
 _URGENT_MILLISECONDS = 1_000
 _QUEUED = "the wait for a solver thread", f"a limit of at most {_URGENT_MILLISECONDS} ms skips the queue"
-_SHARING = 60.0  # seconds after a job that is not urgent, for which urgent ones leave a share of the cores for another
+_CROWDED = "the wait for a turn among the other requests with a short limit", "raise it, or give the server more cores"
+# Urgent jobs go on taking turns for so many times their limit after the last other job, in case another comes. A flood
+# of them that does not take turns holds that job back for as long as their limit.
+_SHARING = 60
 _READER_GRACE = 0.3  # seconds in which a parse that missed its time limit may still end, which spares a new reader
 # Bodies up to this size may pass the byte limit by a quarter, so that large requests cannot shut them out.
 _SMALL_BODY = 1 << 20
@@ -53,13 +56,13 @@ class Admission:
 
     def __init__(self, settings: Settings, metrics: Metrics) -> None:
         self._settings, self._metrics = settings, metrics
-        self._usual = Line(settings.threads, self._count_jobs)
+        self._usual = Line(settings.threads, self._count_usual_jobs)
         self._urgent = Line(max(settings.threads, _cores()), self._count_jobs)
-        self._room, self._priority = Room(settings.threads), Priority(settings.niceness)
+        self._room, self._priority = Room(settings.threads, settings.limits), Priority(settings.niceness)
         self.readers = Readers(settings.limits, settings.threads)
         self._urgent_readers = threading.Semaphore(settings.threads)
         self._lending = threading.Lock()
-        self._turn, self._sharing_until = 0.0, -math.inf
+        self._turn, self._usual_left_at = 0.0, -math.inf
         self._lent = self._bodies = self._answers = 0
 
     async def close(self) -> None:
@@ -104,47 +107,29 @@ class Admission:
 
     async def run_pooled(self, job: Job, hung_up: Callable[[], Awaitable[object]]) -> list[bytes]:
         """Wait for a thread and the answer. The deadline and a hang-up both stop the kernel."""
-        settings, loop = self._settings, asyncio.get_running_loop()
-        limit, is_urgent = (job.time_limit_ms or math.inf) / 1000, _is_urgent(job)
-        line = self._urgent if is_urgent else self._usual
+        settings, line = self._settings, self._urgent if _is_urgent(job) else self._usual
         if len(line) >= settings.threads + settings.max_queue_requests:
             raise OverloadedError("the queue is full (ASSOCD_MAX_QUEUE_REQUESTS); retry shortly")
         self._check_answers()
         budget = Budget(settings.limits)
         if settings.threads > 1:
             budget.team = Team(settings.threads - 1, self.lend)
-        ticket = self._join(partial(self._run, job, budget), limit, is_urgent)
-        watch, grace = asyncio.ensure_future(hung_up()), 0.0
+        ticket = self._join(job, partial(self._run, job, budget))
+        watch, grace, takes_turns = asyncio.ensure_future(hung_up()), 0.0, ticket in self._urgent.waiting
         try:
-            wait = partial(asyncio.wait, (ticket, watch), return_when=asyncio.FIRST_COMPLETED)
-            # Once it is parsed and running, a job keeps its own time limit, and an answer is better than a refusal.
-            if limit < settings.deadline_seconds and not (is_urgent and job.parse_time):
-                await wait(timeout=max(limit - job.seconds_waited, 0))
-                if ticket in self._usual.waiting:
-                    raise too_late(1000 * limit, *_QUEUED)
-                if not (job.parse_time or ticket.done()):
-                    grace = _READER_GRACE
-                    raise too_late(1000 * limit, *PARSING)
-            if not ticket.done():
-                await wait(timeout=max(settings.deadline_seconds - job.seconds_waited, 0))
-            if ticket.done():
-                outcome: list[bytes] | Exception = ticket.result()
-                if isinstance(outcome, Exception):
-                    raise outcome
-                return outcome
-            if watch.done():
-                raise Disconnected
-            raise DeadlineExceededError(
-                f"no answer within the deadline of {settings.deadline_seconds:g} s (ASSOCD_DEADLINE_SECONDS), so the "
-                "solve was stopped; ask for less effort or fewer iterations, or split the request"
-            )
+            return await self._answer(job, ticket, watch)
+        except DeadlineExceededError:
+            grace = _READER_GRACE if job.seconds_waited < settings.deadline_seconds else 0.0
+            if takes_turns and job.wait_time > _limit(job) / 2:
+                raise too_late(1000 * _limit(job), *_CROWDED) from None
+            raise
         finally:
             watch.cancel()
             if line.leave(ticket):
                 job.forget()
             budget.stop()
             if grace:
-                loop.call_later(grace, self.readers.stop, budget)
+                asyncio.get_running_loop().call_later(grace, self.readers.stop, budget)
             else:
                 self.readers.stop(budget)
 
@@ -160,12 +145,45 @@ class Admission:
             self._take_back()
         return helper
 
-    def _join(self, work: Callable[[], object], limit: float, is_urgent: bool) -> Ticket:
+    def _join(self, job: Job, work: Callable[[], object]) -> Ticket:
         """Urgent jobs take turns only for the sake of other jobs, since a late start can cost one its answer."""
-        if not is_urgent:
-            self._sharing_until = perf_counter() + _SHARING
+        if not _is_urgent(job):
             return self._usual.join(work)
-        return self._urgent.join(work, limit if self._usual or perf_counter() < self._sharing_until else 0.0)
+        ticket = self._urgent.join(work, _limit(job))
+        if not self._usual and perf_counter() - self._usual_left_at > _SHARING * _limit(job):
+            self._urgent.start(ticket)
+        return ticket
+
+    async def _answer(self, job: Job, ticket: Ticket, hung_up: asyncio.Future[object]) -> list[bytes]:
+        """Wait for a job's answer, or raise its refusal.
+
+        A job must have been started and parsed by its time limit. From then on it keeps that limit itself, and an
+        answer that is a little late is better than a refusal.
+        """
+        limit, deadline = _limit(job), self._settings.deadline_seconds
+
+        async def ends_by(seconds: float) -> bool:
+            if not ticket.done():
+                timeout = max(seconds - job.seconds_waited, 0)
+                await asyncio.wait((ticket, hung_up), timeout=timeout, return_when=asyncio.FIRST_COMPLETED)
+            if hung_up.done() and not ticket.done():
+                raise Disconnected
+            return ticket.done()
+
+        if limit < deadline and not (_is_urgent(job) and job.is_parsed) and not await ends_by(limit):
+            if ticket in self._usual.waiting:
+                raise too_late(1000 * limit, *_QUEUED)
+            if not job.is_parsed:
+                raise too_late(1000 * limit, *PARSING)
+        if not await ends_by(deadline):
+            raise DeadlineExceededError(
+                f"no answer within the deadline of {deadline:g} s (ASSOCD_DEADLINE_SECONDS), so the "
+                "solve was stopped; ask for less effort or fewer iterations, or split the request"
+            )
+        outcome: list[bytes] | Exception = ticket.result()
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
 
     def _take_back(self, _helper: object = None) -> None:
         with self._lending:
@@ -173,6 +191,10 @@ class Admission:
 
     def _idle_threads(self) -> int:
         return self._settings.threads - len(self._usual) - len(self._urgent) - self._lent
+
+    def _count_usual_jobs(self) -> None:
+        self._usual_left_at = perf_counter()  # which is read only when none is left
+        self._count_jobs()
 
     def _count_jobs(self) -> None:
         jobs, running = len(self._usual) + len(self._urgent), len(self._usual.running) + len(self._urgent.running)
@@ -187,6 +209,7 @@ class Admission:
 
     def _run(self, job: Job, budget: Budget) -> list[bytes] | Exception:
         """Do a job on its thread, and return the answer's chunks or the refusal."""
+        job.wait_time = job.seconds_waited
         try:
             self._check_answers()
             if _is_urgent(job):
@@ -194,6 +217,8 @@ class Admission:
                 return job.run_in_chunks(budget, partial(self._read_urgently, job))
             budget.make_room = partial(self._room.wait_for, job, budget)
             job.parse(budget, self.readers.read)  # at the usual priority, which any reader that it starts inherits
+            if job.time_limit_ms:  # it would have no time to start again
+                return job.run_in_chunks(budget)
             return self._priority.run(job.run_in_chunks, budget)
         except NoRoom:
             return OverloadedError(_NO_MEMORY)
@@ -208,7 +233,7 @@ class Admission:
 
     def _read_urgently(self, job: Job, body: bytes, decoder: Decoder, budget: Budget) -> list[PackedProblem] | None:
         """Parse in one of the readers that urgent jobs share, if one comes free within half the job's limit."""
-        if not self._urgent_readers.acquire(timeout=max((job.time_limit_ms or 0) / 2000 - job.seconds_waited, 0)):
+        if not self._urgent_readers.acquire(timeout=max(_limit(job) / 2 - job.seconds_waited, 0)):
             raise OverloadedError("the processes that parse large bodies are busy (ASSOCD_THREADS); retry shortly")
         try:
             return self.readers.read(body, decoder, budget)
@@ -216,8 +241,13 @@ class Admission:
             self._urgent_readers.release()
 
 
+def _limit(job: Job) -> float:
+    """The job's time limit in seconds."""
+    return (job.time_limit_ms or math.inf) / 1000
+
+
 def _is_urgent(job: Job) -> bool:
-    return (job.time_limit_ms or math.inf) <= _URGENT_MILLISECONDS
+    return _limit(job) <= _URGENT_MILLISECONDS / 1000
 
 
 def _cores() -> int:

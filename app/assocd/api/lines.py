@@ -34,7 +34,8 @@ class Line:
     def join(self, work: Callable[[], object], limit: float | None = None) -> Ticket:
         """Queue `work`. With a `limit`, in seconds, it starts in time even if its turn has not come.
 
-        It then gets as much of its limit as it would by sharing `width` cores with the jobs whose limits are no longer.
+        Such a job waits for 1 - `width` / n of its limit at most, where n jobs in the line have limits that are no
+        longer. With 2 cores and 8 jobs it runs for the last quarter, in place of having a quarter of a core.
         """
         loop = asyncio.get_running_loop()
         ticket = loop.create_future()
@@ -65,7 +66,7 @@ class Line:
 
     def _advance(self) -> None:
         while self.waiting and len(self.running) < self.width:
-            self._start(next(iter(self.waiting)))
+            self.start(next(iter(self.waiting)))
         self._changed()
 
     def _start_when_due(self, ticket: Ticket, joined: float) -> None:
@@ -75,9 +76,10 @@ class Line:
             if (wait := joined + limit * (1 - share) - time.monotonic()) > 0.001:
                 ticket.get_loop().call_later(wait, self._start_when_due, ticket, joined)
             else:
-                self._start(ticket)
+                self.start(ticket)
 
-    def _start(self, ticket: Ticket) -> None:
+    def start(self, ticket: Ticket) -> None:
+        """Start a job now, whether or not it is its turn. Nothing happens if it is no longer waiting."""
         if (work := self.waiting.get(ticket)) is None:
             return
         self.running.add(ticket)  # before the job can ask whether a thread is idle

@@ -14,9 +14,11 @@ from assocd.core.budget import Budget, Interrupted
 from assocd.core.team import start_thread
 
 _RECENT = 60.0  # seconds after a request with a short limit, for which more are expected
+_NICEST = 19
 _POLL = 0.01  # seconds between looks at a solve
-# A solve is starved once its time at low priority passes `_SLOWDOWN` times its processor time by `_PATIENCE` seconds.
-_SLOWDOWN, _PATIENCE = 5.0, 0.1
+_LEAST_SHARE = 0.2  # of a core; a lowered solve that gets less falls behind
+# It is starved once it is so many seconds behind, and this share of the processor time that starting again would lose.
+_PATIENCE, _LOSS_SHARE = 0.1, 0.25
 _RESPITE = 5.0  # seconds after a solve was starved, in which new ones keep the usual priority
 _Solve = Callable[[Budget], list[bytes]]
 
@@ -29,7 +31,7 @@ class Priority:
     """
 
     def __init__(self, niceness: int) -> None:
-        self._niceness = niceness if sys.platform == "linux" else 0
+        self._niceness = min(niceness, _NICEST - os.nice(0)) if sys.platform == "linux" else 0
         self._wanted_until = self._crowded_until = self._respite_until = -math.inf
 
     def note_urgent_request(self) -> None:
@@ -50,7 +52,7 @@ class Priority:
 
     def _run_watched(self, solve: _Solve, budget: Budget) -> list[bytes] | None:
         """Call `solve` on a new thread. None if it was stopped or starved, or if no thread could be started."""
-        own_budget = Budget(budget.limits)
+        own_budget = Budget(budget.limits)  # which can be stopped without ending the request
         own_budget.team, own_budget.make_room = budget.team, budget.make_room
         identity: futures.Future[tuple[int, int]] = futures.Future()
 
@@ -62,17 +64,34 @@ class Priority:
 
         if (solving := start_thread(work)) is None:
             return None
-        (thread_id, processor_clock), lowered_at = identity.result(), math.inf
-        while not (solving.done() or budget.is_stopped):
-            now = time.monotonic()
-            with suppress(OSError):  # the thread has just ended, or a sandbox forbids the call
-                if lowered_at == math.inf and self._crowded_until < now < self._wanted_until:
-                    os.setpriority(os.PRIO_PROCESS, thread_id, os.nice(0) + self._niceness)
-                    lowered_at = now
-                if now - lowered_at > _PATIENCE + _SLOWDOWN * time.clock_gettime(processor_clock):
-                    logger.info("a solve was starved at low priority (ASSOCD_NICENESS), so it starts again without")
-                    self._respite_until = now + _RESPITE
-                    break
-            futures.wait([solving], _POLL)
+
+        def goes_on() -> bool:
+            return not (futures.wait([solving], _POLL).done or budget.is_stopped)
+
+        with suppress(OSError):  # the thread has just ended, or a sandbox forbids a call
+            if self._lowered_and_starved(*identity.result(), goes_on):
+                logger.info("a solve was starved at low priority (ASSOCD_NICENESS), so it starts again without")
+                self._respite_until = time.monotonic() + _RESPITE
+                own_budget.stop()
+        while goes_on():
+            pass
         own_budget.stop()
         return solving.result()
+
+    def _lowered_and_starved(self, thread_id: int, processor_clock: int, goes_on: Callable[[], bool]) -> bool:
+        """Lower a thread's priority when that is wanted, and say whether it starves before it ends.
+
+        `goes_on` waits a moment, and says whether the thread is still at work.
+        """
+        while not self._crowded_until < time.monotonic() < self._wanted_until:
+            if not goes_on():
+                return False
+        os.setpriority(os.PRIO_PROCESS, thread_id, os.nice(0) + self._niceness)
+        behind, then, used_then = 0.0, time.monotonic(), time.clock_gettime(processor_clock)
+        while goes_on():
+            now, used = time.monotonic(), time.clock_gettime(processor_clock)
+            behind = max(behind + (now - then) - (used - used_then) / _LEAST_SHARE, 0.0)
+            if behind > _PATIENCE + _LOSS_SHARE * used:
+                return True
+            then, used_then = now, used
+        return False

@@ -113,8 +113,8 @@ class Readers:
             budget.check()  # since `stop` may have come just before
             outcome = reader.ask(body, decoder, self._limits, budget.size)
             if isinstance(outcome, NoRoom):  # CBOR can state millions of empty rows in a few bytes
-                budget.occupy("max_body_values", math.inf)  # how much more is not known
-                outcome = reader.ask(body, decoder, self._limits, 1.0)
+                budget.occupy("max_body_values", math.inf)  # how many is not known, so take the full size
+                outcome = reader.ask(body, decoder, self._limits, math.inf)
             status = reader.process.returncode
         finally:
             with self._lock:

@@ -4,28 +4,36 @@ import threading
 
 from assocd.core.budget import Budget, NoRoom
 from assocd.pipeline.jobs import Job
+from assocd.wire.limits import RequestLimits
 
-_SPARE = 0.25  # of a full size, which requests with a short time limit find even when every solver thread is full
+_SPARE = 0.25  # of the full size, which requests with a short time limit find even when every solver thread is full
+_SIZE_LIMITS = (
+    *("max_body_bytes", "max_body_values", "max_tracks", "max_measurements", "max_pairs", "max_hypotheses"),
+    *("max_assignment_entries", "max_table_bytes"),
+)
 
 
 class Room:
-    """Keeps the sum of the running jobs' sizes within the number of solver threads and a quarter. Safe from any thread.
+    """Keeps the sum of the running jobs' sizes within the full size for each solver thread, and a quarter more.
 
-    A job's size is the largest share of a size limit that it has announced to its budget, from 0 to 1.
+    `Budget.size` says what a size is. The full size is the largest that the limits allow: 1, by default. Safe from any
+    thread.
     """
 
-    def __init__(self, threads: int) -> None:
+    def __init__(self, threads: int, limits: RequestLimits) -> None:
+        self._full = max(getattr(limits, name) / getattr(RequestLimits, name) for name in _SIZE_LIMITS)
         self._capacity = threads + _SPARE
-        self._sizes: dict[Job, float] = {}
+        self._shares: dict[Job, float] = {}  # of the full size
         self._freed = threading.Condition()
 
     def take(self, job: Job, size: float) -> None:
         """Let a job grow to `size` at once, or raise `NoRoom`."""
+        share = min(size / self._full, 1.0)
         with self._freed:
-            if (growth := size - self._sizes.get(job, 0.0)) > 0:
-                if sum(self._sizes.values()) + growth > self._capacity:
+            if (growth := share - self._shares.get(job, 0.0)) > 0:
+                if sum(self._shares.values()) + growth > self._capacity:
                     raise NoRoom
-                self._sizes[job] = size
+                self._shares[job] = share
 
     def wait_for(self, job: Job, budget: Budget, size: float) -> None:
         """Let a job on a solver thread grow to `size`, once others have left room, unless its `budget` is stopped.
@@ -34,13 +42,13 @@ class Room:
         that no new one takes their place.
         """
         with self._freed:
-            self._sizes[job] = max(size, self._sizes.get(job, 0.0))
-            while sum(self._sizes.values()) > self._capacity:
+            self._shares[job] = max(min(size / self._full, 1.0), self._shares.get(job, 0.0))
+            while sum(self._shares.values()) > self._capacity:
                 self._freed.wait(0.01)
                 budget.check()
 
     def leave(self, job: Job) -> None:
-        if job in self._sizes:
+        if job in self._shares:
             with self._freed:
-                del self._sizes[job]
+                del self._shares[job]
                 self._freed.notify_all()

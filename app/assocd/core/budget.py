@@ -16,7 +16,7 @@ STOP = 0
 LEFT = 1
 _ENDLESS = 1 << 62
 _FRESH_METER = np.array([0, _ENDLESS, 0, 0, 0])  # the last three cells are a deadline's
-_SLIGHT = 1 / 1024  # of a size limit's default; a request that holds no more is not worth making room for
+_SLIGHT = 1 / 1024  # a size that is not worth making room for
 
 
 class Interrupted(Exception):
@@ -71,7 +71,8 @@ class Budget:
         # Operations spent on clusters that are too wide to sweep: so far, and before this problem of a batch began.
         self.approximated = self.earlier = 0.0
         self.team: Team | None = None
-        self.size = 0.0  # the largest share of a size limit that `make_room` has allowed
+        # The most that `make_room` has allowed of anything that a size limit counts, as a share of its default.
+        self.size = 0.0
         # A server's. It is told each size that the request is about to grow to, and may wait or raise.
         self.make_room: Callable[[float], None] | None = None
         self.deadline: Deadline = NO_LIMIT  # of the problem in hand
@@ -150,11 +151,11 @@ class Budget:
 
         This checks no limit. It lets a server bound the memory of all the requests that it is solving.
         """
-        if not self.make_room or amount <= _SLIGHT * getattr(type(self.limits), limit):
-            return
-        if (size := min(amount / getattr(self.limits, limit), 1.0)) > self.size:
-            self.make_room(size)
-            self.size = size
+        if self.make_room:
+            default = getattr(type(self.limits), limit)
+            if (size := amount / default) > max(self.size, _SLIGHT):
+                self.make_room(size)
+                self.size = size
 
     def allot(self, size: float, work: str, mend: str, pointer: str) -> None:
         """Refuse work whose arrays would take more bytes than `max_table_bytes`, before they are made."""

@@ -3,7 +3,7 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from typing import TypeVar
 
 _Value = TypeVar("_Value")
@@ -34,9 +34,10 @@ class Team:
         try:
             work(lambda: False)
         finally:
-            for helper in lent:
-                if helper is not None and not helper.cancel():
-                    helper.result()
+            started = [helper for helper in lent if helper is not None and not helper.cancel()]
+            wait(started)  # for all, so that none outlives its request even if another has failed
+            for helper in started:
+                helper.result()
 
 
 def _next(waiting: deque[_Task]) -> _Task | None:

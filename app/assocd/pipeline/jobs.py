@@ -36,6 +36,7 @@ class Job:
         "parse_time",
         "solve_time",
         "time_limit_ms",
+        "wait_time",
     )
 
     def __init__(self, body: bytes | list[bytes], route: Route, limits: RequestLimits, as_cbor: bool = False) -> None:
@@ -45,12 +46,16 @@ class Job:
         self._route, self._limits, self._format = route, limits, CBOR if as_cbor else JSON
         self._problems: Sequence[Parsed] | None = None
         self.outcomes: list[Outcome] = []
-        self.parse_time = self.solve_time = 0.0
+        self.parse_time = self.solve_time = self.wait_time = 0.0  # seconds; a server sets the last
         self.time_limit_ms = route.decoder.peek_limit(self._chunks)
 
     @property
     def media_type(self) -> bytes:
         return self._format.media_type
+
+    @property
+    def is_parsed(self) -> bool:
+        return self.parse_time > 0
 
     @property
     def seconds_waited(self) -> float:
@@ -71,11 +76,12 @@ class Job:
     def run_in_chunks(self, budget: Budget, reader: Reader | None = None) -> list[bytes]:
         problems, start = self.parse(budget, reader), perf_counter()
         began = self._began - int(_WRITING * 1e9 * self.parse_time)
-        chunks, self.outcomes = self._route.solve(problems, self._format, budget, began)
-        self.forget()
-        reply = join_chunks(chunks)
-        self.solve_time = perf_counter() - start
-        return reply
+        try:
+            chunks, self.outcomes = self._route.solve(problems, self._format, budget, began)
+            self.forget()
+            return join_chunks(chunks)
+        finally:
+            self.solve_time += perf_counter() - start
 
     def forget(self) -> None:
         """Free the request, after which the job cannot be run again."""

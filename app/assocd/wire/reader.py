@@ -7,6 +7,7 @@ assocd made pass between the two processes.
 
 import gc
 import io
+import math
 import os
 import pickle
 import signal
@@ -54,8 +55,8 @@ class _Pausing(io.BytesIO):
         return super().read(size)
 
 
-def read_packed(body: bytes, decoder: Decoder, limits: RequestLimits, size: float = 1.0) -> list[PackedProblem]:
-    """Raises `NoRoom` rather than hold more than `size`, the share of a size limit that the server has allowed."""
+def read_packed(body: bytes, decoder: Decoder, limits: RequestLimits, size: float = math.inf) -> list[PackedProblem]:
+    """Raises `NoRoom` rather than grow past `size`, the `Budget.size` that the server has allowed."""
 
     def make_room(share: float) -> None:
         if share > size:

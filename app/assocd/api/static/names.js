@@ -19,18 +19,19 @@ export function drawNames(named, axes) {
     const words = ([...name].length > LONGEST ? `${[...name].slice(0, LONGEST - 1).join("")}…` : name) + suffix;
     const [x, y] = axes.place(mark.at);
     const half = 3.2 * words.length;
-    const room = ({ u, v }) =>
+    const room = ({ u, v }, boxes) =>
       u < half || u + half > axes.size[0] || v < 6 || v + 6 > axes.size[1]
         ? -Infinity
-        : Math.min(...taken.map(([s, t, w, h]) => Math.max(Math.abs(s - u) - half - w, Math.abs(t - v) - 6 - h)));
+        : Math.min(1000, ...boxes.map(([s, t, w, h]) => Math.max(Math.abs(s - u) - half - w, Math.abs(t - v) - 6 - h)));
     const spots = [0, 1, 2, 3, 4].flatMap((ring) =>
       CORNERS.map(([across, down]) => {
         const edge = [x + across * (7 + 12 * ring), y + down * (11 + 14 * ring)];
         return { ring, edge, u: edge[0] + across * half, v: edge[1] };
       }),
     );
+    const others = taken.filter(([s, t]) => s !== x || t !== y);
     // The last term breaks ties, and so keeps a name off the links to its neighbours.
-    const worth = (spot) => Math.min(room(spot), ROOM) - ROOM * spot.ring + room(spot) / 1000;
+    const worth = (spot) => Math.min(room(spot, taken), ROOM) - ROOM * spot.ring + room(spot, others) / 1000;
     const { ring, edge, u, v } = spots.reduce((best, spot) => (worth(spot) > worth(best) ? spot : best));
     taken.push([u, v, half, 6]);
     return [
