@@ -294,7 +294,7 @@ def test_a_short_limit_lowers_running_solves_and_their_helpers_but_nothing_else(
         await start(job)
         assert parsing == [0, 0]
 
-    monkeypatch.setattr("assocd.api.priority._PATIENCE", 60)
+    monkeypatch.setattr("assocd.api.priority._LEAST_SHARE", 1e-9)
     serving(main, niceness=3)
 
 
@@ -331,7 +331,7 @@ def test_a_starved_solve_starts_again_at_the_usual_priority_and_so_does_the_next
 
 
 @on_linux
-def test_earlier_work_does_not_let_a_solve_starve_for_longer_than_it_took(monkeypatch):
+def test_much_earlier_work_does_not_let_a_solve_starve_for_long(monkeypatch):
     """By the clocks, it has a whole core for 10 s, and then none."""
     clock = Mock(now=0.0, monotonic=lambda: clock.now, clock_gettime=lambda _: min(clock.now, 10))
     monkeypatch.setattr("assocd.api.priority.time", clock)

@@ -17,8 +17,9 @@ _RECENT = 60.0  # seconds after a request with a short limit, for which more are
 _NICEST = 19
 _POLL = 0.01  # seconds between looks at a solve
 _LEAST_SHARE = 0.2  # of a core; a lowered solve that gets less falls behind
-# It is starved once it is so many seconds behind, and this share of the processor time that starting again would lose.
-_PATIENCE, _LOSS_SHARE = 0.1, 0.25
+# Seconds by which it may fall behind before it is starved. The more work it would lose, the longer it is given: the
+# scheduler can leave a lowered thread beside an urgent one for over a second before it moves it to a free core.
+_PATIENCE, _MOST_PATIENCE = 0.1, 2.0
 _RESPITE = 5.0  # seconds after a solve was starved, in which new ones keep the usual priority
 _Solve = Callable[[Budget], list[bytes]]
 
@@ -91,7 +92,7 @@ class Priority:
         while goes_on():
             now, used = time.monotonic(), time.clock_gettime(processor_clock)
             behind = max(behind + (now - then) - (used - used_then) / _LEAST_SHARE, 0.0)
-            if behind > _PATIENCE + _LOSS_SHARE * used:
+            if behind > min(_PATIENCE + used / _LEAST_SHARE, _MOST_PATIENCE):
                 return True
             then, used_then = now, used
         return False
