@@ -20,6 +20,7 @@ _LEAST_SHARE = 0.2  # of a core; a lowered solve that gets less falls behind
 # Seconds by which it may fall behind before it is starved. The more work it would lose, the longer it is given: the
 # scheduler can leave a lowered thread beside an urgent one for over a second before it moves it to a free core.
 _PATIENCE, _MOST_PATIENCE = 0.1, 2.0
+_EARNED_PATIENCE = 2.0  # seconds more for each second of processor time
 _RESPITE = 5.0  # seconds after a solve was starved, in which new ones keep the usual priority
 _Solve = Callable[[Budget], list[bytes]]
 
@@ -92,7 +93,7 @@ class Priority:
         while goes_on():
             now, used = time.monotonic(), time.clock_gettime(processor_clock)
             behind = max(behind + (now - then) - (used - used_then) / _LEAST_SHARE, 0.0)
-            if behind > min(_PATIENCE + used / _LEAST_SHARE, _MOST_PATIENCE):
+            if behind > min(_PATIENCE + _EARNED_PATIENCE * used, _MOST_PATIENCE):
                 return True
             then, used_then = now, used
         return False
