@@ -13,7 +13,7 @@ import orjson
 from assocd.settings import Settings
 from benchmarks.load.largest import HUNGRIEST, LARGEST
 from benchmarks.load.mixture import run_mixture
-from benchmarks.load.traffic import ROUTE, connect, outcome, uniform
+from benchmarks.load.traffic import ROUTE, connect, outcome, status_of, uniform
 from benchmarks.serving import Server, running_server
 
 MIB = 1 << 20
@@ -119,22 +119,13 @@ def neighbours(server: Server, share: float) -> Iterator[Row]:
 
 def largest(server: Server, share: float) -> Iterator[Row]:
     """Meanwhile, a small problem and `/health/live` are asked for in turn."""
-
-    def call(route: str, body: bytes) -> int:
-        with connect(server) as connection:
-            connection.request("POST", route, body)
-            response = connection.getresponse()
-            while response.read(MIB):
-                pass
-            return response.status
-
     trials = [(name, 1) for name in LARGEST] + [(HUNGRIEST, _THREADS)]
     for name, copies in trials[: max(round(share * len(trials)), 1)]:
         build, status, route = LARGEST[name]
         body, waits, outcomes = build(), [0.0], Counter[str]()
         server.reset_peak_memory()
         with ThreadPoolExecutor(copies) as pool, connect(server) as probe:
-            start, calls = time.perf_counter(), [pool.submit(call, route, body) for _ in range(copies)]
+            start, calls = time.perf_counter(), [pool.submit(status_of, server, route, body) for _ in range(copies)]
             while not all(each.done() for each in calls):
                 began = time.perf_counter()
                 probe.request("GET", "/health/live")

@@ -13,7 +13,7 @@ import orjson
 import psutil
 
 from benchmarks.load.largest import LARGEST
-from benchmarks.load.traffic import ROUTE, connect
+from benchmarks.load.traffic import ROUTE, status_of
 from benchmarks.serving import Server
 
 _DEPLOYMENT = Path(__file__).parents[2] / "deploy" / "kubernetes" / "deployment.yaml"
@@ -50,12 +50,7 @@ def run_mixture(server: Server, seconds: float, largest: int) -> tuple[Counter[s
         requests, rng = untimed if seed < _UNTIMED_CLIENTS else timed, np.random.default_rng(seed)
         statuses = Counter[str]()
         while time.monotonic() < end:
-            with connect(server) as connection:
-                connection.request("POST", *requests[rng.integers(len(requests))])
-                response = connection.getresponse()
-                while response.read(1 << 20):
-                    pass
-            statuses[f"status {response.status}"] += 1
+            statuses[f"status {status_of(server, *requests[rng.integers(len(requests))])}"] += 1
             time.sleep(rng.uniform(0, 2))
         return statuses
 

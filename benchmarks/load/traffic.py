@@ -34,6 +34,16 @@ def connect(server: Server) -> "closing[HTTPConnection]":
     return closing(HTTPConnection(*server.address, timeout=120))
 
 
+def status_of(server: Server, route: str, body: bytes) -> int:
+    """Post on a new connection, and read the answer to its end without keeping it."""
+    with connect(server) as connection:
+        connection.request("POST", route, body)
+        response = connection.getresponse()
+        while response.read(1 << 20):
+            pass
+        return response.status
+
+
 def outcome(connection: HTTPConnection, case: Case) -> str:
     """Says right, refused (a 503 with Retry-After), or what else happened."""
     try:

@@ -135,7 +135,7 @@ def test_urgent_jobs_take_turns_on_a_shared_server_but_each_starts_within_its_li
         await asyncio.gather(*answers)
         assert shown.call_args.args == (0, 0)
 
-    monkeypatch.setattr("assocd.api.admission._cores", lambda: 1)
+    monkeypatch.setattr("assocd.api.admission.usable_cores", lambda: 1)
     monkeypatch.setattr(Metrics, "show_jobs", shown := Mock())
     serving(main, threads=1)
 
@@ -151,7 +151,7 @@ def test_a_limit_that_went_on_waiting_for_a_turn_names_the_wait(monkeypatch):
         holder.release.set()
         await first
 
-    monkeypatch.setattr("assocd.api.admission._cores", lambda: 1)
+    monkeypatch.setattr("assocd.api.admission.usable_cores", lambda: 1)
     serving(main, threads=1)
 
 
@@ -308,7 +308,7 @@ def test_no_solve_is_lowered_while_urgent_jobs_take_every_core(monkeypatch):
         holder.release.set()
         await asyncio.gather(urgent, start(job_of(until_lowered)))
 
-    monkeypatch.setattr("assocd.api.admission._cores", lambda: 1)
+    monkeypatch.setattr("assocd.api.admission.usable_cores", lambda: 1)
     serving(main, threads=1)
 
 

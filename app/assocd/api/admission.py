@@ -7,7 +7,6 @@ give way to them, so that neither kind can shut the other out.
 import asyncio
 import gc
 import math
-import os
 import threading
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
@@ -22,7 +21,7 @@ from assocd.api.room import Room
 from assocd.core.budget import Budget, Interrupted, NoRoom
 from assocd.core.deadline import too_late
 from assocd.core.errors import AssocdError, DeadlineExceededError, OverloadedError
-from assocd.core.team import Team, start_thread
+from assocd.core.team import Team, start_thread, usable_cores
 from assocd.pipeline.jobs import PARSING, Job
 from assocd.settings import Settings
 from assocd.wire.decoding import Decoder
@@ -57,7 +56,7 @@ class Admission:
     def __init__(self, settings: Settings, metrics: Metrics) -> None:
         self._settings, self._metrics = settings, metrics
         self._usual = Line(settings.threads, self._count_usual_jobs)
-        self._urgent = Line(max(settings.threads, _cores()), self._count_jobs)
+        self._urgent = Line(max(settings.threads, usable_cores()), self._count_jobs)
         self._room, self._priority = Room(settings.threads, settings.limits), Priority(settings.niceness)
         self.readers = Readers(settings.limits, settings.threads)
         self._urgent_readers = threading.Semaphore(settings.threads)
@@ -248,7 +247,3 @@ def _limit(job: Job) -> float:
 
 def _is_urgent(job: Job) -> bool:
     return _limit(job) <= _URGENT_MILLISECONDS / 1000
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -21,14 +21,14 @@ class Room:
     """
 
     def __init__(self, threads: int, limits: RequestLimits) -> None:
-        self._full = max(getattr(limits, name) / getattr(RequestLimits, name) for name in _SIZE_LIMITS)
+        self._full: float = max(getattr(limits, name) / getattr(RequestLimits, name) for name in _SIZE_LIMITS)
         self._capacity = threads + _SPARE
         self._shares: dict[Job, float] = {}  # of the full size
         self._freed = threading.Condition()
 
     def take(self, job: Job, size: float) -> None:
         """Let a job grow to `size` at once, or raise `NoRoom`."""
-        share = min(size / self._full, 1.0)
+        share = self._share_of(size)
         with self._freed:
             if (growth := share - self._shares.get(job, 0.0)) > 0:
                 if sum(self._shares.values()) + growth > self._capacity:
@@ -42,7 +42,7 @@ class Room:
         that no new one takes their place.
         """
         with self._freed:
-            self._shares[job] = max(min(size / self._full, 1.0), self._shares.get(job, 0.0))
+            self._shares[job] = max(self._share_of(size), self._shares.get(job, 0.0))
             while sum(self._shares.values()) > self._capacity:
                 self._freed.wait(0.01)
                 budget.check()
@@ -52,3 +52,7 @@ class Room:
             with self._freed:
                 del self._shares[job]
                 self._freed.notify_all()
+
+    def _share_of(self, size: float) -> float:
+        """Of the full size. A job may announce more than that, where it knows only a loose bound on its needs."""
+        return min(size / self._full, 1.0)

@@ -1,5 +1,6 @@
 """Threads that help one request. Kernels release the interpreter, so tasks that are kernels run side by side."""
 
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -38,6 +39,11 @@ class Team:
             wait(started)  # for all, so that none outlives its request even if another has failed
             for helper in started:
                 helper.result()
+
+
+def usable_cores() -> int:
+    """The cores on which this process may run."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _next(waiting: deque[_Task]) -> _Task | None:

@@ -96,12 +96,13 @@ class Job:
         if leniency.is_compressed(body):
             body = leniency.expand(body, self._limits, budget)
         if len(body) > 1_000:
+            is_cbor = cbor.is_cbor(body)
             budget.occupy("max_body_bytes", len(body))
             # A byte of JSON may be a value. One of CBOR may be a list, which counts as two.
-            budget.occupy("max_body_values", len(body) * (2 if cbor.is_cbor(body) else 1))
+            budget.occupy("max_body_values", len(body) * (2 if is_cbor else 1))
             budget.limit_time(self.time_limit_ms, self._began)
             operations = OPERATIONS_PER_BYTE * len(body)
-            if cbor.is_cbor(body):
+            if is_cbor:
                 budget.spend(operations)  # typed arrays are read at no cost, but not solved at none
             elif self.time_limit_ms:
                 with budget.deadline.required(*PARSING):

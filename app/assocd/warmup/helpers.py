@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+from assocd.core.team import usable_cores
 from assocd.kernels.cache import cache_folder, expected_compiles
 from assocd.warmup.steps import all_steps
 
@@ -63,7 +64,7 @@ def _claim(folder: Path, step: int) -> bool:
 
 
 def _spare_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = usable_cores()
     for group in _control_groups():
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             with suppress(OSError, ValueError):  # "max" and -1 mean no limit

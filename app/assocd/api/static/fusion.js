@@ -5,7 +5,7 @@ import { eachOfTrack } from "./marginals.js";
 import { dimensionOf, placeMeasurements, slopesOf } from "./placing.js";
 
 const FITS = { track: "own fit", set: "set fit" };
-const COLOURS = 6; // --sensor-0 and so on, in theme.css
+export const COLOURS = 6; // --sensor-0 and so on, in theme.css
 
 export const sensorColour = (sensor) => `var(--sensor-${sensor % COLOURS})`;
 
@@ -52,7 +52,7 @@ function seenAxes(sensors, size) {
     .map(({ axis }) => axis);
 }
 
-export const fitOf = (scene) => (String(scene.posterior).toLowerCase() === "set" ? "set" : "track");
+const fitOf = (scene) => (String(scene.posterior).toLowerCase() === "set" ? "set" : "track");
 export const otherFitOf = (scene) => (fitOf(scene) === "set" ? "track" : "set");
 
 /** A `multisensor` in all axes of its state, with the `plane` to draw first; or the `reason` why there is none. */

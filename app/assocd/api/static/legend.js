@@ -2,10 +2,9 @@
 
 import { html, svg } from "./dom.js";
 import { count, counted, trackName } from "./format.js";
-import { sensorColour } from "./fusion.js";
+import { COLOURS, sensorColour } from "./fusion.js";
 import { CONTOUR_PROBABILITY } from "./geometry.js";
 
-const MOST_SENSORS = 6; // then the colours repeat
 const MOST_LISTED = 8; // tracks in a sentence
 const MOST_COMPARED = 100; // tracks, each with each
 const NEAR = 4; // pixels within which marks coincide
@@ -26,7 +25,7 @@ export function legendOf(run, { fit, otherFit }, hasRough) {
     html("span", {}, svg("svg", { width, height: 18, "aria-hidden": true }, shapes), words);
   const contour = (kind) => svg("ellipse", { class: kind, cx: 14, cy: 9, rx: 13, ry: 8 });
   const dot = (words, rough, colour) => entry(words, 12, drawDot([6, 9], 4.5, rough, colour));
-  const sensors = [...new Set(run.sensors)].slice(0, MOST_SENSORS);
+  const sensors = [...new Set(run.sensors)].slice(0, COLOURS); // after which they repeat
   return [
     fit
       ? entry(`${fit.name}, with its ${CONTOUR}`, 28, contour("gate contour"), drawSquare([14, 9], 4))
