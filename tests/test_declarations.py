@@ -51,7 +51,7 @@ CLEAN = {"beacons": [{"places": [[1.0, 2.0]], "codes": [7], "duty": 0.25, "band"
 
 
 def read(document):
-    return decoding.checked_fields(leniency.mend_fields(document, SURVEY), SURVEY, lambda _: None)
+    return decoding.checked_fields(leniency.coerce_fields(document, SURVEY), SURVEY, lambda _: None)
 
 
 def test_a_declared_object_is_written_in_its_declared_types():

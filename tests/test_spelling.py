@@ -25,7 +25,7 @@ def refusal(fields):
         *(("clutter", "clutter_weights"), ("mehtod", "method"), ("track_id", "track_ids")),
     ],
 )
-def test_a_slip_is_mended(given, meant):
+def test_a_typo_gets_the_right_name(given, meant):
     assert f"did you mean '{meant}'?" in refusal({given: 1})
 
 

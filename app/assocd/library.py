@@ -38,7 +38,7 @@ def solve(
 
     Raises:
         InvalidProblemError, InfeasibleError, TooLargeError, TooCostlyError, DeadlineExceededError: each with the cause
-            and the mend.
+            and how to fix it.
 
     A call compiles or loads the kernels that it needs, unless `warm_up` has done so. The first call with a time
     limit warms up before its time counts, so that no later one stalls.

@@ -334,7 +334,7 @@ def test_a_header_in_a_remark(solve):
     assert_solved(solve("# measurement weights\n2.5 3.5\n1.25 4.5\n")[0], W)
 
 
-def test_the_mend_for_pairs_whose_weights_have_another_name(solve):
+def test_the_hint_for_pairs_whose_weights_have_another_name(solve):
     content = npz(tracks=[0, 0], measurements=[0, 1], costs=[1, 2], track_count=1, measurement_count=2, scale="cost")
     assert "--variable tracks=tracks" in solve(content)[1]
     assert_solved(solve(content, "--variable", "costs", "--variable", "tracks=tracks")[0], np.exp([[-1, -2]]))

@@ -76,7 +76,7 @@ def test_the_size_limit_is_for_each_line(read):
     ],
     ids=range(7),
 )
-def test_other_files_are_refused_with_the_mend(read, body, message):
+def test_other_files_are_refused_with_a_hint(read, body, message):
     with pytest.raises(FileError, match=message):
         read(body)
 

@@ -266,11 +266,11 @@ def test_faults_in_costs(solve, arguments, words):
 def test_a_drifted_covariance(solve):
     result = solve(assocd.Gaussian([[0, 0]], [[[2, 0.5001], [0.5, 1]]], [[0.5, 0.5]], 0.9, 0.01))
     assert result.edges.probabilities[0] == pytest.approx(0.989, abs=5e-4)
-    for matrix, mend in [([[2, 0.502], [0.5, 1]], "(S + S.T) / 2"), ([[1, 1.0001], [1.0001, 1]], "eigenvalues")]:
+    for matrix, hint in [([[2, 0.502], [0.5, 1]], "(S + S.T) / 2"), ([[1, 1.0001], [1.0001, 1]], "eigenvalues")]:
         detail = refusal(solve, gaussian=scene(covariances=[np.eye(2), matrix]))
         assert detail.startswith("/gaussian/covariances/1: ")
         assert "drift" in detail
-        assert mend in detail
+        assert hint in detail
 
 
 @pytest.mark.parametrize(

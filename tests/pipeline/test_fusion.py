@@ -113,7 +113,7 @@ def test_clusters_are_each_steps_own():
     assert sum(result.cluster_counts.values()) == len(result.clusters)
 
 
-def test_too_many_hypotheses_name_the_mend_which_works():
+def test_too_many_hypotheses_name_the_hint_which_works():
     scene, limits = scenes.grid(3, 3, 8, scenes.ORDINARY, 0), assocd.Limits(max_hypotheses=5_000)
     with pytest.raises(assocd.TooLargeError, match='fusion: "sequential"'):
         assocd.solve(scene, limits=limits)

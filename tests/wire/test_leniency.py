@@ -118,7 +118,7 @@ def test_one_reading_is_accepted(odd, clean):
 
 
 @pytest.mark.parametrize(
-    ("body", "mend"),
+    ("body", "hint"),
     [
         ({"weights": [2, 3]}, "give track_count"),
         ({"weights": [2, 3], "layout": "miss_first"}, "give track_count"),
@@ -155,10 +155,10 @@ def test_one_reading_is_accepted(odd, clean):
         ({"problems": [ONE]}, "/v1/marginals/batch"),
     ],
 )
-def test_two_readings_or_none_are_refused_with_the_mend(body, mend):
+def test_two_readings_or_none_are_refused_with_a_hint(body, hint):
     with pytest.raises(InvalidProblemError) as caught:
         reply(body)
-    assert mend in caught.value.detail
+    assert hint in caught.value.detail
 
 
 # From Python 3.13, `json` points at a trailing comma itself, and not at the bracket after it.

@@ -42,18 +42,18 @@ def render(result: Result, layout: str, columns: int) -> str:
 def accuracy_warning(result: Result) -> str | None:
     """Where there is an error estimate, BP was only a stage, and its convergence is no news."""
     if result.error_estimate is not None and not result.target_met:
-        short, mend = (
+        short, hint = (
             ("time", "raise --time-limit-ms") if result.time_limit_reached else ("work", "give --target-error")
         )
         return (
             f"warning: target missed. The {short} ran out with an estimated error of {_bound(result.error_estimate)}; "
-            f"{mend} to work for longer, or accept a larger one"
+            f"{hint} to work for longer, or accept a larger one"
         )
     if result.converged or result.target_met:
         return None
     off = "" if result.deviation_bound is None else f" and may be {_bound(result.deviation_bound)} from its fixed point"
-    mend = "--time-limit-ms" if result.time_limit_reached else "--max-iterations or --tolerance"
-    return f"warning: not converged. BP stopped after {_count(result.iterations, 'iteration')}{off}; raise {mend}"
+    hint = "--time-limit-ms" if result.time_limit_reached else "--max-iterations or --tolerance"
+    return f"warning: not converged. BP stopped after {_count(result.iterations, 'iteration')}{off}; raise {hint}"
 
 
 def _probability(value: float) -> str:

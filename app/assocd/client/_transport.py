@@ -145,21 +145,21 @@ class Attempts:
         if (is_busy_proxy or (isinstance(fault, _PASSING) and not tls)) and self._failed < self._retries:
             return self._back_off(0)
         if isinstance(fault, _StrayReplyError):
-            mend = "check any proxy or cache on the way"
+            hint = "check any proxy or cache on the way"
         elif isinstance(fault, httpx.ProxyError):
-            mend = "the proxy refused; check it and any user:password@ in HTTPS_PROXY or ALL_PROXY, or use NO_PROXY"
+            hint = "the proxy refused; check it and any user:password@ in HTTPS_PROXY or ALL_PROXY, or use NO_PROXY"
         elif "CERTIFICATE_VERIFY_FAILED" in cause:
-            mend = _certificate_advice(cause)
+            hint = _certificate_advice(cause)
         elif tls:
-            mend = "check that the server speaks https, and whether it needs a client certificate (cert_file)"
+            hint = "check that the server speaks https, and whether it needs a client certificate (cert_file)"
         elif isinstance(fault, httpx.ReadTimeout | httpx.WriteTimeout):
-            mend = "raise timeout, or send a smaller problem"
+            hint = "raise timeout, or send a smaller problem"
         elif self._server.startswith("https") and not isinstance(fault, httpx.ConnectError | httpx.ConnectTimeout):
-            mend = "check whether the server needs a client certificate (cert_file)"
+            hint = "check whether the server needs a client certificate (cert_file)"
         else:
-            mend = "check the URL, and that the server is running"
+            hint = "check the URL, and that the server is running"
         tries = f" in {self._failed + 1} tries" if self._failed else ""
-        raise TransportError(f"no answer from {self._server}{tries} ({cause}); {mend}") from fault
+        raise TransportError(f"no answer from {self._server}{tries} ({cause}); {hint}") from fault
 
     def after_refusal(self, response: httpx.Response) -> None:
         if response.status_code in (502, 503) and self._failed < self._retries:

@@ -157,11 +157,11 @@ class Budget:
                 self.make_room(size)
                 self.size = size
 
-    def allot(self, size: float, work: str, mend: str, pointer: str) -> None:
+    def allot(self, size: float, work: str, hint: str, pointer: str) -> None:
         """Refuse work whose arrays would take more bytes than `max_table_bytes`, before they are made."""
         if size > self.limits.max_table_bytes:
             raise TooCostlyError.at(
-                pointer, f"{work} needs about {size:,.0f} bytes, more than {self.name('max_table_bytes')}; {mend}"
+                pointer, f"{work} needs about {size:,.0f} bytes, more than {self.name('max_table_bytes')}; {hint}"
             )
         self.occupy("max_table_bytes", size)
 
@@ -172,13 +172,13 @@ class Budget:
         """For a message: its size, what it counts, and its setting."""
         return f"the limit of {getattr(self.limits, limit):,} {limit[4:].replace('_', ' ')} (ASSOCD_{limit.upper()})"
 
-    def afford(self, operations: float, work: str, mend: str, pointer: str = "/method") -> None:
+    def afford(self, operations: float, work: str, hint: str, pointer: str = "/method") -> None:
         """Refuse predicted work that would pass `max_operations`, before it starts."""
         left = self.left("max_operations")
         if operations > left:
             raise TooCostlyError.at(
                 pointer,
                 f"{work} needs about {operations:.2g} operations, and the request has {left:.2g} left "
-                f"(ASSOCD_MAX_OPERATIONS); {mend}",
+                f"(ASSOCD_MAX_OPERATIONS); {hint}",
             )
         self._used["max_operations"] = self._used.get("max_operations", 0) + operations

@@ -46,7 +46,7 @@ class Deadline:
 
     reached: bool | None = None
 
-    def required(self, task: str, mend: str = READING, then: float = 0.0) -> AbstractContextManager[None]:
+    def required(self, task: str, hint: str = READING, then: float = 0.0) -> AbstractContextManager[None]:
         """Refuse if the task outlasts the limit, or if so would a first answer that takes `then` times as long."""
         return _NOTHING
 
@@ -91,7 +91,7 @@ class TimeLimit(Deadline):
         meter[CLOCK] = clock.address
 
     @contextmanager
-    def required(self, task: str, mend: str = READING, then: float = 0.0) -> Iterator[None]:
+    def required(self, task: str, hint: str = READING, then: float = 0.0) -> Iterator[None]:
         start = self._clock.now()
         with self._cut_off(self._began + self._length) as attempt:
             self.check(0)
@@ -99,7 +99,7 @@ class TimeLimit(Deadline):
         taken = self._clock.now() - start
         used, latest = start + taken - self._began, (1 + _GRACE_SHARE) * self._length + _GRACE
         if attempt.was_cut or (2 * used > self._length and used + then * taken > latest):
-            raise too_late(self._milliseconds, task, mend)
+            raise too_late(self._milliseconds, task, hint)
         self.reserve(_GATHERING * taken)
 
     @contextmanager
@@ -160,5 +160,5 @@ class TimeLimit(Deadline):
             meter[UNTIL], meter[LATE] = outer, was_late
 
 
-def too_late(milliseconds: float, task: str, mend: str = READING) -> DeadlineExceededError:
-    return DeadlineExceededError.at("/time_limit_ms", f"{milliseconds:g} ms is too short for {task}; {mend}")
+def too_late(milliseconds: float, task: str, hint: str = READING) -> DeadlineExceededError:
+    return DeadlineExceededError.at("/time_limit_ms", f"{milliseconds:g} ms is too short for {task}; {hint}")

@@ -1,4 +1,4 @@
-"""What to say of a name that is not known. A slip of the pen is mended; a name that only looks alike is not offered."""
+"""What to say of a name that is not known. A typo gets the right name; a name that only looks alike is not offered."""
 
 import re
 from collections.abc import Iterable

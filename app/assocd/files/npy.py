@@ -20,8 +20,8 @@ _DAMAGED = "is damaged or cut short; save it again with numpy.savez"
 def read_npy(body: bytes, max_values: int) -> Floats:
     stored = _read_array(body, Allowance(max_values), "fiub")
     if stored.ndim != 2:
-        mend = "reshape(1, -1) for one row, or reshape(-1, 1) for one column" if stored.ndim == 1 else "one matrix"
-        raise FileError(f"has shape {stored.shape}, but a matrix has rows and columns; save {mend}")
+        hint = "reshape(1, -1) for one row, or reshape(-1, 1) for one column" if stored.ndim == 1 else "one matrix"
+        raise FileError(f"has shape {stored.shape}, but a matrix has rows and columns; save {hint}")
     return stored.astype(np.float64, order="C")
 
 

@@ -169,14 +169,14 @@ def _check_shape(rows: list[Row], frame: Frame, empty_as_zero: bool) -> None:
     if not empty_as_zero:
         return
     # Where empty cells are weights, a row or a column of them could be a track or a measurement with nothing gated.
-    mend = "is all empty, so could be blank or all weight 0; delete it, or write the weight in one cell"
+    hint = "is all empty, so could be blank or all weight 0; delete it, or write the weight in one cell"
     top = frame.header.line if frame.header else 0
     if not frame.labelled and (blank := next((row for row in rows if row.line > top and not row.end), None)):
-        raise FileError(f"line {blank.line}: {mend}")
+        raise FileError(f"line {blank.line}: {hint}")
     if frame.header is None and frame.columns.start > 0 and not frame.labelled:
-        raise FileError(f"line {first.line}, column 1: the column {mend}")
+        raise FileError(f"line {first.line}, column 1: the column {hint}")
     if frame.header is None and len(first.texts) > frame.columns.stop:
-        raise FileError(f"{first.cell(frame.columns.stop).place}: the column {mend}")
+        raise FileError(f"{first.cell(frame.columns.stop).place}: the column {hint}")
 
 
 def _find_ids(frame: Frame, layout: str) -> dict[str, list[Cell]]:
@@ -227,14 +227,14 @@ def _read_weights(frame: Frame, dialect: Dialect, separator: str, scale: str | N
 
 
 def _not_a_number(cell: Cell, frame: Frame, dialect: Dialect) -> FileError:
-    mends = ["correct it"]
+    hints = ["correct it"]
     if not cell.text:
-        mends = ["fill it in", "give --empty-as-zero if such pairs are outside the gate"]
+        hints = ["fill it in", "give --empty-as-zero if such pairs are outside the gate"]
     if cell.line == frame.rows[0].line and frame.header is None and dialect.header is None:
-        mends.append("give --header if this row holds ids")
+        hints.append("give --header if this row holds ids")
     if cell.column == frame.columns.start + 1 and not frame.labelled and dialect.labels is None:
-        mends.append("give --labels if this column holds ids")
+        hints.append("give --labels if this column holds ids")
     cause = "is not a number" if cell.text else "could be weight 0 or a lost value"
     if cell.text and dialect.decimal:
         cause += f" with a decimal {dialect.decimal}"
-    return cell.fault(f"{cause}; {', or '.join(mends)}")
+    return cell.fault(f"{cause}; {', or '.join(hints)}")

@@ -14,13 +14,13 @@ from assocd.graph.assignment import FREE, Matching, blank_matching, match
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
 from assocd.graph.layout import Layout
 
-_MENDING, _STARTING = Cost(20_000, 5), 100_000
+_REASSIGNING, _STARTING = Cost(20_000, 5), 100_000
 
 
 def _assignment_costs(clusters: Clusters) -> Floats:
-    """The predicted operations of mending one assignment, for each cluster."""
+    """The predicted operations of completing one assignment after a pair is forbidden, for each cluster."""
     sizes = np.diff(clusters.bounds).sum(axis=0) + clusters.pair_counts()
-    return np.asarray(_MENDING.fixed + _MENDING.each * sizes, np.float64)
+    return np.asarray(_REASSIGNING.fixed + _REASSIGNING.each * sizes, np.float64)
 
 
 def afford_ranking(clusters: Clusters, wanted: int, budget: Budget) -> None:

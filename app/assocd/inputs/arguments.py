@@ -307,12 +307,12 @@ def describe_missing(field: Field) -> str:
 def unknown_field(name: str, known: Mapping[str, object], pointer: str) -> InvalidProblemError:
     token = name[:60].encode(errors="replace").decode().replace("~", "~0").replace("/", "~1")
     local = not pointer and name in ("threads", "limits")
-    mend = "it is for assocd.solve in process, and a server has its own" if local else suggest(name, known)
+    hint = "it is for assocd.solve in process, and a server has its own" if local else suggest(name, known)
     for places in (_PROBLEM_PLACES, _TRACKING_PLACES):
         if not any(known.keys() >= set(names) for names in places.values()):
             continue  # the other kind of request
         if places is _PROBLEM_PLACES and name in ("fusion", "posterior"):
-            mend = "it belongs in multisensor, beside sensors; one sensor is enough there"
+            hint = "it belongs in multisensor, beside sensors; one sensor is enough there"
         elif homes := [place for place, names in places.items() if name in names]:
-            mend = f"it belongs {' or '.join(homes)}"
-    return InvalidProblemError.at(f"{pointer}/{token}", f"unknown field; {mend}")
+            hint = f"it belongs {' or '.join(homes)}"
+    return InvalidProblemError.at(f"{pointer}/{token}", f"unknown field; {hint}")

@@ -138,9 +138,9 @@ def _shape_sensor(given: Any, scene: Fields, within: str) -> Fields:
         d = math.isqrt(noise.size)
         noise = sensor["noise_covariance"] = noise.reshape(d, d)
     if noise.size != d * d or not d:
-        mend = "give one for each measurement in measurement_covariances"
-        mend = "for variances alone, give a diagonal matrix" if noise.ndim == 1 else mend
-        raise InvalidProblemError.at(f"{within}/noise_covariance", f"must be one square matrix; {mend}")
+        hint = "give one for each measurement in measurement_covariances"
+        hint = "for variances alone, give a diagonal matrix" if noise.ndim == 1 else hint
+        raise InvalidProblemError.at(f"{within}/noise_covariance", f"must be one square matrix; {hint}")
     for name in sensor.keys() & {"measurements", "predicted_measurements"}:
         sensor[name] = read_points(sensor[name], d, f"{within}/{name}")
     for name, field in _MATRICES.items():

@@ -71,9 +71,9 @@ def _read_members(numbers: Floats, sizes: Integers, m: int) -> Integers:
     except InvalidProblemError as error:
         pointer, message = error.errors[0]
         position = int(pointer.rpartition("/")[2])
-        mend = "; leave a miss out of its set" if numbers[position] == -1 else ""
+        hint = "; leave a miss out of its set" if numbers[position] == -1 else ""
         owner = owners[position]
-        raise InvalidProblemError.at(f"{_SETS}/{owner}/{position - sizes[:owner].sum()}", message + mend) from None
+        raise InvalidProblemError.at(f"{_SETS}/{owner}/{position - sizes[:owner].sum()}", message + hint) from None
     repeat, _ = find_repeat(owners, members, sizes.size, m, np.empty(members.size, np.int32))
     if repeat >= 0:
         raise InvalidProblemError.at(f"{_SETS}/{owners[repeat]}", f"holds measurement {members[repeat]} twice")

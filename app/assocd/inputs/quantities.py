@@ -32,15 +32,15 @@ def shaped(array: Floats, pointer: str, shape: Shape) -> Floats:
     found, wanted = (" x ".join(map(str, each)) for each in (array.shape, shape))
     name = pointer.rpartition("/")[2]
     each = "axis" if name.endswith("periods") else "row of means" if name in _BY_ROW else "track or measurement"
-    mend = f"give one entry for each {each}, along the first index"
+    hint = f"give one entry for each {each}, along the first index"
     if not array.size and name != "covariances":
-        mend += ", or leave it out"
+        hint += ", or leave it out"
     elif array.ndim == 2 and len(array) == shape[1]:
-        mend += "; if its points are columns, transpose it"
+        hint += "; if its points are columns, transpose it"
     elif array.ndim == 3 and array.shape == shape[::-1]:
-        mend += "; in MATLAB, send permute(S, [3 1 2])"
+        hint += "; in MATLAB, send permute(S, [3 1 2])"
     fault = f"has shape {found}" if array.size else "is empty"
-    raise InvalidProblemError.at(pointer, f"{fault}, but the scene needs {wanted}; {mend}")
+    raise InvalidProblemError.at(pointer, f"{fault}, but the scene needs {wanted}; {hint}")
 
 
 def read_each(schema: Schema, part: Fields, within: str, name: str, count: int) -> Floats:

@@ -67,7 +67,7 @@ def stated_count(fields: Fields, side: Side, known: int | None = None, source: s
         if known is None:
             known, source = count, name
         elif count != known:
-            mend = {
+            hint = {
                 0: "leave it out if it is not set",
                 1: f"give a value for each {side.noun}" + ", or one bare number for all" * (name == side.weights),
             }
@@ -75,7 +75,7 @@ def stated_count(fields: Fields, side: Side, known: int | None = None, source: s
             raise InvalidProblemError.at(
                 "/" + name,
                 f"is for {brief(count)} {side.noun}s, but {source} has {brief(known)}{within}; "
-                + (mend[count] if count in mend and name != side.size else "make them agree"),
+                + (hint[count] if count in hint and name != side.size else "make them agree"),
             )
     return 1 if known is None and side.weights in fields else known
 

@@ -47,10 +47,10 @@ def is_one_row(length: int, layout: str, fields: Fields) -> bool:
     if row != column or length == 1:
         return row
     if row:
-        mend = "could be one row or one column; give track_count, or write a list of rows"
+        hint = "could be one row or one column; give track_count, or write a list of rows"
     else:
-        mend = "fit neither one row nor one column, and a flattened matrix could run either way; write a list of rows"
-    raise InvalidProblemError.at("/weights", f"{length} numbers in a flat list {mend}")
+        hint = "fit neither one row nor one column, and a flattened matrix could run either way; write a list of rows"
+    raise InvalidProblemError.at("/weights", f"{length} numbers in a flat list {hint}")
 
 
 def shape_scene(scene: Fields, fields: Fields) -> Fields:

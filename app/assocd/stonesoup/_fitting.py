@@ -43,11 +43,11 @@ def prepare(hypothesiser: Any) -> None:
         hypothesiser = hypothesiser.hypothesiser
     if not hasattr(hypothesiser, "updater"):
         raise _refusal(f"a {type(hypothesiser).__name__}, which has no updater", "use a PDAHypothesiser")
-    name, mend = type(hypothesiser.updater).__name__, f"use one of {', '.join(each.__name__ for each in _UPDATERS)}"
+    name, hint = type(hypothesiser.updater).__name__, f"use one of {', '.join(each.__name__ for each in _UPDATERS)}"
     if type(hypothesiser.updater) not in _UPDATERS:
-        raise _refusal(f"an updater of class {name}", mend)
+        raise _refusal(f"an updater of class {name}", hint)
     if replaced := replaced_methods(hypothesiser.updater):
-        raise _refusal(f"a {name} whose {replaced[0]} has been replaced", mend)
+        raise _refusal(f"a {name} whose {replaced[0]} has been replaced", hint)
     _warm_up()
 
 
@@ -136,5 +136,5 @@ def _numbers(vector: Any) -> Floats:
     return np.asarray(vector, float).ravel()
 
 
-def _refusal(what: str, mend: str) -> InvalidProblemError:
-    return InvalidProblemError(f'posterior="set" cannot serve {what}; {mend}, or leave posterior out')
+def _refusal(what: str, hint: str) -> InvalidProblemError:
+    return InvalidProblemError(f'posterior="set" cannot serve {what}; {hint}, or leave posterior out')

@@ -72,12 +72,12 @@ def _not_finite(track: Any, row: Row, detections: list[Any]) -> InvalidProblemEr
 
     suspects = [detections[column] for column, log in row if column != MISSED and not log < math.inf]
     broken = [detection for detection in suspects if not np.isfinite(numbers(detection)).all()]
-    mend = "drop that detection, or check its sensor"
+    hint = "drop that detection, or check its sensor"
     if not broken:
-        mend = "check the track's state and covariance, the measurement model and the clutter density"
+        hint = "check the track's state and covariance, the measurement model and the clutter density"
     culprit = next(iter(broken + suspects), None)
     what = "a miss" if culprit is None else f"the detection {numbers(culprit)} of {culprit.timestamp}"
     name = f"track {track.id}" if hasattr(track, "id") else "a track"  # it may be a bare state
     return InvalidProblemError(
-        f"the hypothesiser gave {name}, at {numbers(track)}, a probability that is NaN or infinite for {what}; {mend}"
+        f"the hypothesiser gave {name}, at {numbers(track)}, a probability that is NaN or infinite for {what}; {hint}"
     )

@@ -46,7 +46,7 @@ def put_arrays(fields: Fields, schema: Schema, arrays: dict[str, Any]) -> Fields
 
 
 def as_lists(value: Any, budget: Budget, depth: int = 32) -> Any:
-    """A document as JSON would have given it. Pays for the work of mending it."""
+    """A document as JSON would have given it. Pays for the work of coercing it."""
     kind = type(value)
     if kind is np.ndarray:
         budget.spend(_OPERATIONS_PER_VALUE * (value.size + 10 * count_lists(value.shape)))

@@ -56,7 +56,7 @@ class ErrorDocument(TypedDict):
     title: Annotated[str, "The kind of error, in words."]
     status: Annotated[int, "The HTTP status."]
     code: Annotated[str, "The kind of error, for programs: invalid_problem, infeasible, too_large and so on."]
-    detail: Annotated[str, "The cause and the mend."]
+    detail: Annotated[str, "What is wrong, and how to fix it."]
     errors: Annotated[list[FaultDocument], "faults", FaultDocument, "At most 20 places at fault."]
 
 

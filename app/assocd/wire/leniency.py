@@ -1,4 +1,4 @@
-"""Bodies as real programs write them. What has one reading is accepted; what has two is refused with the mend.
+"""Bodies as real programs write them. What has one reading is accepted; what has two is refused with a hint.
 
 Nothing here runs for a clean request, and nothing here validates: whatever is not understood is left as it is, for
 the usual checks to name. docs/languages.md lists the forms.
@@ -170,25 +170,25 @@ def _word(names: Iterable[str], value: Any) -> Any:
     return next((known for known in names if known.replace("_", "") == spelled), value)
 
 
-def _mender(field: Field) -> Callable[[Any], Any]:
-    """What mends one of the field's values."""
+def _coercer(field: Field) -> Callable[[Any], Any]:
+    """The function that converts one value of this field to its declared type."""
     if isinstance(field.values, Choice):
         return partial(_word, field.values.names)
     return {float: _number, int: _exactly_whole if field.depth else _whole, str: _name}.get(field.kind, _unbox)
 
 
-def mend_entries(value: Any, depth: int, mend: Callable[[Any], Any]) -> Any:
-    """Mend every entry, however few of its `depth` levels of lists are around it."""
+def coerce_entries(value: Any, depth: int, coerce: Callable[[Any], Any]) -> Any:
+    """Coerce every entry, however few of its `depth` levels of lists are around it."""
     if depth and type(value) is dict and value.keys() == {"value", "Count"}:
         value = value["value"]  # how PowerShell 5 wraps an inner array
     if depth == 0 or type(value) is not list:
-        return mend(value)
-    if depth == 1 and mend is _number:
-        return [entry if type(entry) in (float, int) else mend(entry) for entry in value]
-    return [mend_entries(entry, depth - 1, mend) for entry in value]
+        return coerce(value)
+    if depth == 1 and coerce is _number:
+        return [entry if type(entry) in (float, int) else coerce(entry) for entry in value]
+    return [coerce_entries(entry, depth - 1, coerce) for entry in value]
 
 
-def mend_fields(document: Fields, schema: Schema, within: str = "") -> Fields:
+def coerce_fields(document: Fields, schema: Schema, within: str = "") -> Fields:
     """An object and those inside it, with each value in its declared type where it has one reading.
 
     A matrix may still lack levels of lists, since only the rest of a request can tell a row from a column.
@@ -206,5 +206,5 @@ def mend_fields(document: Fields, schema: Schema, within: str = "") -> Fields:
             value = as_list(value)
         if field.depth == 1 and len(value) == 1 and type(value[0]) is list:
             value = value[0]  # a 1 x n matrix
-        fields[name] = mend_entries(value, field.depth, _mender(field))
-    return schema.change_parts(fields, within, mend_fields)
+        fields[name] = coerce_entries(value, field.depth, _coercer(field))
+    return schema.change_parts(fields, within, coerce_fields)

@@ -12,15 +12,15 @@ from assocd.inputs.fusion_shapes import shape_multisensor
 from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, stated_count
 from assocd.inputs.shapes import COVARIANCES, POINTS, counts_of, is_one_row, shape_scene
 from assocd.wire.decoding import refuse_non_numbers
-from assocd.wire.leniency import as_list, mend_entries, mend_fields
+from assocd.wire.leniency import as_list, coerce_entries, coerce_fields
 
 
-def mend_problem(document: dict[str, Any]) -> Fields:
+def coerce_problem(document: dict[str, Any]) -> Fields:
     """A problem with each value in the schema's own form, where it has one reading."""
-    fields = mend_fields(document | _mend_form(document), PROBLEM)
+    fields = coerce_fields(document | _coerce_form(document), PROBLEM)
     if "weights" in fields and fields.get("layout", "pairs") in LAYOUTS:
         collapsed = _is_flat(fields["weights"])
-        fields["weights"] = _mend_matrix(fields["weights"], fields)
+        fields["weights"] = _coerce_matrix(fields["weights"], fields)
         if collapsed and fields.get("scale") in ("log", "cost"):
             _refuse_lone_null(document, fields)
     if type(scene := fields.get("gaussian")) is dict:
@@ -29,13 +29,13 @@ def mend_problem(document: dict[str, Any]) -> Fields:
             refuse_non_numbers(scene.get(name, []), GAUSSIAN.fields[name].depth, ("gaussian", name), if_null)
         fields["gaussian"] = _with_lists(shape_scene(scene, fields))
     if type(part := fields.get("hypotheses")) is dict and "measurements" in part:
-        _mend_sets(part)
+        _coerce_sets(part)
     if type(fields.get("multisensor")) is dict:
-        fields["multisensor"] = _mend_multisensor(fields["multisensor"])
+        fields["multisensor"] = _coerce_multisensor(fields["multisensor"])
     return fields
 
 
-def _mend_form(document: dict[str, Any]) -> Fields:
+def _coerce_form(document: dict[str, Any]) -> Fields:
     """Changes to which form of problem is given, where an encoder blurs "empty" and "not set"."""
     forms = {name: document[name] for name in FORMS if name in document}
     blank = [
@@ -65,7 +65,7 @@ def _is_flat(value: list[Any]) -> bool:
     return bool(value) and all(type(entry) is not list for entry in value)
 
 
-def _mend_matrix(weights: list[Any], fields: Fields) -> list[Any]:
+def _coerce_matrix(weights: list[Any], fields: Fields) -> list[Any]:
     """MATLAB writes a row and a column alike, as a flat list. The rest of the request may tell which it was."""
     size, layout = len(weights), fields.get("layout", "pairs")
     if layout == "jpda_events" and weights:
@@ -100,7 +100,7 @@ def _refuse_lone_null(document: Mapping[str, Any], fields: Fields) -> None:
             )
 
 
-def _mend_sets(part: Fields) -> None:
+def _coerce_sets(part: Fields) -> None:
     """MATLAB writes a set of one as a bare index, and the only set of a single hypothesis as a flat list."""
     sets = part["measurements"]
     if len(part.get("weights", ())) == 1 and len(sets) != 1 and all(type(entry) is int for entry in sets):
@@ -108,11 +108,11 @@ def _mend_sets(part: Fields) -> None:
     part["measurements"] = [as_list(entry) for entry in sets]
 
 
-def _mend_multisensor(scene: Fields) -> Fields:
+def _coerce_multisensor(scene: Fields) -> Fields:
     for sensor in scene.get("sensors", []):
         for name in sensor.keys() & {"predicted_measurements", "jacobians"} if type(sensor) is dict else ():
             # A track that is out of sight may have NaN there, which encoders write as null.
-            sensor[name] = mend_entries(sensor[name], 3, lambda entry: math.nan if entry is None else entry)
+            sensor[name] = coerce_entries(sensor[name], 3, lambda entry: math.nan if entry is None else entry)
     shaped = shape_multisensor(scene)
     for given, sensor in zip(scene["sensors"], shaped["sensors"]):
         if given.get("noise_covariance") in (None, []):

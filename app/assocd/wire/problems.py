@@ -24,7 +24,7 @@ _WRITE_ZERO = (
     '(in MATLAB: jsonencode(..., "ConvertInfAndNaN", false))'
 )
 _LIMIT = "time_limit_ms"
-_OPERATIONS_PER_MENDED_BYTE = 100
+_OPERATIONS_PER_COERCED_BYTE = 100
 _OPERATIONS_PER_PROBLEM = 50_000  # to read it, and the least that solving it takes
 
 
@@ -51,13 +51,13 @@ def _read_many(body: bytes, limits: RequestLimits, budget: Budget) -> list[Field
 
 
 def _preparer(body: bytes, budget: Budget) -> Callable[[Any], Any]:
-    """What makes one of the body's problems plain JSON, and pays for mending it."""
-    mending = [_OPERATIONS_PER_MENDED_BYTE * len(body)]  # paid once, since a problem's share of a batch is not known
+    """What makes one of the body's problems plain JSON, and pays for coercing it."""
+    unpaid = [_OPERATIONS_PER_COERCED_BYTE * len(body)]  # paid once, since a problem's share of a batch is not known
 
     def prepare(problem: Any) -> Any:
         if cbor.is_cbor(body):
             return as_lists(problem, budget)
-        budget.spend(mending.pop() if mending else 0)
+        budget.spend(unpaid.pop() if unpaid else 0)
         return problem
 
     return prepare
@@ -71,14 +71,14 @@ def _within(fields: Fields, shared: float | None, limits: RequestLimits) -> Fiel
 
 
 def read_problem(document: Any, limits: Limits, prepare: Callable[[Any], Any]) -> Fields:
-    """One problem's fields, with the right types and no null. If it needs mending, `prepare` makes it plain JSON."""
+    """One problem's fields, with the right types and no null. If it needs coercion, `prepare` makes it plain JSON."""
     if type(document) is not dict:
         several = type(document) is list and document and type(document[0]) is dict
-        mend = '; several go in a batch, as {"problems": [...]}' if several else ""
+        hint = '; several go in a batch, as {"problems": [...]}' if several else ""
         if type(document) is str and document.startswith("{"):
-            mend = "; it seems to have been encoded as JSON twice"
+            hint = "; it seems to have been encoded as JSON twice"
         raise InvalidProblemError.at(
-            "", f'a problem is an object such as {{"weights": [[1, 2]]}}, not {quote(document)}{mend}'
+            "", f'a problem is an object such as {{"weights": [[1, 2]]}}, not {quote(document)}{hint}'
         )
     if "problems" in document:
         raise InvalidProblemError.at("/problems", f"unknown field; a batch goes to {BATCH_PATH}")
@@ -89,7 +89,7 @@ def read_problem(document: Any, limits: Limits, prepare: Callable[[Any], Any]) -
     if (fields := clean_fields(document, PROBLEM)) is not None and len(fields.keys() & FORMS) == 1:
         return fields
     document = leniency.without_row_names(prepare(document), PROBLEM)
-    return checked_fields(problem_leniency.mend_problem(document), PROBLEM, _if_null)
+    return checked_fields(problem_leniency.coerce_problem(document), PROBLEM, _if_null)
 
 
 def _if_null(place: Place) -> str | None:

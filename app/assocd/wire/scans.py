@@ -10,7 +10,7 @@ from assocd.inputs.tracking.arguments import SCAN, TRACKS_REQUEST
 from assocd.wire.arrays import as_lists
 from assocd.wire.decoding import Decoder, checked_fields, clean_fields, parse, quote, refuse_non_numbers, validator_for
 from assocd.wire.documents import SOLVE_PATH
-from assocd.wire.leniency import mend_fields, without_row_names
+from assocd.wire.leniency import coerce_fields, without_row_names
 from assocd.wire.limits import RequestLimits
 from assocd.wire.peeking import peek_time_limit
 from assocd.wire.tracks import shape_request
@@ -52,7 +52,7 @@ def _read(body: bytes, limits: RequestLimits, budget: Budget) -> list[Fields | A
 
 def _lenient(document: Fields, budget: Budget) -> Fields:
     """The fields of a request as real programs write it. Matrices may still lack levels, which the model settles."""
-    fields = mend_fields(without_row_names(as_lists(document, budget), TRACKS_REQUEST), TRACKS_REQUEST)
+    fields = coerce_fields(without_row_names(as_lists(document, budget), TRACKS_REQUEST), TRACKS_REQUEST)
     matrices = []
     for index, (place, part) in enumerate(_parts(fields)):
         schema = SCAN if index else TRACKS_REQUEST.fields["model"].kind

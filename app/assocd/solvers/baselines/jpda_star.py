@@ -21,7 +21,7 @@ from assocd.solvers.protocol import on_whole_layout
 
 _ALLOWANCE = 1e9  # operations for one cluster at effort 1
 _EVENT, _CHOICE = 250, 10  # operations for each event that is tried, and more for each track that it holds
-_MEND = 'use prune_below or a tighter gate to break it up, or method "auto"'
+_HINT = 'use prune_below or a tighter gate to break it up, or method "auto"'
 _STEP = 100_000  # operations in Python
 
 
@@ -63,9 +63,9 @@ def _afford(clusters: Clusters, spent: Floats, cost: float, options: Options, bu
         raise TooCostlyError.at(
             "/method",
             f"the cluster of track {clusters.node_sources[low]} ({high - low:,} tracks) has more kinds of joint event "
-            f"than jpda_star can list within effort {options.effort:g} and ASSOCD_MAX_TABLE_BYTES; {_MEND}",
+            f"than jpda_star can list within effort {options.effort:g} and ASSOCD_MAX_TABLE_BYTES; {_HINT}",
         )
-    budget.afford(cost + _STEP, "jpda_star", _MEND)
+    budget.afford(cost + _STEP, "jpda_star", _HINT)
     budget.spend(cost + _STEP)
     budget.occupy("max_table_bytes", cost)  # about the bytes, where the events hold many tracks
 

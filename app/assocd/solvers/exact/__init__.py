@@ -15,7 +15,7 @@ from assocd.solvers.protocol import SolverInput
 
 # Operations for one cluster at effort 1. A dense 20 x 20 takes 4.4e8.
 ALLOWANCE = 1e9
-_MEND = 'use method "auto", or prune_below'
+_HINT = 'use method "auto", or prune_below'
 
 
 def solve(given: SolverInput) -> Layout:
@@ -25,7 +25,7 @@ def solve(given: SolverInput) -> Layout:
         refusal = _refusal(layout.clusters, options, budget)
         if not deadline.reached:
             raise refusal
-    budget.afford(plan.operations, "exact", _MEND)
+    budget.afford(plan.operations, "exact", _HINT)
     # Refused at once only if it would take twice the time, since the prediction may be wrong.
     if plan.left or deadline.fit(work_of(plan), plan.operations / 2) < plan.operations / 2:
         raise too_late(options.time_limit_ms or 0, "an exact answer", IN_TIME)
@@ -39,16 +39,16 @@ def _refusal(clusters: Clusters, options: Options, budget: Budget) -> TooCostlyE
     cluster = int(plan.figures["cost"].argmax())
     cost = plan.figures[cluster]["cost"]
     if cost == math.inf:
-        need = f"tables of more than 2^{MAX_WIDTH} entries; {_MEND}"
+        need = f"tables of more than 2^{MAX_WIDTH} entries; {_HINT}"
     elif plan.left:
         cluster = int(plan.unaffordable()[0])
         planned = plan.figures[cluster]
         size = planned["cells"] * (16 if needs_wide(clusters.max_weights, cluster, planned["width"]) else 8)
         limit = f"{budget.limits.max_table_bytes / 2**20:,.0f} MiB (ASSOCD_MAX_TABLE_BYTES)"
-        need = f"{size / 2**20:,.0f} MiB of tables, and the limit is {limit}; {_MEND}"
+        need = f"{size / 2**20:,.0f} MiB of tables, and the limit is {limit}; {_HINT}"
     else:
         allowed = f"effort {options.effort:g} allows {ALLOWANCE * options.effort:.2g}"
-        need = f"{cost:.2g} operations, and {allowed}; set effort to {math.ceil(cost / ALLOWANCE)}, {_MEND}"
+        need = f"{cost:.2g} operations, and {allowed}; set effort to {math.ceil(cost / ALLOWANCE)}, {_HINT}"
     tracks, measurements = clusters.bounds[:, cluster + 1] - clusters.bounds[:, cluster]
     first = clusters.node_sources[clusters.bounds[0, cluster]]
     return TooCostlyError.at(

@@ -108,7 +108,7 @@ class Branches:
         (count, size), d, has_own_noises = self.gaussians.means.shape, scan.periods.size, scan.noises.ndim == 3
         shared = self.gaussians.owners.size
         self._pay(_A_SCAN + 30 * (shared * (size + d) ** 3 + count * (size + d) * d), scan)
-        self._budget.allot(8 * (count + shared) * d * d, _FILTERING, self._mend(), scan.pointer)  # the innovations
+        self._budget.allot(8 * (count + shared) * d * d, _FILTERING, self._hint(), scan.pointer)  # the innovations
         if scan.transitions is not None or scan.process_noises is not None:
             with np.errstate(all="ignore"):
                 self._predict(scan)
@@ -155,7 +155,7 @@ class Branches:
         return np.asarray(seen[self.merged.firsts[self.merged.firsts >= first] - first])
 
     def _pay(self, cost: int, scan: SensorScan) -> None:
-        self._budget.afford(cost, _FILTERING, self._mend(), scan.pointer)
+        self._budget.afford(cost, _FILTERING, self._hint(), scan.pointer)
         self._budget.spend(cost)
 
     def _occupy(self, branches: int, covariances: int, d: int) -> None:
@@ -167,7 +167,7 @@ class Branches:
         doubles = branches * (2 * size + d * d + 4 * steps + 8) + covariances * (4 * size * size + 2 * d * d)
         self._budget.occupy("max_table_bytes", 8 * doubles)
 
-    def _mend(self) -> str:
+    def _hint(self) -> str:
         tighten = "lower gate_probability, give tighter covariances, or send"
         return f'use fusion: "sequential", {tighten} fewer sensors at a time' if self._steps else f"{tighten} less"
 
@@ -209,7 +209,7 @@ class Branches:
         except TooManyPairsError:
             setting = "ASSOCD_MAX_HYPOTHESES" if by_count <= by_memory else "ASSOCD_MAX_TABLE_BYTES"
             passed = f"by this sensor there are more than the limit of {max(allowed, 0):,} hypotheses ({setting})"
-            raise TooLargeError.at(scan.pointer, f"{passed}; {self._mend()}") from None
+            raise TooLargeError.at(scan.pointer, f"{passed}; {self._hint()}") from None
 
 
 def _singular(scan: SensorScan, track: int, measurement: int) -> InvalidProblemError:
