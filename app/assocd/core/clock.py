@@ -21,17 +21,20 @@ class Clock:
         self._paces: dict[str, float] = {}
 
     def pace(self, work: str) -> float:
-        """Nanoseconds for an operation."""
+        """The nanoseconds that one operation of this kind of `work` is expected to take."""
         return self._paces.get(work, _FIRST_PACE)
 
     def learn(self, work: str, operations: float, nanoseconds: float) -> None:
-        """Only by steps, since the thread may have had to wait for a processor."""
+        """Move the pace toward a measured one. Only part of the way, since the thread may have waited for a core."""
         if operations >= _LEAST_LESSON:
             pace = self.pace(work)
             self._paces[work] = pace * min(max(nanoseconds / operations / pace, 0.25), 3.0) ** 0.5
 
     def relax(self, work: str) -> None:
-        """Work that is never begun teaches nothing, so a pace from a busy spell would otherwise last for ever."""
+        """Lower a slow pace a little, after `work` was cut down for want of time.
+
+        Work that is never begun teaches nothing, so a pace from a busy spell would otherwise last for ever.
+        """
         if (pace := self.pace(work)) > _FIRST_PACE:
             self._paces[work] = _FORGETTING * pace
 

@@ -5,6 +5,7 @@ from collections import Counter
 
 import numpy as np
 
+from assocd.core import time_shares
 from assocd.core.arrays import Floats, Integers
 from assocd.core.budget import Budget, Cost
 from assocd.core.errors import Fault, InfeasibleError, InvalidProblemError
@@ -25,7 +26,6 @@ from assocd.solvers.posteriors.modes import Modes
 from assocd.solvers.posteriors.set_fit import Rules, fit_set
 
 _WELL_SEEN = 0.02  # an existence probability
-_JOINTLY, _IN_TURN = 0.85, 0.6  # the share of the time for association, where a set fit follows
 _FEWER = 'raise it, send a smaller problem, or use fusion: "sequential"'
 _AN_EVENT = Cost(0, 100)
 
@@ -50,7 +50,7 @@ def _jointly(scene: Scene, options: Options, budget: Budget) -> tuple[Result, Po
     with budget.deadline.required("growing the hypotheses", _FEWER, then=0.5):
         branches, problem = joint_problem(scene, budget)
         _keep_time_for_moments(branches, budget)
-    with budget.deadline.portion(_JOINTLY if scene.posterior == "set" else 1):
+    with budget.deadline.portion(time_shares.JOINT_FUSION_BEFORE_FIT if scene.posterior == "set" else 1):
         probabilities, result = solve_hypotheses(problem, options.with_detection(scene.existences), budget)
     shares = branches.share_out(probabilities[: branches.hypotheses[0].size])
     return result, _posteriors(scene, branches, shares, problem.clutter_weights, result, budget)
@@ -106,7 +106,7 @@ def _in_turn(scene: Scene, options: Options, budget: Budget) -> tuple[Result, Po
             with budget.deadline.required("filtering these sensors", then=0.5):
                 seen = branches.grow(scan)
                 _keep_time_for_moments(branches, budget)
-            with budget.deadline.portion(_IN_TURN if scene.posterior == "set" else 1):
+            with budget.deadline.portion(time_shares.ONE_SENSOR_BEFORE_FIT if scene.posterior == "set" else 1):
                 shares, result = _associate(branches, scan, seen, options, budget)
             tracks = _posteriors(scene, branches, shares, scan.detection.log_clutter, result, budget)
         steps.append(result)

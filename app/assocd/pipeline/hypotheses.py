@@ -5,6 +5,7 @@ from copy import copy
 
 import numpy as np
 
+from assocd.core import time_shares
 from assocd.core.arrays import Floats, Integers
 from assocd.core.budget import Budget, Cost
 from assocd.core.errors import MAX_FAULTS, Fault, InfeasibleError, InvalidProblemError
@@ -44,8 +45,8 @@ def solve_hypotheses(problem: HypothesisProblem, options: Options, budget: Budge
     _refuse_unserved(problem, layout)
     budget.pay(_GATHERING, problem.members.size + problem.tracks.size)
     chosen = np.flatnonzero(layout.is_joint)
-    with deadline.portion(0.5 if options.best_assignments else 1):
-        with deadline.portion(0.4 if chosen.size else 1):
+    with deadline.portion(time_shares.MARGINALS_BEFORE_RANKING if options.best_assignments else 1):
+        with deadline.portion(time_shares.SIMPLE_CLUSTERS if chosen.size else 1):
             probabilities, result = _solve_simple_clusters(problem, layout, options, budget)
         if chosen.size:
             solution = solve_lists(layout.clusters, layout.lists, chosen, problem.sensors, options, budget)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from time import perf_counter
 
-from assocd.core import clock
+from assocd.core import clock, time_shares
 from assocd.core.budget import Budget, Interrupted
 from assocd.pipeline.outcomes import Outcome, Parsed
 from assocd.pipeline.routes import Route
@@ -15,7 +15,6 @@ from assocd.wire.limits import RequestLimits
 from assocd.wire.reader import PackedProblem
 
 _LIGHT_PARSE = 8_000_000  # operations; a body that needs more is read in another process
-_WRITING = 0.3  # of the time that parsing took is kept back from a limit, to write the answer
 PARSING = "parsing this request", "raise it, or send less; large arrays are quickest as CBOR"
 
 # Reads a body elsewhere; None if it cannot.
@@ -75,7 +74,7 @@ class Job:
 
     def run_in_chunks(self, budget: Budget, reader: Reader | None = None) -> list[bytes]:
         problems, start = self.parse(budget, reader), perf_counter()
-        began = self._began - int(_WRITING * 1e9 * self.parse_time)
+        began = self._began - int(time_shares.KEPT_FOR_WRITING * 1e9 * self.parse_time)
         try:
             chunks, self.outcomes = self._route.solve(problems, self._format, budget, began)
             self.forget()

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from assocd.core import time_shares
 from assocd.core.arrays import Floats, Indices, Integers, Records
 from assocd.core.budget import Budget, Cost
 from assocd.core.deadline import LAYING_OUT, RANKING
@@ -45,7 +46,7 @@ def solve_pairs(given: Problem, options: Options, budget: Budget) -> tuple[Float
         with deadline.required(*RANKING):
             events = rank(whole, options.best_assignments, budget)
             events = chain([next(events)], events)
-    with deadline.portion(0.5 if options.best_assignments > 1 else 1):
+    with deadline.portion(time_shares.MARGINALS_BEFORE_RANKING if options.best_assignments > 1 else 1):
         layout = solver_for(options.method)(SolverInput(problem, options, budget, whole))
     budget.check()
 

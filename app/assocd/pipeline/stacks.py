@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from assocd.core import time_shares
 from assocd.core.budget import Budget
 from assocd.core.errors import AssocdError
 from assocd.core.options import read_options
@@ -49,7 +50,7 @@ def solve_stack(requests: Sequence[Fields], budget: Budget, began: int) -> Itera
     solved = np.bincount(blocks[plan.unaffordable()], minlength=len(requests)) == 0
     plan.figures["cell_bytes"] *= solved[blocks]
     reached, plan = deadline.reached, plan._replace(operations=plan.figures["cost"][solved[blocks]].sum())
-    with deadline.portion(0.6):
+    with deadline.portion(time_shares.STACKED_SWEEP):
         if not sweep_in_time(clusters, plan, budget, beliefs):
             solved[blocks[beliefs.figures["stage"] != EXACT]] = False
     budget.check()

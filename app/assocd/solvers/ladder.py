@@ -6,6 +6,7 @@ docs/methods.md has this as a table.
 import math
 from typing import NamedTuple, Protocol
 
+from assocd.core import time_shares
 from assocd.core.budget import Budget
 from assocd.core.options import Options
 
@@ -43,10 +44,10 @@ class _Rung(NamedTuple):
 
 
 _LADDER = (
-    _Rung("sweep", 1, 0.6),
-    _Rung("guess", 1, 0.28),
+    _Rung("sweep", 1, time_shares.FIRST_SWEEP),
+    _Rung("guess", 1, time_shares.FIRST_GUESS),
     _Rung("refine", 1, 1),
-    _Rung("widen_if_cheaper", 10, 0.7, is_extra=True),
+    _Rung("widen_if_cheaper", 10, time_shares.WIDENING_BEFORE_SAMPLE, is_extra=True),
     _Rung("sample", 30, 1, is_extra=True),
     _Rung("widen", 10, 1, is_extra=True),
 )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from assocd.core import time_shares
 from assocd.core.arrays import Floats, Integers
 from assocd.core.budget import Budget
 from assocd.graph.clusters import SAMPLED, TRACKS
@@ -46,7 +47,7 @@ class Blend:
         self._write(chosen, values)
         figures = self._beliefs.figures
         figures["stage"][chosen], figures["error"][chosen] = SAMPLED, np.nan  # a proof was of BP's answer
-        reconcile(self._layout, figures["stage"] == SAMPLED, self._residual, 0.5, self._budget)
+        reconcile(self._layout, figures["stage"] == SAMPLED, self._residual, time_shares.CONSISTENCY, self._budget)
         errors = np.abs(self._values() - means) + _ERRORS * np.sqrt(self._sampling.variances)
         return largest(self._owners, errors, self._clusters.size)[chosen]
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from assocd.core import time_shares
 from assocd.core.arrays import Floats, Indices, Integers, Records, signed, unsigned
 from assocd.core.budget import Budget, Cost
 from assocd.core.tables import SharedTables
@@ -28,7 +29,7 @@ _MOST_CLUTTER = 1.0
 _OPERATIONS_A_TRACK, _FEWEST_TRACKS = 3.5e3, 111  # at effort 1; a smaller cluster has larger patches
 _LEAST_A_PAIR = 60.0  # operations, for the smallest patches and their estimate
 _TASK = 5e6  # operations
-_WORK, _TIME = "patches", 0.75  # the rest of the time is for consistency and the estimate
+_WORK = "patches"
 _AROUND = Cost(70_000, 20)  # choosing the strong pairs, and estimating the error afterwards
 
 
@@ -43,7 +44,7 @@ class Patched(NamedTuple):
 
 def has_time_for_patches(clusters: Clusters, budget: Budget) -> bool:
     least = _LEAST_A_PAIR * clusters.weights.size
-    return budget.deadline.fit(_WORK, least, _TIME) >= least
+    return budget.deadline.fit(_WORK, least, time_shares.PATCHES_PLANNED) >= least
 
 
 def refine(clusters: Clusters, scaled: Floats, weak: float, effort: float, budget: Budget, beliefs: Beliefs) -> Patched:
@@ -64,7 +65,7 @@ def refine(clusters: Clusters, scaled: Floats, weak: float, effort: float, budge
 
     sized = choose(np.full(clusters.size, math.inf))
     wanted = float(sized["cost"].sum())
-    if (room := budget.deadline.fit(_WORK, wanted, _TIME)) < wanted:
+    if (room := budget.deadline.fit(_WORK, wanted, time_shares.PATCHES_PLANNED)) < wanted:
         sized = choose(sized["cost"] * (room / wanted))
     patched = Patched(beliefs.pairs.copy(), beliefs.pairs.copy(), sized["neighbours"], float(sized["cost"].sum()))
     cells, tables = int(sized["cells"].max()) + LINE, SharedTables(budget)
@@ -84,7 +85,7 @@ def refine(clusters: Clusters, scaled: Floats, weak: float, effort: float, budge
     if patched.operations > _TASK:
         spent = np.concatenate([[0], np.cumsum(sized["cost"])])
         cuts = np.unique(np.interp(np.arange(_TASK, spent[-1], _TASK), spent, tracks) // LANES * LANES).tolist()
-    with budget.deadline.attempt(0.95, _WORK, patched.operations) as attempt:
+    with budget.deadline.attempt(time_shares.PATCHES_CUT_OFF, _WORK, patched.operations) as attempt:
         budget.run([partial(solve_range, *ends) for ends in pairwise([0, *map(int, cuts), int(tracks[-1])])])
     beliefs.figures["stage"][patched.sizes > 0] = REFINED_BP
     # Some tracks may still have BP's answer, of which nothing is known.

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from assocd.core import time_shares
 from assocd.core.arrays import Flags, Floats, Integers
 from assocd.core.budget import Budget
 from assocd.core.options import Options
@@ -112,7 +113,13 @@ class PairStages:
         patched = refine(clusters, self._scaled, weak, work.each, budget, beliefs)
         del self._scaled
         raw = beliefs.pairs.copy()
-        reconcile(self._layout, beliefs.figures["stage"] == REFINED_BP, self._residual(), 0.4, budget)
+        reconcile(
+            self._layout,
+            beliefs.figures["stage"] == REFINED_BP,
+            self._residual(),
+            time_shares.CONSISTENCY_OF_PATCHES,
+            budget,
+        )
         budget.check()
         self._track_errors, estimates = estimate_errors(clusters, patched, raw, beliefs)
         if (heavy := np.flatnonzero(is_heavy & (estimates < 1))).size:
@@ -137,13 +144,13 @@ class PairStages:
         if not (chosen := self._choose(max_steps, total)).size:
             return 0.0
         sampling = None
-        with budget.deadline.attempt(0.6):
+        with budget.deadline.attempt(time_shares.CHAIN_SETUP):
             operations = step * min(total, max_steps[chosen].sum())
             sampling = Sampling.start(self._layout, chosen, self._options.seed, operations, budget)
         if sampling is None:
             return 0.0
         chains, ceilings = sampling.chains(), np.zeros(clusters.size)
-        with budget.deadline.portion(0.85):
+        with budget.deadline.portion(time_shares.FIRST_RUN):
             chains.begin(max_steps[chosen], WARM_UP)
             # A sweep that is cheaper than the sampling still to come is better in every way.
             ceilings[chosen] = np.minimum(steps_to_reach(self._goal, chains.estimates, chains.steps), max_steps[chosen])
@@ -165,7 +172,7 @@ class PairStages:
             rough &= beliefs.figures["deviation"] > min(self._options.tolerance, Options.tolerance)
         if rough.any():
             before = np.concatenate(beliefs[:2])
-            reconcile(self._layout, rough, self._residual(), 0.5, self._budget)
+            reconcile(self._layout, rough, self._residual(), time_shares.CONSISTENCY, self._budget)
             moved = np.abs(np.concatenate(beliefs[:2]) - before).max()
             for name in ("deviation", "error", "estimate"):
                 beliefs.figures[name] = np.minimum(beliefs.figures[name] + rough * moved, 1.0)
@@ -199,7 +206,7 @@ class PairStages:
         ceilings = ceilings * (self._misses_goal() & (ceilings > self._allowances(self._options.effort)))
         if not ceilings.any():
             return 0.0
-        with budget.deadline.portion(0.2):
+        with budget.deadline.portion(time_shares.PLANNING_A_WIDER_SWEEP):
             plan = plan_sweeps(clusters, Allowance(math.inf, 0.0, total, hasty=True), budget, ceilings)
         if plan.operations:
             sweep_in_time(clusters, plan, budget, beliefs, keeping=True)
@@ -224,7 +231,7 @@ class PairStages:
         """Run the chains on, and blend them into some of the chosen clusters."""
         goal, deadline = self._goal, self._budget.deadline
         blend = Blend(self._layout, self._track_errors, sampling, self._residual(), self._budget)
-        with deadline.portion(0.88):
+        with deadline.portion(time_shares.MAIN_RUN):
             chains.finish(goal, max_steps, total)
         # Chains know less than BP's proof on a tree may, and where they have hardly run, less than the patches.
         known = self._beliefs.figures["estimate" if deadline.reached else "error"][chosen]
@@ -235,7 +242,7 @@ class PairStages:
         if errors.max() > goal:  # either the patches or the sample's noise is to blame, and more steps tell which
             max_steps[which] *= errors > goal
             taken = chains.steps.sum()
-            with deadline.portion(0.8):
+            with deadline.portion(time_shares.EXTRA_RUN):
                 chains.finish(_CLOSER * goal, max_steps, total)
             if chains.steps.sum() > taken:
                 errors = blend.mix(chosen[which])

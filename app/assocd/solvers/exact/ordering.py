@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from assocd.core import time_shares
 from assocd.core.arrays import Floats, Indices, Integers, Records, signed, unsigned
 from assocd.core.budget import Budget
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters, degree, node_count, pair_range, slots_of
@@ -67,7 +68,7 @@ class _Work(NamedTuple):
 def plan_sweeps(clusters: Clusters, allowance: Allowance, budget: Budget, ceilings: Floats = _NO_CEILINGS) -> Plan:
     """Plan every cluster as far as the allowance, the memory and the time go. `ceilings` are by cluster."""
     order, figures = np.empty(clusters.optional.size, np.int32), np.zeros(clusters.size, _PLANNED)
-    with budget.deadline.attempt(0.7):
+    with budget.deadline.attempt(time_shares.PLANNING):
         sums = _plan(
             clusters[:], *allowance, ceilings, float(budget.limits.max_table_bytes), budget.meter, order, figures
         )

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from assocd.core import time_shares
 from assocd.core.arrays import Flags
 from assocd.core.budget import Budget
 from assocd.core.deadline import LAYING_OUT
@@ -61,7 +62,7 @@ def _gate(problem: Problem, slight: float, budget: Budget) -> PrunedProblem | No
 
 def _prune_until_affordable(planned: Planned, errors: list[float], allowance: Allowance, budget: Budget) -> Planned:
     pruned, shares, (lightest, light_part) = planned.layout.pruned, None, _lightness(planned)
-    with budget.deadline.attempt(0.7):
+    with budget.deadline.attempt(time_shares.PRUNING):
         for error in errors:
             least = _MANY * (error > _SLIGHT)
             for by_share in (False, True):

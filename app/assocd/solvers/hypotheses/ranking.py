@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from assocd.core import time_shares
 from assocd.core.arrays import Floats, Indices, Records
 from assocd.core.budget import Budget, Cost
 from assocd.core.deadline import RANKING
@@ -77,9 +78,12 @@ def rank_events(clusters: Clusters, lists: HypothesisLists, options: Options, bu
 def _prepare(clusters: Clusters, lists: HypothesisLists, budget: Budget) -> Route:
     budget.pay(_PREPARING, lists.members.size + lists.logs.size)
     every, pairs, sizes = np.arange(clusters.size), clusters.weights.size, np.diff(lists.starts)
-    demands = by_pair(clusters, lists, balance(clusters, lists, every, 0.2, budget).shares)
+    demands = by_pair(clusters, lists, balance(clusters, lists, every, time_shares.RANKING_ORDER, budget).shares)
     order = decisive_order(clusters, every, narrow_order(clusters, every, budget), demands, budget)
-    (prices, _, tops), owners = balance(clusters, lists, every, 0.3, budget, _COLD), owners_of(sizes)
+    (prices, _, tops), owners = (
+        balance(clusters, lists, every, time_shares.RANKING_PRICES, budget, _COLD),
+        owners_of(sizes),
+    )
     # A measurement is worth its price to a track, less its part of how far the hypothesis is from the track's best.
     shortfalls = lists.logs - sums(owners, prices[lists.nodes], sizes.size) - tops.repeat(np.diff(lists.firsts))
     gains = prices[clusters.neighbours[:pairs]] + largest(lists.members, shortfalls[owners] / sizes[owners], pairs)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from assocd.core import time_shares
 from assocd.core.arrays import Flags, Floats, Integers, Records
 from assocd.core.budget import Budget
 from assocd.core.deadline import IN_TIME
@@ -108,15 +109,19 @@ class ListStages:
         clusters, lists, chosen, deadline = self._clusters, self._lists, self._chosen, self._budget.deadline
         by_width, least = 2 * _BEAMS_A_WIDTH * self._tracks.sum(), _BEAMS_A_HYPOTHESIS * lists.logs.size
         width = min(max(work.total / 2 / by_width, _LEAST_WIDTH), _FIRST_WIDTH)
-        if self._can_guess and deadline.room(_FIRST_BEAMS, 0.5) < least + by_width * _LEAST_WIDTH:
+        if self._can_guess and deadline.room(_FIRST_BEAMS, time_shares.BEAM_SETUP) < least + by_width * _LEAST_WIDTH:
             deadline.reached = True
             return 0.0
         beams = None
-        with deadline.attempt(0.5) if self._can_guess else deadline.required(_PREPARING):
+        with deadline.attempt(time_shares.BEAM_SETUP) if self._can_guess else deadline.required(_PREPARING):
             beams = Beams(clusters, lists, chosen, self._order, self._balanced, self._options.seed, self._budget)
         if beams is None:
             return 0.0
-        room = deadline.fit(_FIRST_BEAMS, least + by_width * width, 0.9 if self._can_guess else 0.5)
+        room = deadline.fit(
+            _FIRST_BEAMS,
+            least + by_width * width,
+            time_shares.FIRST_BEAMS_PLANNED if self._can_guess else time_shares.NEEDED_BEAMS_PLANNED,
+        )
         if room < least + by_width * width:
             width = max((room - least) / by_width, _LEAST_WIDTH)
         attempt = deadline.attempt(1, _FIRST_BEAMS, least + by_width * width)
@@ -139,7 +144,11 @@ class ListStages:
         sampling, is_needed = None, not self.has_answer()
         if not is_needed and not self._has_time_to_sample(which):
             return 0.0
-        with budget.deadline.required("finding a joint event") if is_needed else budget.deadline.attempt(0.6):
+        with (
+            budget.deadline.required("finding a joint event")
+            if is_needed
+            else budget.deadline.attempt(time_shares.CHAIN_SETUP)
+        ):
             apart = complete_starts(clusters, lists, self._chosen[which], self._starts, options.seed, budget)
             if (started := self._has_event()[which]).any():
                 given = self._chosen[which[started]], self._sensors, self._beams.prices, self._starts.copy()
@@ -150,7 +159,7 @@ class ListStages:
         worm = self._sample = Sample(np.zeros(lists.logs.size), np.full(count, np.inf), np.zeros(count, np.bool_))
         max_steps = np.minimum(self._allowances(work.each)[which] / STEP, total)
         least, chains = least_steps(sampling.sizes), sampling.chains(worm.probabilities)
-        with budget.deadline.portion(0.9):
+        with budget.deadline.portion(time_shares.RUNS_OVER_HYPOTHESES):
             chains.begin(np.maximum(np.minimum(least * total / least.sum(), max_steps), CHAINS * sampling.sizes))
             chains.finish(options.target_error, np.minimum(max_steps, _TRIAL * least), total)
             chains.finish(options.target_error, max_steps * (chains.estimates < POOR), total)
@@ -200,9 +209,12 @@ class ListStages:
         # Sampling would cost more by the square of the accuracy, so a sweep may too.
         allowances = np.maximum(allowances, np.minimum(self._options.finer * allowances, exact.ALLOWANCE))
         # A hasty sweep that fails has seldom spent a third of its allowance.
-        total, room = budget.limits.max_operations / budget.problems / 4, budget.deadline.room(_SWEEP, 1.5)
+        total, room = (
+            budget.limits.max_operations / budget.problems / 4,
+            budget.deadline.room(_SWEEP, time_shares.HYPOTHESIS_SWEEP_PLANNED),
+        )
         given = self._clusters, self._lists, route, self._chosen, math.inf, np.minimum(allowances, room)
-        with budget.deadline.attempt(0.6, _SWEEP) as attempt:
+        with budget.deadline.attempt(time_shares.HYPOTHESIS_SWEEP_CUT_OFF, _SWEEP) as attempt:
             swept = sweep_lists(*given, self._exact.probabilities, budget, total=total, hasty=True)
             attempt.operations = swept["operations"].sum()
         budget.check()

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from assocd.core import time_shares
 from assocd.core.arrays import Flags, Floats, Integers
 from assocd.core.budget import Budget, Cost
 from assocd.core.problem import Problem
@@ -55,7 +56,7 @@ def fit_set(
     whole, mixtures, missed = (own, branches, missed) if modes is None else modes.join(own, branches, missed, budget)
     apart = np.flatnonzero((mixtures.weights >= _FAINT) & ~missed)
     hypotheses = _hypotheses(whole, mixtures, apart, rules.periods, budget)
-    with budget.deadline.attempt(0.5):  # every trade leaves a whole fit
+    with budget.deadline.attempt(time_shares.SET_FIT_TRADES):  # every trade leaves a whole fit
         holders, held, amounts, changed, work = descend(
             hypotheses[:], whole.means, rivals[:], max_operations, budget.meter
         )
