@@ -58,7 +58,7 @@ else:
 
 _guard_forks()
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Assignment",

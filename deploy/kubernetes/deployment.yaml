@@ -35,7 +35,7 @@ spec:
             matchLabels: *labels
       containers:
         - name: assocd
-          image: assocd:0.1.0 # push it to your registry, and name it here
+          image: assocd:0.4.0 # push it to your registry, and name it here
           ports:
             - {name: http, containerPort: 8000}
           env:
