@@ -48,6 +48,7 @@ lint: $(DEV)
 
 openapi: $(RUNTIME)
 	$(BIN)/python -m openapi.write_schema > openapi/openapi.json
+	$(BIN)/python -m openapi.write_fields > docs/fields.md
 
 bench: $(DEV)
 	$(BIN)/python -m benchmarks.speed $(ARGS)

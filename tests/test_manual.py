@@ -3,11 +3,7 @@ import re
 
 import pytest
 
-import assocd
-from assocd.core.schema import schema_of
-from assocd.inputs.arguments import PROBLEM, SENSOR
-from assocd.inputs.tracking.arguments import MODEL, TRACKS_REQUEST
-from tests.manual import PAGES, ROOT, assert_answers_the_readme, blocks
+from tests.manual import PAGES, assert_answers_the_readme, blocks
 
 
 def test_the_readme_shows_the_real_answer(server):
@@ -32,20 +28,6 @@ def test_the_example_of_an_error(http):
     assert http.post("/v1/marginals", json={"weights": [[1, -3]]}).json() == json.loads(
         blocks("docs/api.md", "json")[0]
     )
-
-
-@pytest.mark.parametrize(
-    ("pages", "requests", "classes"),
-    [
-        (["api", "inputs", "multisensor"], [PROBLEM, SENSOR], [assocd.Result, assocd.Cluster, assocd.Assignment]),
-        (["tracker"], [TRACKS_REQUEST, MODEL], [assocd.Tracks, assocd.TracksAnswer]),
-    ],
-)
-def test_every_field_is_described(pages, requests, classes):
-    text = "".join((ROOT / f"docs/{name}.md").read_text() for name in pages)
-    parts = (field.kind for schema in requests for field in schema.parts.values())
-    schemas = (*requests, *parts, *map(schema_of, classes))
-    assert [name for schema in schemas for name in schema.fields if f"`{name}`" not in text] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

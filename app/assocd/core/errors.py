@@ -15,7 +15,7 @@ class Fault(NamedTuple):
 
 
 class AssocdError(Exception):
-    """Base of every error that assocd raises. `detail` says what is wrong and how to fix it; `errors` holds the places."""
+    """Base of every error that assocd raises. `detail` says what is wrong and how to fix it, and `errors` where."""
 
     code = "internal_error"
 
