@@ -8,7 +8,8 @@ import httpx
 import numpy as np
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("[a-z]*/README.md"))]
+_PATTERNS = "*.md", "docs/*.md", "[a-z]*/README.md", "benchmarks/results/*.md"
+PAGES = [page for pattern in _PATTERNS for page in sorted(ROOT.glob(pattern))]
 
 
 def blocks(page, language):

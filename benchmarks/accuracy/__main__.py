@@ -1,11 +1,11 @@
 """Largest errors, how often the estimate covers them, and what they cost."""
 
 import argparse
-from pathlib import Path
 
 import assocd
 from benchmarks.accuracy import tables
 from benchmarks.accuracy.kinds import KINDS, cases
+from benchmarks.report import Report, is_standard_run
 
 PARTS = {
     "default": tables.default,
@@ -22,17 +22,17 @@ def main() -> None:
     )
     parser.add_argument("--scenes", type=int, default=20, help="of each kind")
     parser.add_argument("--seed", type=int, default=5_000, help="of the first scene of each kind")
-    parser.add_argument("--plot", type=Path, default=Path("build/accuracy.png"), help="where the plot goes")
     arguments = parser.parse_args()
+    report = Report("accuracy", is_standard_run(parser, arguments))
     assocd.warm_up()
     found = {kind: cases(kind, arguments.scenes, arguments.seed) for kind in KINDS}
     for part in arguments.only:
         if part == "plot":
             from benchmarks.accuracy.plot import draw
 
-            draw(found, arguments.plot)
+            draw(found, report.folder / "accuracy.png")
         else:
-            tables.report(part, PARTS[part](found, arguments.scenes))
+            report.table(part, PARTS[part](found, arguments.scenes))
 
 
 if __name__ == "__main__":

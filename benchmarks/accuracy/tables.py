@@ -1,7 +1,7 @@
 """The rows of the report."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,11 +11,11 @@ import assocd
 from assocd.core.arrays import Floats
 from benchmarks import crowds, scenes
 from benchmarks.accuracy.kinds import ROUNDING, Case, Kind, check_answer, largest_error
-from benchmarks.speed.measure import Row, duration, in_turn, timed
+from benchmarks.report import Rows
+from benchmarks.speed.measure import duration, in_turn, timed
 
 _MOST_DROPPED = 1e-4  # the most that dropping negligible pairs may move a probability
 Found = dict[Kind, list[Case]]
-Rows = Iterator[list[str]]
 
 
 class Run(NamedTuple):
@@ -36,18 +36,6 @@ class Run(NamedTuple):
         return str(np.sum(self.errors <= self.estimates + 1e-12))
 
 
-def timing_rows(rows: list[Row]) -> Rows:
-    yield ["work", "assocd", "against", "ratio"]
-    yield from map(list, rows)
-
-
-def report(title: str, rows: Rows) -> None:
-    """Print a table whose first row is its heading."""
-    print(f"\n## {title}\n")
-    for index, cells in enumerate(rows):
-        print(f"| {' | '.join(cells)} |" + f"\n|{' --- |' * len(cells)}" * (index == 0), flush=True)
-
-
 def run(cases: list[Case], **options: Any) -> Run:
     rows = []
     for fields, truth in cases:
@@ -64,15 +52,8 @@ def _name(kind: Kind) -> str:
 
 def default(found: Found, _count: int) -> Rows:
     yield [
-        "kind",
-        "largest: `bp`",
-        "patches",
-        "default",
-        "mean: patches",
-        "default",
-        "time: patches",
-        "default",
-        "slowest",
+        *("kind", "largest, `bp`", "largest, patches", "largest, default", "mean, patches", "mean, default"),
+        *("time, patches", "time, default", "slowest, default"),
     ]
     for kind, cases in found.items():
         bp, patches, ours = run(cases, method="bp"), run(cases, target_error=1), run(cases)
@@ -85,7 +66,8 @@ def default(found: Found, _count: int) -> Rows:
 
 
 def targets(found: Found, count: int) -> Rows:
-    yield [f"covered, of {count}", "target 1", "default", "0.02", "0.005", "0.005: met", "largest", "time", "slowest"]
+    covered = (f"covered, {target}" for target in ("target 1", "default", "0.02", "0.005"))
+    yield [f"kind, {count} scenes", *covered, *(f"{figure}, 0.005" for figure in ("met", "largest", "time", "slowest"))]
     for kind, cases in found.items():
         runs = [run(cases, target_error=target) for target in (1, None, 0.02, 0.005)]
         fine = runs[-1]

@@ -4,14 +4,12 @@ import argparse
 import gc
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 import assocd
 from assocd.core.arrays import Flags, Floats
 from benchmarks.accuracy.kinds import Case
-from benchmarks.accuracy.tables import Rows, report
 from benchmarks.deadlines import sharing
 from benchmarks.deadlines.kinds import kinds
 from benchmarks.deadlines.runs import (
@@ -25,16 +23,17 @@ from benchmarks.deadlines.runs import (
     through,
     with_control,
 )
+from benchmarks.report import Report, Rows, is_standard_run
 from benchmarks.serving import running_server
 
 LIMITS, _SERVER_LIMITS = (2, 10, 50), (3, 10, 50)
-_HEADING = "ms: median; p99", "on time", "answered", "error"
+_HEADING = "median ms", "p99 ms", "on time", "answered", "error"
 _PARTS = "process", "server", "sharing", "plot"
 Found = dict[str, list[Case]]
 
 
-def _times(times: Floats) -> str:
-    return f"{np.median(times):.1f}; {np.quantile(times, 0.99):.1f}"
+def _times(times: Floats) -> list[str]:
+    return [f"{np.median(times):.1f}", f"{np.quantile(times, 0.99):.1f}"]
 
 
 def _accuracy(ours: Run) -> Iterator[str]:
@@ -46,13 +45,13 @@ def _accuracy(ours: Run) -> Iterator[str]:
 
 
 def process(found: Found, calls: int) -> Rows:
-    yield ["scenes", "limit", *_HEADING, "reached", "largest", "estimate", "covered", "control"]
+    yield ["scenes", "limit, ms", *_HEADING, "reached", "largest", "estimate", "covered", "control"]
     for name, cases in found.items():
         for limit in LIMITS:
             stalls: list[float] = []
             ours = run(with_control(stalls), cases, limit, calls)
             yield [
-                *(name, str(limit), _times(ours.times), f"{punctual(ours.times, limit):.1%}"),
+                *(name, str(limit), *_times(ours.times), f"{punctual(ours.times, limit):.1%}"),
                 f"{ours.answered.mean():.0%}",
                 f"{ours.errors.mean():.3f}" if ours.errors.size else "",
                 *_accuracy(ours),
@@ -62,7 +61,7 @@ def process(found: Found, calls: int) -> Rows:
 
 def server(found: Found, calls: int) -> Rows:
     def cells(times: Floats, answered: Flags, limit: float) -> list[str]:
-        return [_times(times), f"{answered_in_time(times, answered, limit):.1%}", f"{answered.mean():.0%}"]
+        return [*_times(times), f"{answered_in_time(times, answered, limit):.1%}", f"{answered.mean():.0%}"]
 
     def marginals(cases: list[Case], limit: float) -> list[str]:
         ours = run(call, cases, limit, calls)
@@ -74,14 +73,14 @@ def server(found: Found, calls: int) -> Rows:
 
     trials = {name: partial(marginals, cases) for name, cases in found.items()}
     trials |= {f"tracker, {targets} targets": partial(tracks, targets) for targets in (12, 100)}
-    yield ["scenes", "limit", f"idle, {_HEADING[0]}", *_HEADING[1:], f"busy, {_HEADING[0]}", *_HEADING[1:]]
+    yield ["scenes", "limit, ms", "server", *_HEADING]
     with running_server(**ANY_WORK) as running, through(running) as call:
         for name, trial in trials.items():
             for limit in _SERVER_LIMITS:
-                idle = trial(limit)
+                yield [name, str(limit), "idle", *trial(limit)]
                 with kept_busy(running):
                     busy = trial(limit)
-                yield [name, str(limit), *idle, *busy]
+                yield [name, str(limit), "busy", *busy]
 
 
 def main() -> None:
@@ -89,22 +88,22 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=_PARTS, default=_PARTS, help="just these parts")
     parser.add_argument("--calls", type=int, default=300, help="at least, for each kind and limit")
     parser.add_argument("--seed", type=int, default=5_000, help="of the first scene of each kind")
-    parser.add_argument("--plot", type=Path, default=Path("build/deadlines.png"), help="where the plot goes")
     arguments = parser.parse_args()
+    report = Report("deadlines", is_standard_run(parser, arguments))
     assocd.warm_up()
     found = kinds(arguments.seed)
     gc.freeze()  # as the manual advises
     if "process" in arguments.only:
-        report("In process", process(found, arguments.calls))
+        report.table("process", process(found, arguments.calls))
     if "server" in arguments.only:
-        report("Through a server", server(found, arguments.calls))
+        report.table("server", server(found, arguments.calls))
     if "sharing" in arguments.only:
-        report("On time on a busy server", sharing.on_time(found["crowded"], arguments.calls))
-        report("The slowdown of a request without a limit", sharing.slowdown())
+        report.table("on-time", sharing.on_time(found["crowded"], arguments.calls))
+        report.table("slowdown", sharing.slowdown())
     if "plot" in arguments.only:
         from benchmarks.deadlines.plot import draw
 
-        draw(found, arguments.plot)
+        draw(found, report.folder / "deadlines.png")
 
 
 if __name__ == "__main__":

@@ -13,9 +13,9 @@ import numpy as np
 
 from assocd.wire import cbor
 from benchmarks.accuracy.kinds import Case
-from benchmarks.accuracy.tables import Rows
 from benchmarks.deadlines.runs import ANY_WORK, answered_in_time, kept_busy, run, through, timed_post
 from benchmarks.load.traffic import ROUTE, connect
+from benchmarks.report import Rows
 from benchmarks.serving import Server, running_server
 
 _NICENESSES = 0, 10, 15, 19

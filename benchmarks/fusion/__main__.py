@@ -1,15 +1,21 @@
 """Several sensors: accuracy, ranking and speed."""
 
 import argparse
+import subprocess
+import sys
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 import assocd
-from benchmarks.accuracy.tables import Rows, report, timing_rows
 from benchmarks.fusion import accuracy, kinds, plain, scenes
+from benchmarks.report import Report, Rows, is_standard_run, timing_rows
+from benchmarks.serving import running_server
+from benchmarks.speed.library import SOLENT
 from benchmarks.speed.measure import duration, faster, in_turn, megabytes, multiple, peak_memory, timed
+
+_PARTS = "accuracy", "ranking", "speed", "example"
 
 
 def _ranking(count: int) -> Rows:
@@ -56,9 +62,16 @@ def _speed() -> Iterator[list[str]]:
     yield from timing_rows(rows)
 
 
+def _example() -> str:
+    """What examples/fusion.py prints for the ship scans."""
+    with running_server() as server:
+        command = [sys.executable, "-m", "examples.fusion", str(SOLENT), "--url", server.url]
+        return subprocess.check_output(command, text=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.fusion", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=("accuracy", "ranking", "speed"), help="just these")
+    parser.add_argument("--only", nargs="+", choices=_PARTS, default=_PARTS, help="just these")
     parser.add_argument("--scenes", type=int, default=20, help="of each kind")
     arguments = parser.parse_args()
     parts = {
@@ -66,9 +79,14 @@ def main() -> None:
         "ranking": _ranking(arguments.scenes),
         "speed": _speed(),
     }
+    report = Report("fusion", is_standard_run(parser, arguments))
     assocd.warm_up()
-    for name in arguments.only or parts:
-        report(name, parts[name])
+    for name in arguments.only:
+        if name in parts:
+            report.table(name, parts[name])
+        elif SOLENT.exists():
+            print(printed := _example())
+            report.keep(name, f"```text\n{printed}```")
 
 
 if __name__ == "__main__":

@@ -12,9 +12,9 @@ import numpy as np
 import assocd
 from assocd.core.arrays import Floats
 from benchmarks.accuracy.kinds import check_answer
-from benchmarks.accuracy.tables import Rows
 from benchmarks.fusion import kinds, scenes
 from benchmarks.fusion.kinds import Fields
+from benchmarks.report import Rows
 from benchmarks.speed.measure import duration, timed
 
 _QUALITIES = {"ordinary": scenes.ORDINARY, "sharp": scenes.SHARP}

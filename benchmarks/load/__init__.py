@@ -1,1 +1,1 @@
-"""The server under load: `python -m benchmarks.load`. docs/benchmarks.md has the figures."""
+"""The server under load: `python -m benchmarks.load`. benchmarks/results/load.md has the figures."""

@@ -1,11 +1,9 @@
-"""Print a Markdown table of the server's behaviour under load. Linux only."""
+"""The server's behaviour under load. Linux only."""
 
 import argparse
 import time
 from collections import Counter
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
 
 import numpy as np
 import orjson
@@ -14,18 +12,17 @@ from assocd.settings import Settings
 from benchmarks.load.largest import HUNGRIEST, LARGEST
 from benchmarks.load.mixture import run_mixture
 from benchmarks.load.traffic import ROUTE, connect, outcome, status_of, uniform
+from benchmarks.report import Report, Rows, is_standard_run
 from benchmarks.serving import Server, running_server
 
 MIB = 1 << 20
 _THREADS: int = Settings.model_fields["threads"].default
 
 
-class Row(NamedTuple):
-    check: str
-    measured: str
+_CHECKS = ["check", "measured"]
 
 
-def overload(server: Server, share: float) -> Iterator[Row]:
+def overload(server: Server, share: float) -> Rows:
     """Requests arrive on a fixed schedule, whether or not earlier ones have been answered."""
 
     def call(serial: int) -> str:
@@ -37,6 +34,7 @@ def overload(server: Server, share: float) -> Iterator[Row]:
         with ThreadPoolExecutor(_THREADS) as pool:
             return Counter(pool.map(call, range(count))), count / (time.perf_counter() - began)
 
+    yield _CHECKS
     capacity = unhurried(100)[1]
     before, count = server.memory(), max(int(4 * capacity * 15 * share), 200)
     server.reset_peak_memory()
@@ -50,16 +48,16 @@ def overload(server: Server, share: float) -> Iterator[Row]:
     growth = (server.peak_memory() - before) / MIB
     after, rate = unhurried(100)
 
-    yield Row("overload: offered", f"{times:.1f} x {capacity:.0f} requests/s")
+    yield ["overload: offered", f"{times:.1f} x {capacity:.0f} requests/s"]
     if outcomes.keys() - {"refused"} != {"right"}:
         raise RuntimeError(f"under overload, some replies must be right and the rest refused; got {_tally(outcomes)}")
-    yield Row("overload: outcomes", _tally(outcomes))
-    yield Row("overload: memory", f"{growth:+.0f} MiB at the peak")
+    yield ["overload: outcomes", _tally(outcomes)]
+    yield ["overload: memory", f"{growth:+.0f} MiB at the peak"]
     _check_all_right("after the overload", after)
-    yield Row("overload: afterwards", f"{_tally(after)}, {rate:.0f} requests/s")
+    yield ["overload: afterwards", f"{_tally(after)}, {rate:.0f} requests/s"]
 
 
-def endurance(server: Server, share: float) -> Iterator[Row]:
+def endurance(server: Server, share: float) -> Rows:
     """Small problems; one request in 20 is invalid, and one in 500 goes to a solver thread on a new connection."""
 
     def call(count: int) -> Counter[str]:
@@ -79,6 +77,7 @@ def endurance(server: Server, share: float) -> Iterator[Row]:
         with ThreadPoolExecutor(2) as pool:
             return sum(pool.map(call, [count // 2] * 2), Counter())
 
+    yield _CHECKS
     run(2_000)
     before, count = server.memory(), 40 * max(int(5_000 * share), 1)
     outcomes = run(count)
@@ -86,15 +85,16 @@ def endurance(server: Server, share: float) -> Iterator[Row]:
     expected = Counter({"right": count - count // 20, "status 422": count // 20})
     if outcomes != expected:
         raise RuntimeError(f"{count:,} requests should give {_tally(expected)}; got {_tally(outcomes)}")
-    yield Row(f"memory over {count:,} requests", f"{growth:+.1f} MiB; {_tally(outcomes)}")
+    yield [f"memory over {count:,} requests", f"{growth:+.1f} MiB; {_tally(outcomes)}"]
 
 
-def neighbours(server: Server, share: float) -> Iterator[Row]:
+def neighbours(server: Server, share: float) -> Rows:
     """bp_plain runs in Python, and so competes for the interpreter; mcmc only competes for a core."""
     long_solves = {
         "mcmc": {"weights": np.ones((30, 30)), "mcmc_steps": 790_000_000},
         "bp_plain": {"weights": np.full((100, 100), 1e30), "tolerance": 1e-300, "max_iterations": 10**7},
     }
+    yield _CHECKS
     for method, fields in long_solves.items():
         with connect(server) as long, connect(server) as connection:
             long.request("POST", ROUTE, orjson.dumps(fields | {"method": method}, option=orjson.OPT_SERIALIZE_NUMPY))
@@ -114,12 +114,13 @@ def neighbours(server: Server, share: float) -> Iterator[Row]:
             raise RuntimeError(f"the long `{method}` was not stopped when its client hung up") from error
         p99 = float(np.percentile(waits, 99))
         measured = f"p99 {p99:.1f} ms of {len(waits):,}" + ("" if overlapped else "; the long solve ended early")
-        yield Row(f"small requests during a long `{method}`", measured)
+        yield [f"small requests during a long `{method}`", measured]
 
 
-def largest(server: Server, share: float) -> Iterator[Row]:
+def largest(server: Server, share: float) -> Rows:
     """Meanwhile, a small problem and `/health/live` are asked for in turn."""
     trials = [(name, 1) for name in LARGEST] + [(HUNGRIEST, _THREADS)]
+    yield ["request", "status", "time", "others", "peak"]
     for name, copies in trials[: max(round(share * len(trials)), 1)]:
         build, status, route = LARGEST[name]
         body, waits, outcomes = build(), [0.0], Counter[str]()
@@ -140,12 +141,14 @@ def largest(server: Server, share: float) -> Iterator[Row]:
         if statuses != {status}:
             raise RuntimeError(f"{work}: the status should be {status}; got {sorted(statuses)}")
         _check_all_right(f"beside {work}", outcomes)
-        yield Row(work, f"{status} in {seconds:.1f} s; others {1000 * max(waits):.0f} ms; peak {peak:,.0f} MiB")
+        yield [work, str(status), f"{seconds:.1f} s", f"{1000 * max(waits):.0f} ms", f"{peak:,.0f} MiB"]
 
 
-def mixture(server: Server, share: float) -> Iterator[Row]:
+def mixture(server: Server, share: float) -> Rows:
+    yield _CHECKS
     statuses, peak = run_mixture(server, 120 * share, max(round(share * len(LARGEST)), 1))
-    yield Row("a mixture, from 28 clients", f"{_tally(statuses)}; peak {peak / MIB:,.0f} MiB; the gauges return to 0")
+    yield ["outcomes", _tally(statuses)]
+    yield ["peak memory", f"{peak / MIB:,.0f} MiB"]
 
 
 def _check_all_right(when: str, outcomes: Counter[str]) -> None:
@@ -163,12 +166,10 @@ def main() -> None:
     parser.add_argument("--only", choices=parts, action="append", help="run this part (default: all)")
     parser.add_argument("--smoke", action="store_true", help="a fiftieth of the load, to see that the benchmark runs")
     arguments = parser.parse_args()
-
-    print("| check | measured |\n| --- | --- |")
+    report = Report("load", is_standard_run(parser, arguments))
     for name in arguments.only or parts:
         with running_server() as server:
-            for row in parts[name](server, 0.02 if arguments.smoke else 1):
-                print(f"| {row.check} | {row.measured} |", flush=True)
+            report.table(name, parts[name](server, 0.02 if arguments.smoke else 1))
 
 
 if __name__ == "__main__":

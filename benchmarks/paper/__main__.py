@@ -8,8 +8,9 @@ from pathlib import Path
 
 from benchmarks.paper.design import points
 from benchmarks.paper.summary import load, save
-from benchmarks.paper.tables import report
+from benchmarks.paper.tables import tables
 from benchmarks.paper.trials import run
+from benchmarks.report import Report
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -19,9 +20,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("--seed", type=int, default=0, help="of the scenes and the chains (default 0)")
     add("--workers", type=int, default=os.cpu_count() or 1, help="processes (default: one for each core)")
     add("--quick", action="store_true", help="two points on each plot: a check that everything runs")
-    add("--output", type=Path, default=Path("build/paper"), help="folder for the results (default build/paper)")
+    add("--output", type=Path, help="for the plots and the summary (default benchmarks/results; other runs: build)")
     add("--redraw", action="store_true", help="run nothing: use the paper-summary.json in the output folder")
     options = parser.parse_args(arguments)
+    is_standard = not (options.quick or options.seed or options.output) and options.trials is None
+    report = Report("paper", keep=is_standard)
+    options.output = options.output or report.folder
     if options.trials is None:
         options.trials = 2 if options.quick else 200
     if options.trials < 1 or options.workers < 1 or options.seed < 0:
@@ -36,7 +40,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if summary is None:
         summary = run(points(options.quick), options.trials, options.seed, options.workers)
         save(summary, path)
-    print(f"{report(summary)}\n\nSummary: {path}")
+    for name, text in tables(summary).items():
+        print(text, end="\n\n")
+        report.keep(name, text)
+    print(f"Summary: {path}")
     if find_spec("matplotlib") is None:
         print("No plots: install the extra assocd[plot], and repeat with --redraw.")
         return

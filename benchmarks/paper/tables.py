@@ -1,7 +1,7 @@
 """A run's tables, in Markdown: the paper's claims against the measurements, each method's figures, and the trials."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from statistics import fmean, median
 
 import numpy as np
@@ -13,14 +13,21 @@ from assocd.core.limits import Limits
 from assocd.solvers.bp.contraction import iteration_bounds
 from benchmarks.paper.design import CONTENDERS, REFERENCE_STEPS, SENSORS, SQUARES, STRIPS
 from benchmarks.paper.summary import Row, Summary
+from benchmarks.report import markdown
 
 _PUBLISHED = [case for case in SENSORS if case != "clean"]
 _SHARP = ["Pd 0.9", "r 0.1"]
 
 
-def report(summary: Summary) -> str:
+def tables(summary: Summary) -> dict[str, str]:
+    """Each table of the run, in Markdown, by its name on the page of results."""
     run = f"Seed {summary.seed}; {summary.seconds:.0f} s on {summary.workers} workers; {summary.machine}."
-    return "\n\n".join([_claims(summary), _methods(summary), _trials(summary), _exceptions(summary), run])
+    return {
+        "claims": _claims(summary),
+        "errors": _methods(summary, "error", _mean_error),
+        "times": _methods(summary, "time", _mean_time),
+        "trials": "\n\n".join([_trials(summary), _exceptions(summary), run]),
+    }
 
 
 def bounds_on_iterations(track_weights: ArrayLike, measurement_weights: ArrayLike = math.inf) -> Floats:
@@ -100,20 +107,25 @@ def _growth(rows: Sequence[Row]) -> str:
     )
 
 
-def _methods(summary: Summary) -> str:
+def _methods(summary: Summary, figure: str, show: Callable[[Sequence[Row], str], str]) -> str:
+    def cell(rows: Sequence[Row], name: str) -> str:
+        return "too costly" if any(row.scores[name].refused for row in rows) else show(rows, name)
+
     columns = {f"six targets, {case}": summary.of(case) for case in ("baseline", "Pd 0.9", "clean")}
     for case in (STRIPS, SQUARES):
         row = [row for row in summary.of(case) if not row.sampled_references][-1]
         columns[f"{case}, {row.x:g} targets"] = [row]
-    lines = ([name, *(_cell(rows, name) for rows in columns.values())] for name in CONTENDERS)
-    return _table(["error, time", *columns], lines)
+    lines = ([name, *(cell(rows, name) for rows in columns.values())] for name in CONTENDERS)
+    return _table([figure, *columns], lines)
 
 
-def _cell(rows: Sequence[Row], name: str) -> str:
-    if any(row.scores[name].refused for row in rows):
-        return "too costly"
-    error, milliseconds = fmean(_errors(rows, name)), 1e3 * fmean(row.scores[name].seconds or 0 for row in rows)
-    return f"{_shown(error)}, {float(f'{milliseconds:.2g}'):g} ms"
+def _mean_error(rows: Sequence[Row], name: str) -> str:
+    return _shown(fmean(_errors(rows, name)))
+
+
+def _mean_time(rows: Sequence[Row], name: str) -> str:
+    milliseconds = 1e3 * fmean(row.scores[name].seconds or 0 for row in rows)
+    return f"{float(f'{milliseconds:.2g}'):g} ms"
 
 
 def _trials(summary: Summary) -> str:
@@ -140,4 +152,4 @@ def _exceptions(summary: Summary) -> str:
 
 
 def _table(head: Sequence[str], lines: Iterable[Sequence[object]]) -> str:
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in (head, ["---"] * len(head), *lines))
+    return "\n".join(markdown([head, *lines]))

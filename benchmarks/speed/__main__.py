@@ -1,11 +1,9 @@
-"""Run the benchmarks, and print a Markdown table for each part."""
+"""The speed of the library, the Stone Soup associator and the service, beside their peers."""
 
 import argparse
-import os
-import platform
-from importlib.metadata import version
 
 from assocd.warmup import warm_up
+from benchmarks.report import Report, timing_rows
 from benchmarks.speed import library, scaling, service, stonesoup, vectors
 
 PARTS = {
@@ -24,14 +22,10 @@ PARTS = {
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS), help="run just these parts")
-    parts = parser.parse_args().only
+    parts, report = parser.parse_args().only, Report("speed", keep=True)
     warm_up()
-    packages = ", ".join(f"{name} {version(name)}" for name in ("assocd", "numba", "stonesoup", "pyehm", "fastapi"))
-    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {packages}")
     for part in parts:
-        print(f"\n## {part}\n\n| work | assocd | against | ratio |\n| --- | --- | --- | --- |")
-        for row in PARTS[part]():
-            print(f"| {' | '.join(row)} |", flush=True)
+        report.table(part, timing_rows(PARTS[part]()))
 
 
 if __name__ == "__main__":

@@ -10,8 +10,8 @@ import numpy as np
 
 import assocd
 from assocd.solvers.posteriors.mixtures import Posteriors
-from benchmarks.accuracy.tables import Rows, report, timing_rows
 from benchmarks.fusion import kinds, scenes
+from benchmarks.report import Report, Rows, is_standard_run, timing_rows
 from benchmarks.speed.measure import duration, in_turn, megabytes, multiple, peak_memory
 from benchmarks.tracks import ferry, late, loops, modes, points, radar, scenarios, speed, tuning
 from benchmarks.tracks.loops import by_assocd
@@ -49,8 +49,8 @@ def _several_sensors(runs: int) -> dict[str, list[Scenario]]:
 
 
 def _loops(found: dict[str, list[Scenario]], measure: str, updates: dict[str, loops.Update]) -> Rows:
-    """A cell holds the error or GOSPA, the shares of lost targets and of kept identities, and the time of a scan."""
-    yield [measure, *updates]
+    """Run each kind of scene under each of the `updates`. `measure` is "GOSPA" or "position error"."""
+    yield ["kind", "update", measure, "lost", "kept", "time"]
     for kind, runs in found.items():
         if not runs:
             print(f"{kind} is left out, since its data is absent", file=sys.stderr)
@@ -58,15 +58,13 @@ def _loops(found: dict[str, list[Scenario]], measure: str, updates: dict[str, lo
         served = [name for name in updates if name not in _JOINT or len(runs[0].looks[0]) <= _MOST_JOINT]
         outcomes = [[loops.follow(run, updates[name]) for name in served] for run in runs]
         means = np.mean([[[*score, seconds] for score, seconds in row] for row in outcomes], axis=0)
-        cells = dict.fromkeys(updates, "")
         for name, (error, gospa, lost, kept, seconds) in zip(served, means):
             shown = gospa if measure == "GOSPA" else error
-            cells[name] = f"**{shown:.2f}** {lost:.0%}, {kept:.0%}, {duration(seconds)}"
-        yield [kind, *cells.values()]
+            yield [kind, name, f"{shown:.2f}", f"{lost:.0%}", f"{kept:.0%}", duration(seconds)]
 
 
 def _requests(scenario: Scenario, update: loops.Update) -> list[assocd.Multisensor]:
-    """Those of a closed loop."""
+    """The requests that a closed loop over the scenario makes."""
     found = []
 
     def noting(tracks: Posteriors, looks: list[Look], _scenario: Scenario) -> Posteriors:
@@ -83,7 +81,7 @@ def _solve_all(requests: list[assocd.Multisensor], method: str, **fields: str) -
 
 
 def _cost_of_fit(runs: int) -> Rows:
-    """On the same requests."""
+    """The time of the same requests with the set fit, over their time without it."""
     found = _one_sensor(runs) | _several_sensors(runs)
     cases = {name: _requests(each[0], _IN_TURN["`bp`, set"]) for name, each in found.items() if each}
     if ships := kinds.ships():
@@ -188,9 +186,10 @@ def main() -> None:
     if arguments.tune:
         tuning.tune(arguments.tune)
         return
+    report = Report("tracks", is_standard_run(parser, arguments))
     assocd.warm_up()
     for name in arguments.only or _TABLES:
-        report(name, _TABLES[name](arguments))
+        report.table(name, _TABLES[name](arguments))
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import supervision
 import trackers
 
 import assocd
-from benchmarks.accuracy.tables import Rows
+from benchmarks.report import Rows
 from benchmarks.speed.measure import duration
 from benchmarks.tracks import mot
 from benchmarks.tracks.mot_scores import COMBINED, score_boxes

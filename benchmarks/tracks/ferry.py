@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import assocd
-from benchmarks.accuracy.tables import Rows
+from benchmarks.report import Rows
 from benchmarks.tracks import autoferry, ferry_nearest
 from benchmarks.tracks.ferry_nearest import NearestNeighbour, Rules
 from benchmarks.tracks.tuning import descend

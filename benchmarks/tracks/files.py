@@ -16,7 +16,7 @@ import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
 import assocd
-from benchmarks.accuracy.tables import Rows
+from benchmarks.report import Rows
 from benchmarks.speed.library import SOLENT
 from benchmarks.speed.measure import duration, megabytes
 from benchmarks.tracks import linking, mot, recordings, tuning
@@ -36,6 +36,7 @@ began = time.perf_counter()
 subprocess.run([sys.executable, *sys.argv[1:]], stdout=subprocess.DEVNULL, check=True)
 print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
+_THINNINGS = 4  # runs on the ships with a few rows left out, which show how far chance moves the score
 
 
 def _python(*arguments: str) -> StringIO:
@@ -132,6 +133,10 @@ def table(first_seed: int) -> Rows:
         outputs = (pd.read_csv(_run_on(detections, *command)) for command in (_TRACK, (*_LINK, "ships")))
         ours, theirs = (f"{100 * _idf1_of_ships(tracks, ships):.1f}" for tracks in outputs)
         yield ["ships", "1", "", "", "", "", ours, "", theirs, "", "", ""]
+        for seed in range(_THINNINGS):
+            kept = np.random.default_rng(seed).random(len(ships)) >= 0.02
+            idf1 = _idf1_of_ships(pd.read_csv(_run_on(detections[kept], *_TRACK)), ships[kept])
+            yield [f"ships, less 2% of the rows, seed {seed}", "1", *[""] * 4, f"{100 * idf1:.1f}", *[""] * 5]
     if videos := mot.videos():
         for name, flags in {"MOT17, smoothed": (), "MOT17, `--live`": ("--live",)}.items():
             idf1, hota = score_boxes({video.name: _track_boxes(video, *flags) for video in videos})[COMBINED]

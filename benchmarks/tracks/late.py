@@ -9,7 +9,7 @@ import numpy as np
 
 import assocd
 from assocd.core.arrays import Integers
-from benchmarks.accuracy.tables import Rows
+from benchmarks.report import Rows
 from benchmarks.tracks.modes import MODES, with_motion
 from benchmarks.tracks.recordings import Recording, meeting, score_reports, turning, watched
 from benchmarks.tracks.scores import Report

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import assocd
-from benchmarks.accuracy.tables import Rows
+from benchmarks.report import Rows
 from benchmarks.tracks.recordings import Recording, turning
 from benchmarks.tracks.scores import squared_gospa
 

@@ -3,7 +3,7 @@
 from functools import partial
 
 import assocd
-from benchmarks.accuracy.tables import Rows
+from benchmarks.report import Rows
 from benchmarks.tracks import nearest, recordings, stonesoup
 
 _TRACKERS = ("`Tracker`", "nearest neighbour", "Stone Soup")

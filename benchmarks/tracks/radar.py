@@ -23,7 +23,7 @@ from stonesoup.updater.kalman import ExtendedKalmanUpdater, UnscentedKalmanUpdat
 
 import assocd
 from assocd.core.arrays import Floats
-from benchmarks.accuracy.tables import Rows
+from benchmarks.report import Rows
 from benchmarks.tracks.scenarios import DRIFT, STEP
 
 _SCANS, _SPEED, _VELOCITY_WALK = 41, 3.0, 0.2

@@ -9,7 +9,7 @@ import numpy as np
 
 import assocd
 from assocd.core.arrays import Floats
-from benchmarks.accuracy.tables import Rows, timing_rows
+from benchmarks.report import Rows, timing_rows
 from benchmarks.speed.measure import Row, in_turn, megabytes, multiple, peak_memory
 from benchmarks.tracks.modes import MODES
 
