@@ -12,8 +12,8 @@ from assocd.core.errors import TooCostlyError, TooLargeError
 from assocd.core.limits import Limits
 from assocd.core.team import Team
 
-STOP = 0
-LEFT = 1
+# Cells of a meter: whether the work must stop, and the operations that are left.
+STOP, LEFT = 0, 1
 _ENDLESS = 1 << 62
 _FRESH_METER = np.array([0, _ENDLESS, 0, 0, 0])  # the last three cells are a deadline's
 _SLIGHT = 1 / 1024  # a size that is not worth making room for
@@ -32,7 +32,7 @@ class BatchTooLargeError(TooLargeError):
 
 
 class Cost(NamedTuple):
-    """The measured operations of a step in NumPy, which its module names beside its other constants."""
+    """The measured cost of a step in NumPy, in operations: a fixed part, and a part for each value."""
 
     fixed: float
     each: float  # for each value that the step goes over
@@ -42,11 +42,15 @@ class Cost(NamedTuple):
 
 
 class Budget:
-    """Shared by all problems of a request.
+    """One request's account of work, sizes and time. All problems of a batch share it.
 
     An operation is about one multiply-add on a table: roughly a nanosecond. Kernels pass `meter` to
     `assocd.kernels.meter.spend` before each piece of work and return at once when it says so; the caller then calls
     `check`, which raises. Python calls `Budget.spend` or `pay`.
+
+    Args:
+        operations: the work after which it raises `Interrupted`. The server first runs a request on the event loop with
+            a small number, and starts it again on a thread if that runs out. Its deadline or a hang-up calls `stop`.
     """
 
     __slots__ = (
@@ -73,7 +77,7 @@ class Budget:
         self.team: Team | None = None
         # The most that `make_room` has allowed of anything that a size limit counts, as a share of its default.
         self.size = 0.0
-        # A server's. It is told each size that the request is about to grow to, and may wait or raise.
+        # Set by a server. It is told each size that the request is about to grow to, and may wait or raise.
         self.make_room: Callable[[float], None] | None = None
         self.deadline: Deadline = NO_LIMIT  # of the problem in hand
         self._used: dict[str, float] = {}
@@ -81,7 +85,7 @@ class Budget:
             self.meter[LEFT] = operations
 
     def limit_time(self, milliseconds: float | None, began: int | None = None) -> None:
-        """For the next problem. The limit counts from a reading of the clock, or else from now."""
+        """Set the next problem's time limit. It counts from the clock's reading `began` (nanoseconds), or from now."""
         if milliseconds is None:
             self.deadline = NO_LIMIT
         else:
@@ -96,7 +100,7 @@ class Budget:
         return bool(self.meter[STOP])
 
     def check(self, operations: float = 0.0) -> None:
-        """Raise if the work must end, as it must if so many more operations would surely pass the time limit."""
+        """Raise if the work has been stopped, or if `operations` more would surely pass the time limit."""
         if self.meter[STOP]:
             raise Interrupted
         if self.deadline is not NO_LIMIT:
@@ -123,7 +127,7 @@ class Budget:
 
     @contextmanager
     def counting_afresh(self) -> Iterator[None]:
-        """For a problem that is solved a second time, and has been counted against the limits."""
+        """Count against the limits from 0 within the block, for a problem that is solved a second time."""
         used, self._used = self._used, {}
         try:
             yield
@@ -158,7 +162,10 @@ class Budget:
                 self.size = size
 
     def allot(self, size: float, work: str, hint: str, pointer: str) -> None:
-        """Refuse work whose arrays would take more bytes than `max_table_bytes`, before they are made."""
+        """Refuse work whose arrays would take more bytes than `max_table_bytes`, before they are made.
+
+        The error names the `work`, ends with the `hint`, and points at the field `pointer`.
+        """
         if size > self.limits.max_table_bytes:
             raise TooCostlyError.at(
                 pointer, f"{work} needs about {size:,.0f} bytes, more than {self.name('max_table_bytes')}; {hint}"
@@ -169,7 +176,7 @@ class Budget:
         return TooLargeError.at(f"/{field}", f"more than {self.name(limit)}; ask for fewer, or raise the limit")
 
     def name(self, limit: str) -> str:
-        """For a message: its size, what it counts, and its setting."""
+        """Describe a limit for a message: its size, what it counts, and its setting."""
         return f"the limit of {getattr(self.limits, limit):,} {limit[4:].replace('_', ' ')} (ASSOCD_{limit.upper()})"
 
     def afford(self, operations: float, work: str, hint: str, pointer: str = "/method") -> None:

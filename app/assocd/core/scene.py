@@ -19,9 +19,11 @@ LEAST_RIVALRY = 1e-6
 
 
 class Classes(NamedTuple):
+    """The class of each track and each measurement, which decides what may pair with what."""
+
     tracks: Integers  # (n,): from 0 and below 2^53, or ANY
     points: Integers  # (m,): likewise
-    logs: Floats  # the weight of each class of track with each of point; with UNWEIGHTED only equal classes pair
+    logs: Floats  # log weights, by class of track and class of point; with UNWEIGHTED only equal classes pair
 
 
 class Components(NamedTuple):
@@ -40,16 +42,18 @@ class Misses(NamedTuple):
     """What a miss says, where a scene's only sensor sees just a part of the space."""
 
     detection_probabilities: Floats  # (n,): over all the places where each track may be
-    logs: Floats  # (r,): of each row's probability of a miss
+    logs: Floats  # (r,): the log of each row's probability of a miss
     means: Floats  # (r, s): given a miss
     covariances: Floats  # (r, s, s): likewise
 
 
 class Detection(NamedTuple):
+    """One sensor's detection probabilities, gate and clutter."""
+
     probabilities: Floats  # (n,)
     gate_probability: float
-    log_clutter: Floats  # (m,): with births
-    birth_shares: Floats | None  # (m,): of that weight; None if no birth density was given
+    log_clutter: Floats  # (m,): the log of each measurement's clutter density plus its birth density
+    birth_shares: Floats | None  # (m,): the births' share of that sum; None if no birth density was given
     misses: Misses | None = None
 
     @property
@@ -75,6 +79,8 @@ class SensorScan(NamedTuple):
 
 
 class Scene(NamedTuple):
+    """The tracks' priors, the scans that update them, and how to fuse those and fit the posteriors."""
+
     means: Floats  # (r, s)
     covariances: Floats  # (r, s, s)
     existences: Floats  # (n,)

@@ -13,7 +13,7 @@ from assocd.core.views import Pose, View
 
 UNREPORTED = 0  # the id of a track that has never been reported
 NO_MATCH = -1
-LOWEST_FLOOR = 1e-12  # of the existence probabilities at which tracks are dropped
+LOWEST_FLOOR = 1e-12  # the lowest existence probability at which a track may be set to be dropped
 
 
 class Detector(NamedTuple):
@@ -23,8 +23,8 @@ class Detector(NamedTuple):
     variances: Floats  # of the noise of each number of a detection
     false_alarms: float
     detection_probability: float
-    lowest: Floats  # (d,): of a detection of a target in the region
-    highest: Floats  # (d,)
+    lowest: Floats  # (d,): the least value of each number in a detection of a target in the region
+    highest: Floats  # (d,): likewise, the greatest
     view: View
     resolution: float
 
@@ -59,7 +59,7 @@ class Scan(NamedTuple):
     pointer: str
     time: float
     sensor: int
-    digest: int  # of its time and all that it held as sent, by which a repeat is known
+    digest: int  # a hash of its time and all that it held as sent, by which a repeat is known
     rows: Integers  # (m,): each detection's index as sent
     points: Floats  # (m, d) positions, also for ranges and bearings; or (m, 1) bearings from the heading
     scores: Floats | None  # (m,), above 0

@@ -68,7 +68,7 @@ class View(NamedTuple):
         return float(1 / (1 / np.maximum(pose.ranges(seen), cell / 3)).mean())
 
     def log_volume(self, d: int) -> float:
-        """Infinite without a max_range."""
+        """The log of the length, area or volume that it sees in a space of `d` axes. Infinite without a max_range."""
         unit = (2, self.field_of_view / 2, self.field_of_view * 2 / 3)[d - 1]
         return math.log(unit) + d * math.log(self.max_range) + math.log1p(-((self.min_range / self.max_range) ** d))
 

@@ -9,8 +9,9 @@ CUT, OWN, OTHER = range(3)
 
 @leaf
 def fill_table(cells: Indices, first: int, heights: Floats) -> None:
-    """For cells from `first` that have their OWN choices. `heights` are the weights over their mean, and are used up.
+    """Fill CUT and OTHER in the k rows of `cells` from `first`, which already hold their OWN choices.
 
+    `heights` (k,) are the choices' weights over their mean, and are overwritten.
     Short cells are topped up from the current tall one, which is itself next as soon as that makes it short.
     """
     for place in range(heights.size):

@@ -38,7 +38,7 @@ def _kind(array: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, count: int = 1) -> Any:
-    """Of `count` entries from `index`, which are checked where Numba checks indices."""
+    """The address of `count` entries of `array` from `index`. They are checked where Numba checks indices."""
     parts = context.make_array(kind)(context, builder, array)
     if context.enable_boundscheck:
         for offset in (0, count - 1):

@@ -25,7 +25,7 @@ def factor(matrix: Floats) -> bool:
 
 @leaf
 def invert(root: Floats, inverse: Floats) -> None:
-    """The inverse of a factor."""
+    """Write the inverse of the lower triangular `root` into the lower triangle of `inverse`."""
     for row in range(root.shape[0]):
         for column in range(row + 1):
             value = 1.0 if column == row else 0.0

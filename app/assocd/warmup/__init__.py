@@ -46,7 +46,7 @@ def warm_up(method: str | None = None) -> None:
 
 
 def warm_up_for(fields: dict[str, Any], limits: Limits) -> None:
-    """Whatever requests of this form and method can need."""
+    """Compile or load whatever kernels a request with the form and method of `fields` can need."""
     if None not in _warm:
         warm_up(read_options(fields, limits).method if "weights" in fields or "edges" in fields else None)
 

@@ -52,7 +52,7 @@ def solve(weights: Any = None, limits: Limits | None = None, **arguments: Any) -
 
 
 def _inputs(method: str) -> None:
-    """What any method can need: a list of edges, weights of 0, pruning, and the extras."""
+    """Solve what any method can need: a list of edges, weights of 0, pruning, and the extras."""
     solve(**_EDGES, **_QUICK, scale="log", method=method, prune_below=2)
     with_zeros = partial(solve, _SMALL, miss_weights=np.zeros(3), method=method, **_QUICK)
     with suppress(InvalidProblemError):  # from a method that cannot take them
@@ -60,20 +60,20 @@ def _inputs(method: str) -> None:
 
 
 def _pruned(method: str) -> None:
-    """Too wide for exact until its stand-ins, or its light pairs, are dropped."""
+    """Solve problems that are too wide for exact until their stand-ins, or light pairs, are dropped."""
     solve(np.where(np.eye(64), 1e300, 1.0), method=method)
     if method == "auto":
         solve(np.eye(64) + 1e-10 * np.tri(64) + 1e-30)
 
 
 def _patched(scale: float, target: float) -> None:
-    """With too little memory for exact, and little work for the rest."""
+    """Reach the patches, by leaving too little memory for exact and little work for the rest."""
     limits = Limits(max_table_bytes=2_000, max_operations=3_000_000)
     solve(scale * np.tile(_SMALL, (2, 2)), max_iterations=20, target_error=target, limits=limits)
 
 
 def _sampled_sets() -> None:
-    """Once with too little work for a beam, so that the chains search for their starts."""
+    """Sample hypotheses, once with too little work for a beam, so that the chains search for their starts."""
     for limits in (Limits(), Limits(max_operations=1)):
         solve(**_SETS, method="sample", target_error=1, limits=limits)
 
@@ -92,7 +92,10 @@ def fit_two_tracks() -> None:
 
 
 def all_steps(method: str | None = None) -> list[Step]:
-    """For one method on pairs, or for everything. Neighbours share parts, which each process compiles for itself."""
+    """List the steps for one `method` on pairs, or for everything.
+
+    Neighbouring steps share parts of kernels, which each process compiles for itself.
+    """
     found: list[Step] = []
     for name in METHODS if method is None else [method]:
         plain = [partial(solve, scale * _SMALL, method=name, **_QUICK) for scale in (1, 1e300)]
