@@ -1,6 +1,13 @@
 """Grow each track's hypotheses sensor by sensor, with a Kalman filter along each branch.
 
-A branch's covariance depends only on its track and on the noises of its measurements, so branches share covariances.
+A *row* is one Gaussian of the scene: a track, or one component of a track's mixture. A *branch* is a row with at most
+one measurement from each sensor so far. Its weight starts as the track's existence probability, times the component's
+weight. Each sensor multiplies that by 1 - Pd Pg for a miss. For a measurement z in the branch's gate, it multiplies it
+by Pd N(z; the branch's prediction), and by any class weight. Each gate depends on the branch's earlier measurements, so
+the order of the sensors can matter a little.
+
+A branch's covariance depends only on its row and on the noises of its measurements, so branches share covariances. A
+scene has n tracks in r rows, and a state has s numbers.
 """
 
 import numpy as np
@@ -15,18 +22,22 @@ from assocd.graph.merging import merge
 from assocd.solvers.filtering.kalman import NONE, RESOLVED, Gaussians, Projection, Sight, project, update
 from assocd.solvers.posteriors.mixtures import Posteriors
 
-_A_SCAN = 100_000  # operations
+_A_SCAN = 100_000  # operations for each sensor, however few its branches
 _FILTERING = "filtering the hypotheses"
 
 
 class Branches:
-    """The hypotheses of n tracks, each a weighted Gaussian, or for a mixture one such branch for each component.
+    """The branches of n tracks. A hypothesis is one branch, or for a mixture one branch for each component.
 
-    After a sensor, the branches that it missed come first in `gaussians`, and then the rest by parent and measurement.
-    Hypotheses are in the same kind of order.
+    After a sensor, the branches that it missed come first in `gaussians`. The rest follow, by parent and then by
+    measurement. Hypotheses are ordered in the same way.
 
     Attributes:
+        gaussians: the branches' weights, means and covariances.
+        existences: (n,), the tracks' existence probabilities at the start, or at the last `restart`.
+        prior_means, prior_covariances: (r, s) and (r, s, s), the rows with the motion since then, but no measurement.
         origins: (r, s), the scene's means after the motion so far, where non-linear sensors are linearised.
+        components: each row's track and weight. None unless the tracks are mixtures.
         merged: which branches make one hypothesis. None unless the tracks are mixtures.
     """
 
@@ -37,7 +48,10 @@ class Branches:
         self._start(scene.means, scene.covariances, scene.existences, magnitudes)
 
     def restart(self, tracks: Posteriors, shares: Floats) -> None:
-        """From one Gaussian for each row, made of the branches with the probabilities `shares`."""
+        """Start again with one branch for each row, from the posteriors `tracks`, as sequential fusion does.
+
+        `shares` are the probabilities of the present branches, by which their rounding errors are carried over.
+        """
         existences, means, covariances, weights = tracks
         if self.components and weights is not None:
             self.components = self.components._replace(weights=weights)
@@ -57,9 +71,9 @@ class Branches:
         self.gaussians = Gaussians(everyone, logs, means, everyone, everyone, covariances, magnitudes)
         self.merged = None if self.components is None else merge(self.components.tracks, logs, self._budget)
         self.existences = existences
-        # What the tracks would be without any measurement.
         self.prior_means, self.prior_covariances = means, covariances
-        # For each sensor: every branch's parent, the measurements of those that it saw, and how many came before it.
+        # For each sensor: every branch's parent, the measurement of each branch that it detected, and the number of
+        # measurements of the sensors before it.
         self._steps: list[tuple[Integers, Integers, int]] = []
         self._measurements = 0
 
@@ -87,11 +101,14 @@ class Branches:
 
     @property
     def missed(self) -> Flags:
-        """The branches without any measurement, which still have their track's first covariance."""
+        """Which branches have no measurement. They are the ones that still use their row's own covariance."""
         return np.asarray(self.gaussians.spreads == self.gaussians.tracks)
 
     def measurement_sets(self) -> tuple[Integers, Integers]:
-        """The number of measurements of each hypothesis, and all of them in a row."""
+        """Return how many measurements each hypothesis has, and those measurements, hypothesis after hypothesis.
+
+        Measurements are numbered on from one sensor to the next.
+        """
         branches = np.arange(self.gaussians.logs.size) if self.merged is None else self.merged.firsts
         table = np.empty((len(self._steps), branches.size), np.int32)
         for row, (parents, seen, earlier) in reversed(list(enumerate(self._steps))):
@@ -102,7 +119,10 @@ class Branches:
         return (table >= 0).sum(axis=0), members[members >= 0].astype(np.int64)
 
     def grow(self, scan: SensorScan) -> Integers:
-        """Branch on one more sensor. Returns the measurement of each hypothesis that has one, by its row in `scan`."""
+        """Apply one more sensor: predict to its time, gate its measurements, and split each branch by what it may see.
+
+        Returns the index in `scan` of the measurement of each hypothesis that took one. Those hypotheses come last.
+        """
         if not len(self.prior_means):
             return np.empty(0, np.int64)
         (count, size), d, has_own_noises = self.gaussians.means.shape, scan.periods.size, scan.noises.ndim == 3
@@ -172,6 +192,7 @@ class Branches:
         return f'use fusion: "sequential", {tighten} fewer sensors at a time' if self._steps else f"{tighten} less"
 
     def _predict(self, scan: SensorScan) -> None:
+        """Apply the scan's motion: x becomes F x, and P becomes F P F' + Q."""
         tracks, _, means, _, owners, covariances, magnitudes = self.gaussians
         if (matrices := scan.transitions) is not None:
             everyone = np.arange(len(self.prior_means))
@@ -189,7 +210,10 @@ class Branches:
         self.prior_covariances = covariances[: len(self.prior_means)]
 
     def _gate(self, scan: SensorScan, sight: Sight, projection: Projection) -> tuple[Integers, Integers, Floats]:
-        """Each pair's place in the projection, measurement and log likelihood. Stops as soon as there are too many."""
+        """Return each gated pair's place in the projection, its measurement and its log likelihood.
+
+        Raises TooLargeError as soon as the pairs pass the limit on hypotheses or on memory. None is dropped silently.
+        """
         budget, old, d = self._budget, self.gaussians, scan.periods.size
         gate = gate_of(sight.gate_probability, d)
         geometry = Geometry(
@@ -222,7 +246,10 @@ def _singular(scan: SensorScan, track: int, measurement: int) -> InvalidProblemE
 
 
 def _moved(matrices: Floats, tracks: Integers, states: Floats) -> Floats:
-    """Each state times one matrix, or times its track's. Row by row, so that no matrix is copied for every state."""
+    """Multiply each of the (b, s) states by one (s, s) matrix, or by its track's among (r, s, s) matrices.
+
+    That is done one row of the matrices at a time, so that no matrix is copied for every state.
+    """
     if matrices.ndim == 2:
         return states @ matrices.T
     return np.column_stack([np.vecdot(matrices[tracks, row], states) for row in range(states.shape[1])])

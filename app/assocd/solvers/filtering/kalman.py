@@ -1,7 +1,13 @@
 """The two halves of a Kalman update, for all branches at once: `project` before gating, and `update` after it.
 
-There are b branches of n tracks, which share c covariances. A state has s numbers, and a measurement d.
-Each component of a mixture counts as a track here.
+There are b branches of n tracks, which share c covariances. A state has s numbers, and each of m measurements has d.
+Each component of a mixture counts as a track here. H is the sensor's Jacobian, R its noise, P a covariance, and S = H P
+H' + R the *innovation* covariance.
+
+An update subtracts large terms from P, so a sharp sensor can leave little of it but rounding error. Each covariance
+therefore carries a *magnitude* M, the size of the terms that went into it. S counts as singular unless S - RESOLVED H M
+H' is positive definite. That refuses a prior of over about 10^12 times a sensor's noise, where rounding would spoil a
+later sensor's weights.
 """
 
 import math
@@ -16,20 +22,20 @@ from assocd.kernels.products import add_transformed, divide, multiply
 from assocd.kernels.triangles import factor
 from assocd.kernels.wide import MAX_LOG
 
-RESOLVED = 1e-12  # the least variance beside a magnitude: it then keeps about four digits
+RESOLVED = 1e-12  # the least ratio of a variance to its magnitude, at which about four of its digits are right
 NONE = -1
 
 
 class Gaussians(NamedTuple):
-    """The first n covariances are the tracks' own, which no measurement has updated."""
+    """The branches. The first n covariances are the tracks' own, which no measurement has updated."""
 
     tracks: Integers  # (b,)
     logs: Floats  # (b,): the logarithm of each branch's weight
     means: Floats  # (b, s)
-    spreads: Integers  # (b,): which covariance is the branch's own
+    spreads: Integers  # (b,): the index of each branch's covariance in `covariances`
     owners: Integers  # (c,): each covariance's track
     covariances: Floats  # (c, s, s)
-    magnitudes: Floats  # (c, s, s): the size of the terms that have cancelled in each, and so of its rounding errors
+    magnitudes: Floats  # (c, s, s): each covariance's M, to which its rounding errors are proportional
 
 
 class Sight(NamedTuple):
@@ -41,7 +47,7 @@ class Sight(NamedTuple):
     jacobians: Floats  # (n, d, s), or (1, d, s) for all tracks
     predicted: Floats  # (n, d) at `origins`, or (0, d) for a linear sensor
     origins: Floats  # (n, s)
-    projected: Flags  # (n,)
+    projected: Flags  # (n,): false for a track for which the caller gave no prediction or Jacobian
     periods: Floats  # (d,)
     detection_probabilities: Floats  # (n,)
     gate_probability: float
@@ -51,17 +57,17 @@ class Projection(NamedTuple):
     """What the sensor is expected to measure, for the g branches that may take a measurement."""
 
     growing: Integers  # (g,): those branches
-    expected: Floats  # (g, d)
-    innovations: Floats  # (g, d, d), with the shared noise
-    resolved: Floats  # (c, d, d): each covariance's innovation, less what may be only rounding
+    expected: Floats  # (g, d): their predicted measurements
+    innovations: Floats  # (g, d, d): their S, without any noise that a measurement has of its own
+    resolved: Floats  # (c, d, d): for each covariance, that S less RESOLVED H M H'
     missed: Integers  # the branches that the sensor may miss
 
 
 @kernel
 def project(given: Any, seen_by: Any) -> Any:
-    """Project `Gaussians` through a `Sight`, both given as plain tuples.
+    """Predict each branch's measurement and S. `given` is a `Gaussians` and `seen_by` a `Sight`, as plain tuples.
 
-    Returns a `Projection` as a tuple, whether it is finite, and the first track whose innovation is singular, or NONE.
+    Returns a `Projection` as a tuple, whether it is finite, and the first track whose S is singular, or NONE.
     """
     branches, sight = Gaussians(*given), Sight(*seen_by)
     (count, size), d, shared = branches.means.shape, sight.periods.size, branches.owners.size
@@ -92,7 +98,11 @@ def project(given: Any, seen_by: Any) -> Any:
 def _innovate(
     branches: Gaussians, sight: Sight, innovations: Floats, resolved: Floats, work: Floats, squares: Floats
 ) -> int:
-    """Fill `innovations` and `resolved`. Returns the first track that is singular with the mean noise, or NONE."""
+    """Fill the (c, d, d) `innovations` and `resolved`, which are as in `Projection`, for every covariance.
+
+    Returns the first track whose S is singular even with the mean of the measurements' own noises, or NONE. `work`, of
+    shape (d, s), and `squares`, of shape (2, d, d), are working space.
+    """
     d, own_noises, mean_noise, trial, singular = sight.periods.size, sight.own_noises, squares[0], squares[1], NONE
     for row in range(d):
         for column in range(d):
@@ -118,6 +128,7 @@ def _innovate(
 
 @leaf
 def _expect(mean: Floats, track: int, sight: Sight, expected: Floats) -> None:
+    """Fill the (d,) `expected` with H mean, or for a non-linear sensor with predicted + H (mean - origin)."""
     jacobian, is_linear = sight.jacobians[min(track, len(sight.jacobians) - 1)], not len(sight.predicted)
     for row in range(expected.size):
         total = 0.0
@@ -128,10 +139,12 @@ def _expect(mean: Floats, track: int, sight: Sight, expected: Floats) -> None:
 
 @kernel
 def update(given: Any, seen_by: Any, projected: Any, pairs: Any) -> Any:
-    """The branches after the scan: those that it missed, and then one for each pair in a gate.
+    """Make the branches after the scan: those that it missed, and then one for each pair in a gate.
 
-    `pairs` holds each pair's place in the projection, its measurement and its log likelihood. Returns the `Gaussians`
-    as a tuple, each one's parent, and the first pair whose innovation is singular, or NONE.
+    `given`, `seen_by` and `projected` are a `Gaussians`, a `Sight` and a `Projection`, as plain tuples. `pairs` is
+    three arrays: each pair's place in the projection, its measurement and its log likelihood.
+
+    Returns the new `Gaussians` as a tuple, each new branch's parent, and the first pair whose S is singular, or NONE.
     """
     old, sight, projection = Gaussians(*given), Sight(*seen_by), Projection(*projected)
     places, measurements, likelihoods = pairs
@@ -194,7 +207,7 @@ def update(given: Any, seen_by: Any, projected: Any, pairs: Any) -> Any:
 
 @leaf
 def _inherit(old: Gaussians, new: Gaussians, parents: Integers) -> None:
-    """Each new branch starts as its parent, and the old covariances keep their places."""
+    """Copy each new branch's track, weight and mean from its parent, and the old covariances to the same places."""
     size = old.means.shape[1]
     for branch in range(parents.size):
         new.tracks[branch], new.logs[branch] = old.tracks[parents[branch]], old.logs[parents[branch]]
@@ -210,6 +223,7 @@ def _inherit(old: Gaussians, new: Gaussians, parents: Integers) -> None:
 
 @leaf
 def _add_own_noise(matrix: Floats, sight: Sight, point: int, total: Floats) -> None:
+    """Fill `total` with the (d, d) `matrix`, plus the own noise of the measurement `point` if it has one."""
     for row in range(len(matrix)):
         for column in range(len(matrix)):
             own = sight.own_noises[point, row, column] if len(sight.own_noises) else 0.0
@@ -220,7 +234,11 @@ def _add_own_noise(matrix: Floats, sight: Sight, point: int, total: Floats) -> N
 def _joseph(
     branches: Gaussians, source: int, target: int, gain: Floats, noise: Floats, rest: Floats, work: Floats
 ) -> None:
-    """Write the covariance `source`, updated, at `target`: (I - K H) P (I - K H)' + K R K'. `rest` comes as K H."""
+    """Update the covariance at index `source` in Joseph's form, and write it and its magnitude at index `target`.
+
+    That is (I - K H) P (I - K H)' + K R K', for the (s, d) `gain` K and the (d, d) `noise` R. `rest` must hold K H, and
+    is overwritten by I - K H. `work` is working space.
+    """
     before, covariance, magnitude = (
         branches.covariances[source],
         branches.covariances[target],

@@ -1,6 +1,8 @@
-"""The set fit's descent: trades between two tracks at a time, each kept only if it lowers their entropy.
+"""The set fit's descent: trades between two tracks at a time, each kept only if it lowers their summed entropy.
 
-A trade moves shares of hypotheses, so every hypothesis keeps its probability to rounding, however early this stops.
+Tracks in a crowd (see `Rivals`) trade first, in rounds, since sweeping their pairs would take cubic time. The other
+pairs of rivals are then swept. A trade only moves shares, so every hypothesis keeps its probability, up to rounding,
+however early the descent stops.
 """
 
 import math
@@ -31,40 +33,44 @@ from assocd.solvers.posteriors.trades import (
     trade,
 )
 
-_SWEEPS = 6
+_SWEEPS = 6  # the most passes through the pairs that are in no crowd
 # A trade costs more with every rival, so a track in a crowd has fewer rounds the more rivals it has: their product is
 # about `_ROUNDS_BY_RIVALS`, within these bounds.
 _LEAST_ROUNDS, _MOST_ROUNDS, _ROUNDS_BY_RIVALS = 10, 60, 4_000
-_TIE = 1e-6  # between divergences: more than rounding could make, so that units do not decide
-# The orders of a trade, in the turns in which they are tried: by fit, and along the first or the second track's spread.
+_TIE = 1e-6  # divergences that differ by less count as equal, so that rounding, and so the units, do not decide
+# The orders in which a trade can share out its pool: `order_by_fit`, or `order_along_spread` about either track.
 _BY_FIT, _ALONG_FIRST, _ALONG_SECOND, _NO_MORE = range(4)
+# The orders that are tried, until one gains. `_NO_MORE` only pads a tuple, so that both have one type.
 _IN_SWEEPS, _IN_CROWDS = (_BY_FIT, _ALONG_FIRST, _ALONG_SECOND), (_ALONG_FIRST, _BY_FIT, _NO_MORE)
-_GAIN = 5e-3  # the least that a trade must lower the entropy by, in nats for each target
-_NEAR = 4.0  # a squared Mahalanobis distance
-_BLURRED = 3.0  # a track's variance over its hypotheses' own
+_GAIN = 5e-3  # the least that a trade must lower the entropy by, in nats for each expected target
+_NEAR = 4.0  # the squared Mahalanobis distance within which a rival is near: two standard deviations
+_BLURRED = 3.0  # a track is blurred if, on some axis, its variance is over this many times that of its hypotheses
 
 
 class _Run(NamedTuple):
-    """The descent so far."""
+    """The state of a descent."""
 
     hypotheses: Hypotheses
     shares: Shares
     pool: Pool
     fits: Fits
     changed: Integers  # (n,): the turn of each track's last trade, or 0
-    tally: Integers  # by the names below
+    tally: Integers  # (3,): the counters that are named below
     max_operations: float
 
 
-_USED, _WORK, _TURN = range(3)  # entries of `Shares` in use, operations, and pairs that have had their turn
+_USED, _WORK, _TURN = range(3)  # the links of `Shares` in use, the operations spent, and the turns that pairs have had
 
 
 @kernel
 def descend(given: Any, centres: Floats, competing: Any, max_operations: float, meter: Integers) -> Any:
-    """Trade the `given` Hypotheses between the `competing` Rivals. `centres` are the tracks' (n, s) means at first.
+    """Trade hypotheses between rivals, until no trade gains, the meter stops it, or it has spent `max_operations`.
 
-    Returns the track (or -1), the hypothesis and the amount of each share; for each track a number that is 0 unless it
-    has changed; and the operations used. It gives up once those pass `max_operations`.
+    `given` is a `Hypotheses` and `competing` a `Rivals`, both as plain tuples. `centres` are the tracks' (n, s) means
+    before any trade.
+
+    Returns the three arrays of `list_shares`; an (n,) array that is 0 for the tracks that have not changed; and the
+    operations spent.
     """
     hypotheses, rivals = Hypotheses(*given), Rivals(*competing)
     (n, size), count = centres.shape, hypotheses.tracks.size
@@ -80,7 +86,7 @@ def descend(given: Any, centres: Floats, competing: Any, max_operations: float, 
 
 @leaf
 def _pay(run: _Run, operations: int) -> bool:
-    """False if the descent must stop."""
+    """Count so many operations against the meter and `max_operations`. False if the descent must stop."""
     run.tally[_WORK] += operations
     return not (spend(run.pool.meter, operations) or run.tally[_WORK] > run.max_operations)
 
@@ -100,10 +106,15 @@ def _fit_each(run: _Run) -> bool:
 
 @leaf
 def _trade_in_crowds(run: _Run, rivals: Rivals, rounds: Integers, tried: Floats) -> bool:
-    """In each round, every track trades with its most similar rival that is still free. False if the descent must stop.
+    """Trade in rounds, in each of which a crowded track meets the free rival that is most like it, by `divergence`.
 
-    Two like tracks gain most, since each can take half of their common ground. `rounds` gets the last round in which
-    each track had a turn, and `tried` the divergence up to which it has tried its rivals since it last changed.
+    Two similar tracks gain most, since each can take half of the ground that they both cover. So they first try the
+    order along the spread. Returns False if the descent must stop.
+
+    Args:
+        rounds: (n,) working space, at first 0: the last round in which each track had a turn.
+        tried: (n,) working space, at first -1: the divergence up to which each track has tried its rivals since it last
+            changed.
     """
     size, periods = run.fits.means.shape[1], run.hypotheses.periods
     for number in range(1, _MOST_ROUNDS + 1):
@@ -134,7 +145,7 @@ def _trade_in_crowds(run: _Run, rivals: Rivals, rounds: Integers, tried: Floats)
 
 @leaf
 def _sweep_pairs(run: _Run, pairs: Integers) -> None:
-    """Go through the pairs, and again through those of which a track has changed since their last turn."""
+    """Try a trade for each of the (p, 2) pairs. Later sweeps skip a pair unless one of its tracks has changed."""
     for sweep in range(_SWEEPS):
         for index in range(len(pairs)):
             first, second = pairs[index, 0], pairs[index, 1]
@@ -147,7 +158,7 @@ def _sweep_pairs(run: _Run, pairs: Integers) -> None:
 
 @leaf
 def _try_trade(run: _Run, first: int, second: int, orders: Any) -> bool:
-    """Make a trade between two tracks if one gains. False if the descent must stop."""
+    """Make a trade between two tracks, by the first of `orders` that gains, if any. False if the descent must stop."""
     hypotheses, shares, pool, fits = run.hypotheses, run.shares, run.pool, run.fits
     n, size = run.changed.size, fits.means.shape[1]
     for axis, period in enumerate(hypotheses.periods):
@@ -170,7 +181,7 @@ def _try_trade(run: _Run, first: int, second: int, orders: Any) -> bool:
 
 @inner_leaf
 def _turn_pool(pool: Pool, count: int, fits: Fits, first: int, second: int, periods: Floats) -> None:
-    """Bring the pool's angles near those of two tracks, so that a trade can treat them as plain numbers."""
+    """Move the pool's angles by whole periods to near the two tracks', so that a trade can treat them as numbers."""
     for axis, period in enumerate(periods):
         centre = fits.means[first, axis] / 2 + fits.means[second, axis] / 2
         for place in range(count if period else 0):
@@ -179,7 +190,7 @@ def _turn_pool(pool: Pool, count: int, fits: Fits, first: int, second: int, peri
 
 @inner_leaf
 def _may_gain(fits: Fits, track: int, other: int) -> bool:
-    """Not if it is nearly as sharp as its hypotheses, and the other lies apart from it."""
+    """Whether a trade may sharpen `track`: only if it is blurred, or the mean of `other` is near it."""
     return bool(fits.terms[track, BLUR] > _BLURRED or squared_distance(fits, track, fits.means[other]) < _NEAR)
 
 
@@ -194,7 +205,11 @@ def _find_deal(
     hopeful: tuple[bool, bool],
     orders: Any,
 ) -> bool:
-    """Try the orders in turn. One that gains leaves its trade in the pool, and its Gaussians on trial."""
+    """Try each of `orders` on the pool of two tracks, and return True at the first that gains enough.
+
+    That trade is then in `pool.taken`, and its two Gaussians are in the trial rows of `fits`. `capacity` is the total
+    of the first track's shares, and `hopeful` has `_may_gain` for the first track and for the second.
+    """
     terms, trial = fits.terms, len(fits.means) - 2
     goal = terms[first, ENTROPY] + terms[second, ENTROPY] - _GAIN * (terms[first, EXISTENCE] + terms[second, EXISTENCE])
     for order in orders:

@@ -1,4 +1,4 @@
-"""Gaussian mixtures, and the Gaussians that have their moments."""
+"""Moment matching: the one Gaussian that has the mean and the covariance of a mixture."""
 
 import math
 from typing import NamedTuple
@@ -12,37 +12,42 @@ from assocd.graph.groups import sums
 from assocd.kernels.jit import kernel
 from assocd.kernels.meter import spend
 
-_GAUSSIAN = 10  # operations, and one more for each entry of its covariance
+_GAUSSIAN = 10  # operations for each Gaussian, besides one for each entry of its covariance
 _BETWEEN_LOOKS = 1_000_000  # operations between two looks at the meter
-_ANGLE = 50  # for each axis of a state that has angles
+_ANGLE = 50  # further operations for each Gaussian and each axis, if the state has angles
 
 
 class Mixtures(NamedTuple):
-    """H weighted Gaussians, each in one mixture. They may share covariances."""
+    """H weighted Gaussians, each of which belongs to one mixture. They may share covariances."""
 
-    owners: Integers  # (H,)
-    weights: Floats  # (H,)
+    owners: Integers  # (H,): the mixture that each belongs to
+    weights: Floats  # (H,): a mixture's need not sum to 1
     means: Floats  # (H, s)
-    spreads: Integers  # (H,): which of `covariances` is its own
-    covariances: Floats
+    spreads: Integers  # (H,): the index of each one's covariance in `covariances`
+    covariances: Floats  # (C, s, s)
 
 
 class Posteriors(NamedTuple):
-    """n tracks, with a Gaussian in each of r rows. Those are given that the track exists."""
+    """n tracks as r Gaussians, each given that its track exists. r is n unless the tracks are mixtures."""
 
     existences: Floats  # (n,)
     means: Floats  # (r, s)
     covariances: Floats  # (r, s, s)
-    weights: Floats | None = None  # (r,): each row's in its track, where tracks are mixtures
+    weights: Floats | None = None  # (r,): each Gaussian's weight within its track, where tracks are mixtures
 
 
 def match_moments(
     mixtures: Mixtures, means: Floats, covariances: Floats, periods: Floats, budget: Budget
 ) -> tuple[Floats, Floats]:
-    """Each mixture's mean and covariance, or the given ones where it weighs 0.
+    """Return the (n, s) means and (n, s, s) covariances of n mixtures.
 
-    Sums are about the given means, so that positions far from 0 lose no precision. `periods` are those of the state's
-    axes, or NO_PERIODS.
+    With a mixture's weights w scaled to sum to 1, its mean is m = sum(w_i m_i), and its covariance is sum(w_i (P_i +
+    (m_i - m) (m_i - m)')). Angles are averaged round the circle.
+
+    Args:
+        means, covariances: what a mixture of weight 0 keeps. Sums are taken about these means, so that positions far
+            from 0 lose no precision.
+        periods: (s,), the period of each axis that is an angle, and 0 for others; or NO_PERIODS.
     """
     budget.spend(mixtures.weights.size * (_GAUSSIAN + means.shape[1] ** 2 + _ANGLE * periods.size))
     if periods.size:
@@ -61,9 +66,10 @@ def nearest_angles(states: Floats, centres: Floats, periods: Floats) -> Floats:
 
 
 def _unwrapped(mixtures: Mixtures, means: Floats, periods: Floats, budget: Budget) -> Floats:
-    """The Gaussians' means, with each angle nearest to its mixture's in `means`.
+    """Return the Gaussians' (H, s) means, with each angle moved to within half a period of its mixture's in `means`.
 
-    Where a mixture lies mostly on the far side of the circle, that would cut it in two, so its circular mean is taken.
+    That would cut in two a mixture that lies mostly on the far side of the circle. The angles of such a mixture are
+    moved to near its circular mean instead.
     """
     owners, weights, states = mixtures.owners, mixtures.weights, mixtures.means.copy()
     for axis in np.flatnonzero(periods):
@@ -88,7 +94,10 @@ def _match(
     covariances: Floats,
     meter: Integers,
 ) -> bool:
-    """Overwrite `means` and `covariances` with the mixtures' moments. False if the meter has stopped that."""
+    """Overwrite `means` and `covariances` with the moments of a `Mixtures`, which is given field by field.
+
+    Returns False if the meter stopped it, in which case those arrays are unfinished.
+    """
     n, size = means.shape
     between_looks = 1 + _BETWEEN_LOOKS // (1 + size * size)
     totals, shifts, offset = np.zeros(n), np.zeros((n, size)), np.empty(size)

@@ -1,6 +1,8 @@
 """The set fit for tracks that are mixtures of the same k modes, as an IMM's are.
 
-The fit sees each hypothesis as one Gaussian. Whatever share of it then changes hands takes its modes along.
+Every track has k rows, and the j-th rows of all tracks are the same mode. `Modes.join` merges each hypothesis's modes
+into one Gaussian, which is all that the fit sees. A share of a hypothesis that changes hands takes its modes along, and
+`Modes.part` then rebuilds each track's modes from its shares.
 """
 
 from typing import NamedTuple
@@ -16,16 +18,19 @@ from assocd.solvers.posteriors.mixtures import Mixtures, Posteriors, match_momen
 
 
 class Modes(NamedTuple):
-    """How the Gaussians of r rows, with H branches, belong together."""
+    """Which rows make up each track, and which branches make up each hypothesis."""
 
-    components: Components  # the rows' tracks, each of which has k rows
-    merged: Merged  # the branches' hypotheses
-    periods: Floats  # of the state's axes
+    components: Components  # each row's track
+    merged: Merged  # each branch's hypothesis
+    periods: Floats  # of the state's axes, or NO_PERIODS
 
     def join(
         self, own: Posteriors, branches: Mixtures, missed: Flags, budget: Budget
     ) -> tuple[Posteriors, Mixtures, Flags]:
-        """The same three arguments of `fit_set`, with one Gaussian for each track and one for each hypothesis."""
+        """Merge the modes in `own`, `branches` and `missed`, which are as for `fit_set`.
+
+        Returns them with one Gaussian for each track in `own`, and one entry for each hypothesis in the other two.
+        """
         assert own.weights is not None
         rows, firsts = _heaviest(self.components.tracks, own.weights, own.existences.size), self.merged.firsts
         by_track = branches._replace(owners=self.components.tracks[branches.owners])
@@ -36,9 +41,13 @@ class Modes(NamedTuple):
     def part(
         self, own: Posteriors, branches: Mixtures, labels: Integers, held: Integers, fitted: Mixtures, budget: Budget
     ) -> Posteriors:
-        """Each row's Gaussian and weight after the fit. Rows of tracks that hold no share in `fitted` stay as in `own`.
+        """Return each row's Gaussian and weight after the fit. A track with no share in `fitted` stays as in `own`.
 
-        Each share is of the fit's hypothesis `held`. `labels` says which of those each of `join`'s went into.
+        Args:
+            own, branches: by row, as they were before `join`.
+            labels: for each hypothesis from `join`, the hypothesis of the fit that it became part of.
+            held: for each share in `fitted`, the hypothesis of the fit that it is a share of.
+            fitted: the shares of the tracks that have changed, each with its new track and its weight.
         """
         rows, tracks = self._rows(own), self.components.tracks
         k, modes = rows.shape[1], rows.ravel().argsort() % rows.shape[1]
@@ -58,7 +67,7 @@ class Modes(NamedTuple):
         return members_of(self.components.tracks, own.existences.size)[0].reshape(own.existences.size, -1)
 
     def _regroup(self, branches: Mixtures, groups: Integers, count: int, budget: Budget) -> Mixtures:
-        """One Gaussian for each of so many groups of branches, with their moments and their total weight."""
+        """Merge the branches into `count` Gaussians, by their `groups`. Each has its group's moments and weight."""
         members, everyone = _heaviest(groups, branches.weights, count), np.arange(count)
         guesses = branches.means[members], branches.covariances[branches.spreads[members]]
         means, covariances = match_moments(branches._replace(owners=groups), *guesses, self.periods, budget)
@@ -66,7 +75,10 @@ class Modes(NamedTuple):
 
 
 def _heaviest(groups: Integers, weights: Floats, count: int) -> Integers:
-    """Each group's heaviest member, or 0 if it has none. Moments are summed about it, as a light one may be far off."""
+    """The index of the heaviest member of each of `count` groups, or 0 for an empty group.
+
+    Moments are summed about that member, since a light one may be so far off that precision would be lost.
+    """
     members, tops = np.zeros(count, np.int64), np.flatnonzero(weights == largest(groups, weights, count)[groups])
     members[groups[tops]] = tops
     return members

@@ -1,6 +1,6 @@
 """Which tracks compete for measurements, and so may trade in the set fit."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,32 +11,47 @@ from assocd.graph.groups import members_of, sums
 from assocd.kernels.jit import kernel
 from assocd.kernels.meter import spend
 
-# For a refusal: the work, the advice and the pointer.
+# What an error says if the fit is too large or too costly: the name of the work, the advice, and the field.
 SET_FIT = "the set fit", "gate more tightly, or leave posterior out", "/multisensor/posterior"
-_MANY = 32  # rivals
+_MANY = 32  # two rivals are in a crowd if each has more rivals than this
 _NOBODY = np.empty(0, np.int64)
-_BYTES_A_PAIR = 200
-_MEETING = 1  # operation for two tracks that share a measurement
+_BYTES_A_PAIR = 200  # that the fit holds for each pair of rivals
+_MEETING = 1  # operations for two tracks that share a measurement, in each order
 
 
 class Rivals(NamedTuple):
-    """Pairs of tracks that compete. They are in a *crowd* if both have many rivals, and then only a few can trade."""
+    """The pairs of tracks that compete.
 
-    pairs: Integers  # (p, 2): those that are in no crowd, in the order of their turns
-    crowded: Integers  # the tracks that are in a crowd, likewise
-    starts: Integers  # (n + 1,): where each track's rivals in a crowd start in `others`
-    others: Integers
+    A pair is in a *crowd* if both its tracks have over `_MANY` rivals. Only some of those pairs get to trade.
+    """
+
+    pairs: Integers  # (p, 2): the pairs that are in no crowd, in the order in which they trade
+    crowded: Integers  # the tracks with over `_MANY` rivals, in the order in which they choose one
+    starts: Integers  # (n + 1,), or empty if no track is crowded
+    others: Integers  # track i's rivals in a crowd are others[starts[i] : starts[i + 1]]
+
+
+class _Edges(NamedTuple):
+    """e pairs of a track and a measurement, sorted by track, and an index of them by measurement."""
+
+    tracks: Integers  # (e,)
+    measurements: Integers  # (e,)
+    probabilities: Floats  # (e,)
+    order: Integers  # (e,): the edges of measurement j are order[starts[j] : starts[j + 1]]
+    starts: Integers
 
 
 def find_rivals(edges: EdgeProbabilities, classes: Integers, least_rivalry: float, budget: Budget) -> Rivals | None:
-    """The tracks, of one class, whose probabilities for each measurement have products that sum to `least_rivalry`.
+    """Find the pairs of tracks that compete for measurements, or return None if there are none.
 
-    `edges` are in the order of their tracks. None if no tracks compete.
+    Tracks a and b compete if they have the same of the (n,) `classes`, and the sum over measurements j of p(a, j) p(b,
+    j) is at least `least_rivalry`. The marginals p are `edges`, which must be sorted by track. Those below
+    `least_rivalry` are left out of the sum.
     """
     likely = edges.probabilities >= least_rivalry
     tracks, measurements, probabilities = edges.tracks[likely], edges.measurements[likely], edges.probabilities[likely]
     order, starts = members_of(measurements, int(measurements.max(initial=-1)) + 1)
-    arguments = tracks, measurements, probabilities, order, starts, classes, least_rivalry
+    arguments = _Edges(tracks, measurements, probabilities, order, starts)[:], classes, least_rivalry
     claimants = starts[1:] - starts[:-1]
     budget.afford(_MEETING * float(claimants.dot(claimants)), *SET_FIT)
     pairs = np.empty((4 * tracks.size, 2), np.int64)
@@ -48,7 +63,8 @@ def find_rivals(edges: EdgeProbabilities, classes: Integers, least_rivalry: floa
     if count > len(pairs):
         _find_pairs(*arguments, pairs := np.empty((count, 2), np.int64), budget.meter)
         budget.check()
-    # The order decides which local minimum is found, so it follows the tracks' certainty and not their numbers.
+    # The order of the trades decides which local minimum is found, so it should not depend on how tracks are numbered.
+    # They are ranked by the sum of their squared probabilities, from the least certain.
     n = classes.size
     ranked = sums(tracks, probabilities**2, n).astype(np.float32).argsort(kind="stable")
     ones, others = ranked.argsort()[pairs[:count].T]
@@ -69,9 +85,10 @@ def _in_local_order(pairs: Integers, n: int) -> Integers:
 
 @kernel
 def _local_order(pairs: Integers, entries: Integers, starts: Integers) -> Integers:
-    """An order in which each track meets the same rivals in the same turns, but which keeps near tracks in the cache.
+    """Return a permutation of the (p, 2) pairs that keeps neighbouring tracks together in the processor's cache.
 
-    Trades that share no track commute, so the fit is the same. `entries` lists each track's places in the flat `pairs`.
+    Each track still meets its rivals in the same order, and trades that share no track commute, so the fit is the same.
+    Track i's places in `pairs.ravel()` are entries[starts[i] : starts[i + 1]].
     """
     n = starts.size - 1
     order, turns, waiting, count = np.empty(len(pairs), np.int64), starts.copy(), np.empty(n, np.int64), 0
@@ -93,25 +110,19 @@ def _local_order(pairs: Integers, entries: Integers, starts: Integers) -> Intege
 
 
 @kernel
-def _find_pairs(
-    tracks: Integers,
-    measurements: Integers,
-    probabilities: Floats,
-    order: Integers,
-    starts: Integers,
-    classes: Integers,
-    least_rivalry: float,
-    pairs: Integers,
-    meter: Integers,
-) -> int:
-    """Counts them all, and stores those that fit. `order` and `starts` list the edges of each measurement."""
+def _find_pairs(given: Any, classes: Integers, least_rivalry: float, pairs: Integers, meter: Integers) -> int:
+    """Write as many pairs of rivals as fit into the rows of `pairs`, and return the number of all of them.
+
+    `given` is an `_Edges` as a plain tuple. Returns 0 if the meter stops it.
+    """
+    tracks, measurements, probabilities, order, starts = given
     rivalries, met = np.zeros(classes.size), np.empty(classes.size + 1, np.int64)
     claimants, claims, nexts = np.empty(order.size, np.int64), np.empty(order.size), starts.copy()
     for index, edge in enumerate(order):
         claimants[index], claims[index] = tracks[edge], probabilities[edge]
     count = meetings = 0
     for edge, track in enumerate(tracks):
-        # A measurement's claimants are in order, so those after this track are the ones that have not had their turn.
+        # A measurement's claimants are sorted by track. Only the later ones are met, so that each pair is found once.
         nexts[measurements[edge]] += 1
         first, last, probability = nexts[measurements[edge]], starts[measurements[edge] + 1], probabilities[edge]
         if spend(meter, 2 * _MEETING * (last - first)):

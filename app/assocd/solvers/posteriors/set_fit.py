@@ -1,6 +1,19 @@
-"""The set fit: Gaussians for all tracks together, which may trade hypotheses where that sharpens them.
+"""The set fit: one Gaussian for each track, where tracks may exchange hypotheses if that makes them sharper.
 
 After Williams, "An efficient, variational approximation of the best fitting multi-Bernoulli filter", arXiv:1403.5022.
+
+Each hypothesis is a Gaussian with a probability. Every track holds *shares* of hypotheses that sum to 1, at first its
+own, and is the Gaussian and the existence probability that match them. The fit moves shares between tracks so as to
+lower the sum of the tracks' entropies. The paper solves a transport problem over all tracks at each step. Here two
+tracks at a time make a *trade*:
+
+1. `rivals` finds the pairs of tracks that compete for measurements. A track without a rival is unchanged.
+2. `descent` chooses which pair trades next, and `trades` makes the trade.
+3. A best assignment gives each fitted track the place of the track that it most comes from.
+
+Every hypothesis keeps its probability, so the sum of the existence probabilities is kept, and so are the first two
+moments of all tracks together. The result does not depend on the state's units. It is a local minimum, so a small
+change in the input can move it.
 """
 
 import math
@@ -22,17 +35,17 @@ from assocd.solvers.posteriors.modes import Modes
 from assocd.solvers.posteriors.rivals import SET_FIT, find_rivals
 from assocd.solvers.posteriors.shares import Hypotheses
 
-_FAINT = 1e-5  # a hypothesis that is less likely moves together with its track's miss
-_PREPARING = Cost(200_000, 100)
+_FAINT = 1e-5  # a hypothesis with a lower probability is merged with its track's miss
+_PREPARING = Cost(200_000, 100)  # for each edge and each branch
 
 
 class Rules(NamedTuple):
     """What the fit needs to know about the tracks, apart from their Gaussians."""
 
     classes: Integers  # (n,): only tracks of one class trade
-    periods: Floats  # of the state's axes, or NO_PERIODS
-    least_rivalry: float = LEAST_RIVALRY
-    modes: Modes | None = None  # where tracks are mixtures
+    periods: Floats  # (s,): the period of each axis of the state that is an angle, and 0 for others; or NO_PERIODS
+    least_rivalry: float = LEAST_RIVALRY  # as for `find_rivals`
+    modes: Modes | None = None  # None unless the tracks are mixtures
 
 
 def fit_set(
@@ -43,10 +56,13 @@ def fit_set(
     rules: Rules,
     budget: Budget,
 ) -> Posteriors:
-    """Fit the tracks together. `own` has each row's own moments, and is returned if no trade gains.
+    """Fit the tracks together, and return their posteriors. Under a time limit, the trades made in time are kept.
 
-    A track's weights in `branches` sum to its existence. `missed` marks the branches that no measurement has updated.
-    `edges` are in the order of their tracks.
+    Args:
+        own: the moments of each track's own hypotheses. It is returned if no trade gains.
+        branches: the b Gaussians that those were matched to. A track's weights sum to its existence probability.
+        missed: (b,), true for the branches that no measurement has updated.
+        edges: the marginal probabilities of the pairs, sorted by track.
     """
     budget.pay(_PREPARING, edges.tracks.size + missed.size)
     if (rivals := find_rivals(edges, rules.classes, rules.least_rivalry, budget)) is None:
@@ -56,7 +72,7 @@ def fit_set(
     whole, mixtures, missed = (own, branches, missed) if modes is None else modes.join(own, branches, missed, budget)
     apart = np.flatnonzero((mixtures.weights >= _FAINT) & ~missed)
     hypotheses = _hypotheses(whole, mixtures, apart, rules.periods, budget)
-    with budget.deadline.attempt(time_shares.SET_FIT_TRADES):  # every trade leaves a whole fit
+    with budget.deadline.attempt(time_shares.SET_FIT_TRADES):  # the fit is valid after every trade
         holders, held, amounts, changed, work = descend(
             hypotheses[:], whole.means, rivals[:], max_operations, budget.meter
         )
@@ -84,7 +100,7 @@ def fit_set(
 
 
 def _bytes(own: Posteriors, branches: Mixtures, modes: Modes | None) -> int:
-    """The most that the fit holds at once. Branches share covariances, but hypotheses made of modes cannot."""
+    """The most bytes that the fit holds at once. Branches share covariances, but hypotheses made of modes cannot."""
     (count, size), covariances = branches.means.shape, 5 * len(own.means) + 2 * len(branches.covariances)
     if modes is not None:
         k = len(own.means) // own.existences.size
@@ -94,7 +110,11 @@ def _bytes(own: Posteriors, branches: Mixtures, modes: Modes | None) -> int:
 
 
 def _hypotheses(own: Posteriors, mixtures: Mixtures, apart: Integers, periods: Floats, budget: Budget) -> Hypotheses:
-    """The first n each join a track's absence and its Gaussians that are not listed in `apart`. Those follow."""
+    """List the hypotheses that the tracks trade: a merged one for each of the n tracks, and then `mixtures[apart]`.
+
+    The merged hypothesis stands for the track's absence, its miss and its Gaussians below `_FAINT`, which are those
+    that `apart` does not index. It is the only kind under which the target may not exist.
+    """
     n = own.existences.size
     rest = mixtures.weights.copy()
     rest[apart] = 0
@@ -113,13 +133,17 @@ def _hypotheses(own: Posteriors, mixtures: Mixtures, apart: Integers, periods: F
 
 
 def _places(holders: Integers, origins: Integers, weights: Floats, n: int, budget: Budget) -> Integers:
-    """The track whose place each fitted one takes, such that as much weight as possible stays where it came from."""
+    """For each of n fitted tracks, choose the given track whose place it takes, by a best assignment.
+
+    Share i has the weight `weights[i]`, came from the track `origins[i]`, and is held by the fitted track `holders[i]`.
+    The (n,) places leave as much weight as possible with the track that it came from.
+    """
     places = np.arange(n)
     if (sums(holders, np.where(holders == origins, weights, -weights), n) >= 0).all():
         return places
     keys, entries = np.unique(np.concatenate([holders * n + origins, holders * (n + 1)]), return_inverse=True)
     fitted, tracks = np.divmod(keys, n)
-    # Staying wins a tie by more than rounding could.
+    # The small bonus breaks ties in favour of a track's own place, whatever the rounding.
     scores = sums(entries[: weights.size], weights, keys.size) + 1e-9 * (fitted == tracks)
     required = np.zeros(n)
     required[holders] = -math.inf

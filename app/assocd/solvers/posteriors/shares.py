@@ -1,4 +1,4 @@
-"""Who holds what in the set fit: each track's shares of hypotheses, and their way into a trade's pool and back."""
+"""The shares of hypotheses that each track holds in the set fit, and how they move into a trade's pool and back."""
 
 from typing import NamedTuple
 
@@ -13,31 +13,33 @@ _NEXT, _HYPOTHESIS = range(2)  # the columns of a link
 
 
 class Hypotheses(NamedTuple):
-    tracks: Integers  # (H,)
-    probabilities: Floats  # (H,): each track's sum to 1
-    existences: Floats  # (H,): that the track exists, under this hypothesis
+    """The H hypotheses that n tracks trade. They share C covariances."""
+
+    tracks: Integers  # (H,): the track that each comes from
+    probabilities: Floats  # (H,): those of one track sum to 1
+    existences: Floats  # (H,): the probability that the target exists, under this hypothesis
     means: Floats  # (H, s)
-    spreads: Integers  # (H,): which of `covariances` is its own
+    spreads: Integers  # (H,): the index of each one's covariance in `covariances`
     covariances: Floats  # (C, s, s)
     periods: Floats  # (s,), or (0,) for a state without angles
 
 
 class Shares(NamedTuple):
-    """For each track, a linked list of its shares of hypotheses; and which of them are in the pool."""
+    """A linked list for each track, with a *link* for each of its shares; and an index of what the pool holds."""
 
     heads: Integers  # (n,): each track's first link
-    links: Integers  # (room, 2): the next link, and the hypothesis
-    amounts: Floats  # (room,)
+    links: Integers  # (room, 2): the next link or NONE, and the hypothesis
+    amounts: Floats  # (room,): the part of that hypothesis's probability that the link holds
     pooled: Integers  # (H,): the hypothesis at each place of the pool
-    places: Integers  # (H,): where each hypothesis last was in the pool
-    pooled_spreads: Integers  # (C,): the same two for covariances
-    spread_places: Integers
-    emptied: Integers  # the links that the pool was filled from
+    places: Integers  # (H,): each hypothesis's last place in the pool, which is stale unless `pooled` agrees
+    pooled_spreads: Integers  # (C,): the covariance at each place of the pool's covariances
+    spread_places: Integers  # (C,): each covariance's last place there, stale unless `pooled_spreads` agrees
+    emptied: Integers  # (2 H + 1,): the links that the pool was filled from, which `keep` uses again
 
 
 @allocating_leaf
 def own_shares(hypotheses: Hypotheses, n: int, room: int) -> Shares:
-    """Each of n tracks holds its own hypotheses, in the first H of `room` links."""
+    """Make the shares in which each of n tracks holds its own hypotheses. They take the first H of `room` links."""
     count, distinct = hypotheses.tracks.size, len(hypotheses.covariances)
     shares = Shares(
         np.full(n, NONE),
@@ -57,7 +59,7 @@ def own_shares(hypotheses: Hypotheses, n: int, room: int) -> Shares:
 
 @allocating_leaf
 def list_shares(shares: Shares, used: int) -> tuple[Integers, Integers, Floats]:
-    """The track (or -1), the hypothesis and the amount of each of the first `used` links."""
+    """Return the track, the hypothesis and the amount of each of the first `used` links. A free link has track -1."""
     holders, held = np.full(used, NONE), np.full(used, NONE)
     for track, link in enumerate(shares.heads):
         while link != NONE:
@@ -73,9 +75,10 @@ def _link(shares: Shares, link: int, track: int, hypothesis: int, amount: float)
 
 @leaf
 def gather(hypotheses: Hypotheses, shares: Shares, pool: Pool, first: int, second: int) -> tuple[int, int, float]:
-    """Fill the pool with the shares of two tracks, of which the second may be NONE.
+    """Fill the pool with the shares of the tracks `first` and `second`. `second` may be NONE.
 
-    Returns its size, the number of links that it came from, and the first track's total.
+    Returns the number of hypotheses in the pool, the number of links that they came from, and the total of the first
+    track's shares.
     """
     count = links = 0
     capacity = 0.0
@@ -123,7 +126,10 @@ def _gather_covariances(hypotheses: Hypotheses, shares: Shares, pool: Pool, coun
 
 @inner_leaf
 def keep(shares: Shares, pool: Pool, count: int, first: int, second: int) -> int:
-    """Give two tracks their sides of the pool. Returns the links used: those in `emptied`, and at most one more."""
+    """Carry out the pool's trade: `first` gets `pool.taken`, and `second` the rest. Returns the number of links used.
+
+    The links come from `shares.emptied`. A trade may split one hypothesis, so the caller adds one spare link there.
+    """
     links, shares.heads[first], shares.heads[second] = 0, NONE, NONE
     for place in range(count - 1, -1, -1):
         for track, amount in ((first, pool.taken[place]), (second, pool.amounts[place] - pool.taken[place])):

@@ -1,7 +1,12 @@
-"""One trade of the set fit: two tracks pool their hypotheses, put them in some order, and share them out again.
+"""One trade of the set fit: two tracks pool their shares, put them in some order, and divide them again.
 
-The first takes them in that order until it is full. Ordered by how much better it explains them than the second does,
-that solves the transport problem of two tracks.
+The first track takes hypotheses in that order until it holds as much as before, and the second gets the rest. A track
+with existence probability r and covariance P has the entropy
+
+    r log(det P) / 2 - r log(r) - (1 - r) log(1 - r),
+
+up to terms whose sum over the tracks no trade changes. Throughout, `count` is the number of hypotheses in the pool, and
+`first`, `second` and `track` are rows of `Fits`.
 """
 
 import math
@@ -15,48 +20,54 @@ from assocd.kernels.jit import allocating_leaf, inner_leaf, leaf, summing_leaf
 from assocd.kernels.meter import spend
 from assocd.kernels.triangles import factor, invert
 
-_CRUMB = 1e-12  # a probability that may be only rounding
-_LONG_ROW = 100_000  # products in one row of a matrix, from which it is worth asking whether to stop
-_JITTER = 1e-7  # parts equal costs by more than rounding could, so that units do not decide
+_CRUMB = 1e-12  # a probability below this may be only rounding
+_LONG_ROW = 100_000  # the meter is read before a row of a matrix that takes more multiplications than this
+_JITTER = 1e-7  # each hypothesis's cost gets this times its place, so that rounding and units do not break ties
 
 
 class Pool(NamedTuple):
-    """Hypotheses along the last axis, so that the inner loops are long whatever the size of a state."""
+    """The hypotheses that two tracks hold, with room for H of them and for C covariances.
 
-    existences: Floats
+    Hypotheses lie along the last axis, so that the inner loops are long whatever the size of a state.
+    """
+
+    existences: Floats  # (H,): the probability that the target exists, under each hypothesis
     means: Floats  # (s, H)
-    spreads: Integers  # which of `covariances` each has
-    covariances: Floats  # (s, s, C), in the lower triangle: each of those that the hypotheses share, once
-    distinct: Integers  # (1,): how many of those are in use
-    amounts: Floats  # that both tracks hold together
-    taken: Floats  # by the first
-    costs: Floats  # by which they are ordered
-    weights: Floats  # working space, as are the next two
-    order: Integers
-    by_spread: Floats  # (C,)
+    spreads: Integers  # (H,): the index of each one's covariance in `covariances`
+    covariances: Floats  # (s, s, C), in the lower triangle
+    distinct: Integers  # (1,): how many of the covariances are in use
+    amounts: Floats  # (H,): how much of each hypothesis the two tracks hold together
+    taken: Floats  # (H,): how much of that the first track holds
+    costs: Floats  # (H,): the first track takes the hypotheses with the lowest
+    weights: Floats  # (H,): working space
+    order: Integers  # (H,): working space
+    by_spread: Floats  # (C,): working space
     meter: Integers
 
 
 class Fits(NamedTuple):
-    """Each track's Gaussian, and two more on trial. Matrices fill their lower triangles."""
+    """The Gaussians of n tracks, and two *trial* rows for the outcome of a trade. Only lower triangles are filled."""
 
-    means: Floats
-    covariances: Floats
-    precisions: Floats
-    terms: Floats  # (n + 2, TERMS), by the columns below
-    matrices: Floats  # (2, s, s): working space, as is the next
-    vector: Floats
+    means: Floats  # (n + 2, s)
+    covariances: Floats  # (n + 2, s, s)
+    precisions: Floats  # (n + 2, s, s): the inverses of the covariances
+    terms: Floats  # (n + 2, TERMS), with the columns below
+    matrices: Floats  # (2, s, s): working space
+    vector: Floats  # (s,): working space
 
 
-# A track's existence probability and its logarithm; the costs of existing at its mean, and of not existing; its
-# entropy, up to terms whose sum no trade changes; and the largest ratio of one of its variances to the mean of its
-# hypotheses' own.
+# The columns of `Fits.terms`, for a track with existence probability r and covariance P:
+#   EXISTENCE, _LOG_EXISTENCE   r and log(r)
+#   _PRESENT                    log(det P) / 2 - log(r), the cost of a target at the track's mean
+#   _ABSENT                     -log(1 - r), the cost of no target
+#   ENTROPY                     r _PRESENT + (1 - r) _ABSENT
+#   BLUR                        the largest ratio, over the axes, of the track's variance to its hypotheses' mean one
 EXISTENCE, _LOG_EXISTENCE, _PRESENT, _ABSENT, ENTROPY, BLUR, TERMS = range(7)
 
 
 @allocating_leaf
 def new_pool(count: int, distinct: int, size: int, meter: Integers) -> Pool:
-    """With room for `count` hypotheses, of `size` axes, that share `distinct` covariances."""
+    """Make a pool with room for `count` hypotheses, of `size` axes, that share `distinct` covariances."""
     return Pool(
         np.empty(count),
         np.empty((size, count)),
@@ -75,7 +86,7 @@ def new_pool(count: int, distinct: int, size: int, meter: Integers) -> Pool:
 
 @allocating_leaf
 def new_fits(centres: Floats) -> Fits:
-    """For tracks with these (n, s) means. `fit` fills in the rest."""
+    """Make the `Fits` of tracks with these (n, s) means. `fit` fills in the rest."""
     n, size = centres.shape
     means, matrices = np.empty((n + 2, size)), (n + 2, size, size)
     for track in range(n):
@@ -93,13 +104,16 @@ def new_fits(centres: Floats) -> Fits:
 
 @leaf
 def nearest_angle(angle: float, centre: float, period: float) -> float:
-    """The angle, moved by whole periods to within half a period of the centre. A period of 0 is none."""
+    """The angle, moved by whole periods to within half a period of the centre. A period of 0 leaves it as it is."""
     return centre + wrapped(angle - centre, period) if period and abs(angle - centre) > period / 2 else angle
 
 
 @inner_leaf
 def _must_stop(pool: Pool, products: int) -> bool:
-    """With a large state even one trade is long. What is left unfinished is never kept."""
+    """Whether the meter says to stop, before a row of so many multiplications.
+
+    With a large state even one trade takes long. A trade that is left unfinished is never kept.
+    """
     return products > _LONG_ROW and spend(pool.meter, signed(0))
 
 
@@ -107,7 +121,12 @@ def _must_stop(pool: Pool, products: int) -> bool:
 def _sum_moments(
     pool: Pool, count: int, side: int, about: Floats, mean: Floats, matrices: Floats
 ) -> tuple[float, float]:
-    """Of one side of the trade: the covariances of the means and within the hypotheses. Also existence and absence."""
+    """Sum the moments of the first track's part of the pool (`side` 0), or of the second's (`side` 1).
+
+    Fills the (s,) `mean`, `matrices[0]` with the covariance of the hypotheses' means, and `matrices[1]` with the mean
+    of their covariances. Sums are taken about the nearby point `about`, to keep their precision. Returns the
+    probabilities that the target exists and that it does not.
+    """
     weights, distinct, present, absent = pool.weights, pool.distinct[0], 0.0, 0.0
     for place in range(count):
         amount = pool.amounts[place] - pool.taken[place] if side else pool.taken[place]
@@ -136,14 +155,18 @@ def _sum_moments(
 
 @leaf
 def fit(pool: Pool, count: int, side: int, fits: Fits, track: int, target: int) -> None:
-    """Match the moments of side 0 or 1 of the trade, which lies near `track`. Where that fails, NaN results."""
+    """Fill the row `target` of `fits` from the first track's part of the pool (`side` 0), or the second's (`side` 1).
+
+    Sums are taken about the mean of `track`. If the covariance is not positive definite, the entropy is NaN.
+    """
     mean, root, other, terms = fits.means[target], fits.matrices[0], fits.matrices[1], fits.terms[target]
     present, absent = _sum_moments(pool, count, side, fits.means[track], mean, fits.matrices)
     terms[BLUR] = 0.0
     for row in range(mean.size):
         for column in range(row + 1):
             root[row, column] += other[row, column]
-        floor = 1e-9 * root[row, row] + (1e-13 * mean[row]) ** 2 + 1e-290  # for a part that is known exactly
+        # A little more than rounding, so that a state that is known exactly in some direction has a finite entropy.
+        floor = 1e-9 * root[row, row] + (1e-13 * mean[row]) ** 2 + 1e-290
         root[row, row] += floor
         for column in range(row + 1):
             fits.covariances[target, row, column] = root[row, column]
@@ -178,9 +201,9 @@ def squared_distance(fits: Fits, track: int, point: Floats) -> float:
 
 @inner_leaf
 def divergence(fits: Fits, first: int, second: int, periods: Floats) -> float:
-    """How unlike two tracks are: their Gaussians' Kullback-Leibler divergences from each other, summed and doubled.
+    """How unlike two tracks a and b are: 2 (KL(a, b) + KL(b, a) + |log(r_a / r_b)|).
 
-    To that is added twice the logarithm of the ratio of their existence probabilities.
+    KL is the Kullback-Leibler divergence between their Gaussians, and r is an existence probability.
     """
     offsets, total = fits.vector, 2 * abs(fits.terms[first, _LOG_EXISTENCE] - fits.terms[second, _LOG_EXISTENCE])
     for row in range(offsets.size):
@@ -208,7 +231,7 @@ def _add_squares(pool: Pool, count: int, mean: Floats, precision: Floats, scale:
 
 @inner_leaf
 def _add_traces(pool: Pool, count: int, first: Floats, second: Floats) -> None:
-    """Add to each hypothesis's cost half the trace of its covariance times the difference of two precisions."""
+    """Add to each hypothesis's cost trace((first - second) C) / 2, for two (s, s) precisions and its covariance C."""
     traces, distinct = pool.by_spread, pool.distinct[0]
     for spread in range(distinct):
         traces[spread] = 0.0
@@ -223,7 +246,15 @@ def _add_traces(pool: Pool, count: int, first: Floats, second: Floats) -> None:
 
 @inner_leaf
 def order_by_fit(pool: Pool, count: int, fits: Fits, first: int, second: int) -> None:
-    """By the cost to the first track, less that to the second."""
+    """Set `pool.costs` to each hypothesis's cost to the first track, less its cost to the second.
+
+    The cost of a hypothesis with existence e, mean x and covariance C, to a track with mean m and covariance P, is
+    their cross-entropy up to a constant:
+
+        e (_PRESENT + (x - m)' P^-1 (x - m) / 2 + trace(P^-1 C) / 2) + (1 - e) _ABSENT.
+
+    A trade in this order solves the transport problem of the two tracks.
+    """
     for place in range(count):
         pool.costs[place] = fits.terms[first, _PRESENT] - fits.terms[second, _PRESENT]
     _add_squares(pool, count, fits.means[first], fits.precisions[first], 0.5)
@@ -237,9 +268,14 @@ def order_by_fit(pool: Pool, count: int, fits: Fits, first: int, second: int) ->
 
 @inner_leaf
 def order_along_spread(pool: Pool, count: int, fits: Fits, track: int) -> None:
-    """Towards the hypothesis that spreads the pool most about this track.
+    """Set `pool.costs` so that the hypotheses are ordered along the direction in which they spread most about `track`.
 
-    That parts identical tracks, whose costs are equal, and leads out of many a poor local minimum.
+    For a track with mean m and covariance P, that direction leads to the mean y of the hypothesis with the largest
+    product of amount, existence and squared Mahalanobis distance. A hypothesis with existence e and mean x then costs
+    -e (1 + (y - m)' P^-1 (x - m)).
+
+    This order separates identical tracks, for which `order_by_fit` gives equal costs. It also leaves many local minima
+    in which the transport problem would stay.
     """
     mean, point, largest, chosen = fits.means[track], fits.matrices[0, 0], 0.0, 0
     for place in range(count):
@@ -249,7 +285,7 @@ def order_along_spread(pool: Pool, count: int, fits: Fits, track: int) -> None:
         spread = pool.amounts[place] * pool.existences[place] * pool.costs[place]
         if spread > largest + _JITTER:
             largest, chosen = spread, place
-        pool.costs[place] = 1.0  # so that existence counts where places do not
+        pool.costs[place] = 1.0  # so that hypotheses with the same mean are ordered by their existence
     for row in range(mean.size):
         point[row] = pool.means[row, chosen]
     squared_distance(fits, track, point)
@@ -263,7 +299,11 @@ def order_along_spread(pool: Pool, count: int, fits: Fits, track: int) -> None:
 
 @inner_leaf
 def trade(pool: Pool, count: int, capacity: float) -> bool:
-    """Give the first track the cheapest hypotheses, by a weighted quickselect. False if it has them already."""
+    """Set `pool.taken` to the cheapest hypotheses, up to a total of `capacity`, by a weighted quickselect.
+
+    At most one hypothesis is split. Returns False, and changes nothing, if the first track has the cheapest already or
+    a cost is not finite.
+    """
     order, costs = pool.order, pool.costs
     dearest_taken, cheapest_left = -math.inf, math.inf
     for place in range(count):
