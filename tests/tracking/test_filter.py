@@ -16,7 +16,7 @@ GATE = 1 - 1e-6
 
 
 class SlowFilter:
-    """The filter of docs/methods.md, with each track's own moments. It shares no code with the product."""
+    """The filter of `assocd.solvers.tracking`, with each track's own moments. It shares no code with the product."""
 
     def __init__(self, **fields):
         self.model, self.tracks, self.time, self.undetected = (

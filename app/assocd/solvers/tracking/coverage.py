@@ -1,4 +1,4 @@
-"""What it says about a track that a sensor with a limited view has missed it: that it may be out of that view."""
+"""The update of a track that a sensor with a limited view has missed. The miss suggests that it is out of view."""
 
 from functools import cache
 
@@ -8,16 +8,21 @@ from scipy.special import ndtri
 from assocd.core.arrays import Floats
 from assocd.core.views import Pose, View, even_points
 
-_SAMPLES = 256  # of each Gaussian that lies across an edge of the view
-_REACH = 4.0  # standard deviations, within which they all lie
-_TRUST = 0.9  # in their covariance. The rest keeps a Gaussian from collapsing on the few samples that are out of view
-_AT_ONCE = 500  # Gaussians, which bounds the memory
+_SAMPLES = 256  # fixed points that stand for a Gaussian that lies across an edge of the view
+_REACH = 4.0  # standard deviations. A Gaussian that is farther than this from every edge is wholly in view or out of it
+# The share of the points' change in covariance that is applied. With all of it, a Gaussian could collapse on the few
+# points that are out of view.
+_TRUST = 0.9
+_AT_ONCE = 500  # Gaussians whose points are held at one time, which bounds the memory
 
 
 def after_a_miss(
     means: Floats, covariances: Floats, matrix: Floats, chances: Floats, view: View, pose: Pose
 ) -> tuple[Floats, Floats, Floats]:
-    """Multiply each of r Gaussians by the probability of a miss at each place, and match the moments of that.
+    """Multiply each of r Gaussians by the probability of a miss at each place, and match the moments of the product.
+
+    That probability is 1 - chance in the view, and 1 outside it. So only a Gaussian that lies across an edge changes,
+    and it moves away from the view. If it did not move, the same tail would count against its track in scan after scan.
 
     Args:
         means, covariances: of the states, of shape (r, s) and (r, s, s).
@@ -45,7 +50,7 @@ def after_a_miss(
         in_view[rows] = is_seen.mean(axis=1)
         weights = 1 - chances[rows, None] * is_seen
         weights /= weights.sum(axis=1, keepdims=True)
-        # These moments are in units of the deviations. The state follows its place by regression.
+        # These moments of the position are in units of its deviations. The state follows it by linear regression.
         shifts = weights @ samples
         changes = (samples.T * weights[:, None]) @ samples - shifts[:, :, None] * shifts[:, None] - np.eye(d)
         slopes = crosses[rows] @ (axes / deviations)
@@ -56,7 +61,7 @@ def after_a_miss(
 
 @cache
 def _normal_samples(d: int) -> Floats:
-    """Points of d numbers that are spread like a standard normal, with exactly its mean and covariance."""
+    """Return (_SAMPLES, d) points that are spread like a standard normal, and have exactly its mean and covariance."""
     half = ndtri(even_points(_SAMPLES // 2, d) / [2, 1, 1][:d])
     samples = np.vstack([half, -half])
     return np.asarray(samples @ np.linalg.inv(np.linalg.cholesky(samples.T @ samples / _SAMPLES)).T)

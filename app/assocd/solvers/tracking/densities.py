@@ -1,4 +1,15 @@
-"""How dense false alarms and new targets are at each detection of a scan."""
+"""How dense false alarms and new targets are at each detection of a scan.
+
+False alarms are uniform over the sensor's view, in what it measures. Those of a sensor of range and bearing are thus
+densest near it. New targets have the density Pd u / (the region's volume) anywhere in view, wherever the sensors have
+looked before. A detection that is out of view, or is a bearing alone, starts no track.
+
+For a point, a score s multiplies the density of false alarms by (1 - s) / s.
+
+For a box, it multiplies that density by k = (4 (1 - s) / s)^3.5, and divides that of new targets by k where k is over
+1. In both densities, the centre is uniform in the image, and the logarithms of the width and the height are uniform
+with a density of 1.
+"""
 
 import math
 
@@ -9,21 +20,24 @@ from assocd.core.tracking import Model, Scan
 from assocd.core.views import EVERYTHING
 
 _FEWEST_FALSE_ALARMS = 1e-12  # in a scan, so that every detection has an explanation
-_LOWEST_SCORE = 1e-12
-_NEAREST = 0.01  # of the usual range. Nearer than that, false alarms are no denser
-_LOG_LARGEST = 400  # of a view over the region, so that the targets in it stay finite
+_LOWEST_SCORE = 1e-12  # a lower score counts as this, so that its odds are finite
+_NEAREST = 0.01  # a share of the view's mean range. False alarms grow no denser nearer to the sensor than that
+_LOG_LARGEST = 400  # the most for log(the view's volume / the region's), so that the number of targets stays finite
 # For boxes, tuned with their other defaults.
-USUAL_SCORE = 0.9  # where a scan has none
-_EVEN_SCORE = 0.8  # at which false alarms are as dense as the model says
-_STEEPNESS = 3.5  # the power of a score's odds
+USUAL_SCORE = 0.9  # of every box in a scan that has no scores
+_EVEN_SCORE = 0.8  # the score at which k is 1, so that false alarms are as dense as the model says
+_STEEPNESS = 3.5  # the exponent in k
 STARTING_SCORE = 0.55  # a box with a lower one may continue a track, but starts none
 _FEWEST_PLACES = 300  # an image counts as at least so many times a box's area, or no large box could ever start a track
 
 
 def weigh_unexplained(scan: Scan, model: Model, undetected: float, share: float) -> tuple[Floats, Floats]:
-    """The log density, at each detection, of false alarms and new targets together; and the new targets' share of it.
+    """Weigh the explanations of each of a scan's m detections other than a known track.
 
-    `undetected` targets are expected in the region, of which the sensor sees a `share`.
+    `undetected` is u, the expected number of targets in the region that were never detected. `share` is the part of the
+    region that the sensor sees.
+
+    Returns two (m,) arrays: the log density of false alarms and new targets together, and the new targets' share of it.
     """
     sensor, m = model.sensors[scan.sensor], len(scan.points)
     log_region = sum(math.log(high - low) for low, high in model.region)
@@ -47,7 +61,7 @@ def weigh_unexplained(scan: Scan, model: Model, undetected: float, share: float)
         false_alarms *= _odds_against(scan.scores)
     if sensor.view != EVERYTHING and sensor.kind != "bearing":
         births *= sensor.view.holds(scan.points, scan.pose)
-    if sensor.kind == "range_bearing":  # they are uniform in range and in bearing, so are densest near the sensor
+    if sensor.kind == "range_bearing":  # uniform in range and in bearing, so their density by area falls as 1 / range
         usual = sensor.view.mean_range(model.region, scan.pose)
         false_alarms *= usual / np.maximum(scan.pose.ranges(scan.points), _NEAREST * usual)
     unexplained = np.maximum(false_alarms, _FEWEST_FALSE_ALARMS) + births

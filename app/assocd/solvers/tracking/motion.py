@@ -11,13 +11,19 @@ from assocd.core.tracking import NO_MATCH, UNREPORTED, Model, State, TrackTable
 from assocd.core.tracks import Tracks
 from assocd.solvers.tracking.modes import as_one, switch, switching, usual_shares
 
-BOX_SCALES = np.array([2, 3, 2, 3] * 2)  # for each number of a box's state, the size that its errors are a share of
-CORNERS = np.array([[1, 0, 1, 0], [0, 1, 0, 1], [-0.5, 0, 0.5, 0], [0, -0.5, 0, 0.5]])  # from centre and size
-_MOST_UNDETECTED = 1e100
+# A box's errors are shares of its size. For each number of its state, this is the index of the width or the height.
+BOX_SCALES = np.array([2, 3, 2, 3] * 2)
+# A box's (x, y, width, height), times this matrix, is its (left, top, right, bottom).
+CORNERS = np.array([[1, 0, 1, 0], [0, 1, 0, 1], [-0.5, 0, 0.5, 0], [0, -0.5, 0, 0.5]])
+_MOST_UNDETECTED = 1e100  # targets, so that the densities made from their number stay finite
 
 
 def advance(state: State, model: Model, time: float) -> State:
-    """Predict the state to a time that is no earlier than its own. Tracks that fade on the way are dropped."""
+    """Predict the state to a time that is no earlier than its own.
+
+    Over a gap t, each existence probability is multiplied by exp(-t / lifetime). A track is dropped if that takes it to
+    its floor, if its covariance overflows, or if its box shrinks to nothing.
+    """
     gap, tracks = 0.0 if state.time is None else time - state.time, state.tracks
     with np.errstate(all="ignore"):
         weights, means, covariances = _switch_modes(tracks, model, gap)
@@ -41,13 +47,17 @@ def advance(state: State, model: Model, time: float) -> State:
 
 
 def predict_undetected(before: float, model: Model, gap: float) -> float:
-    """The expected number of targets that were never detected. Of those born in the gap, only the survivors count."""
+    """Predict u, the expected number of targets that were never detected, from its value `before` a gap in time.
+
+    With p = exp(-gap / lifetime), it becomes p u + (1 - p) birth_rate lifetime: of the targets born in the gap, only
+    the survivors count. So u stays bounded through a long gap, and false alarms after it are not taken for targets.
+    """
     survival, lost = math.exp(-gap / model.lifetime), -math.expm1(-gap / model.lifetime)
     return min(survival * before + lost * model.lifetime * model.birth_rate, _MOST_UNDETECTED)
 
 
 def check_order(newest: float | None, time: float, max_delay: float, pointer: str) -> None:
-    """Refuse a time that is more than `max_delay` before the newest scan's, by more than their rounding."""
+    """Refuse a time that is more than `max_delay` before the newest scan's, allowing for rounding."""
     if newest is None or time >= newest:
         return
     if not max_delay:
@@ -62,16 +72,20 @@ def check_order(newest: float | None, time: float, max_delay: float, pointer: st
 
 
 def _switch_modes(tracks: TrackTable, model: Model, gap: float) -> tuple[Floats, Floats, Floats]:
-    """The mixing step of an IMM. Tracks from a model with another number of modes start afresh in this one's."""
+    """Take the mixing step of an IMM, and return the tracks' weights, means and covariances.
+
+    If the state was made under another number of modes, each track is merged into one Gaussian, and starts afresh in
+    this model's modes.
+    """
     if (before := tracks.weights.shape[1]) != len(model.durations):
         return switch(*tracks.mixtures, np.tile(usual_shares(model.durations), (before, 1)))
     return switch(*tracks.mixtures, switching(model.durations, gap)) if before > 1 and gap else tracks.mixtures
 
 
 def move(means: Floats, covariances: Floats, model: Model, gap: float) -> tuple[Floats, Floats, Floats]:
-    """Predict (n, k, 2d) means and their covariances over a gap in time, each in its own mode.
+    """Predict (n, k, 2d) means and their (n, k, 2d, 2d) covariances over a gap in time, each in its own mode.
 
-    Returns the transition matrix, and the means and covariances.
+    Returns the transition matrix, and the means and covariances. A box's process noise is scaled by its size.
     """
     transition, noise = constant_velocity(model, gap)
     if model.is_boxes:
@@ -82,7 +96,13 @@ def move(means: Floats, covariances: Floats, model: Model, gap: float) -> tuple[
 
 
 def constant_velocity(model: Model, gap: float) -> tuple[Floats, Floats]:
-    """The (2d, 2d) transition matrix over a gap in time, and each mode's process noise, of shape (k, 2d, 2d)."""
+    """Return the (2d, 2d) transition matrix over a gap in time, and the modes' (k, 2d, 2d) process noises.
+
+    On each axis, for a gap t, q = velocity_walk^2 and w = position_walk^2:
+
+        F = [[1, t], [0, 1]]
+        Q = [[q t^3 / 3 + w t, q t^2 / 2], [q t^2 / 2, q t]]
+    """
     d = model.dimensions
     transition, noises = np.zeros((2 * d, 2 * d)), np.zeros((len(model.durations), 2 * d, 2 * d))
     for axis, position_walk in enumerate(model.position_walk):
@@ -103,7 +123,11 @@ def _guard(size: int) -> Floats:
 
 
 def _visibilities(before: Floats, model: Model, gap: float) -> Floats:
-    """A target hides and returns as a Markov chain of two states."""
+    """Predict the (n,) probabilities v that targets are visible, over a gap in time.
+
+    A target hides and returns as a Markov chain of two states. With a = hide_rate + return_rate, v approaches
+    return_rate / a, and its distance from that is multiplied by exp(-a gap).
+    """
     rate = model.hide_rate + model.return_rate
     if not rate:
         return np.ones(before.size)
@@ -111,7 +135,11 @@ def _visibilities(before: Floats, model: Model, gap: float) -> Floats:
 
 
 def report(state: State, model: Model, with_matches: bool = True) -> Tracks:
-    """The tracks that have ids, and are likely enough to be shown."""
+    """Return the tracks that have ids and whose existence probability is over `confirm_above`, in the order of ids.
+
+    For boxes, it is the probability of existing and being visible that must be over it. Without `with_matches`, every
+    track is reported as having no detection.
+    """
     assert state.time is not None
     tracks, d = state.tracks, model.dimensions
     confidences = tracks.existences * tracks.visibilities if model.is_boxes else tracks.existences

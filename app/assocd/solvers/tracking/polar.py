@@ -1,23 +1,29 @@
-"""Sensors that measure angles. Ranges and bearings become positions with errors of their own, and bearings slopes."""
+"""Sensors that measure angles, which are in radians.
+
+A range and a bearing are converted to a position with a covariance. A bearing alone is linearised at each track.
+"""
 
 import numpy as np
 
 from assocd.core.arrays import Flags, Floats
 from assocd.core.views import Pose
 
-# The arc of a bearing's error bends away from any ellipse, and 0.5 would give the variance of that. But the bend is
-# largest where the ellipse is most askew, so ellipses that thin would cross at a point that is known too well.
+# A bearing's error moves a position along an arc, which bends away from any ellipse. At a range r and with a bearing's
+# deviation b, the bend adds about _BEND r^2 b^4 to the variance along the line of sight. The true factor is 0.5. But
+# the bend is largest where the ellipse is most askew, so ellipses that thin would cross at a point that is known too
+# well, and make a far track overconfident.
 _BEND = 2.0
-_AT_SENSOR = 1e-9  # a squared range, over the variance of its error, below which a position has lost its bearing
+_AT_SENSOR = 1e-9  # where range^2 / the range's variance is below this, a position is too near to show its bearing
 _CLEAR = 2.0  # the least range, in a track's standard deviations, at which its bearing is nearly linear
 
 
 def convert(points: Floats, noises: Floats, pose: Pose) -> tuple[Floats, Floats]:
-    """The mean and the covariance of a target's position, given each of m detections of range and bearing.
+    """Return the (m, 2) means and (m, 2, 2) covariances of a target's position, given each detection alone.
 
-    `points` are the (m, 2) places of the detections, and `noises` the (2, 2) or (m, 2, 2) covariances of range and
-    bearing. No track is involved, so the moments hold however near to the sensor one is, and no bearing is ever
-    subtracted from another.
+    `points` are the (m, 2) positions at the measured ranges and bearings, and `noises` the (2, 2) or (m, 2, 2)
+    covariances of range and bearing. With a bearing's deviation b, the mean lies at exp(-b^2 / 2) times the measured
+    range. Nothing is linearised about a track, which would fail beside the sensor, and no bearing is ever subtracted
+    from another.
     """
     offsets, ranges = points - pose.origin, pose.ranges(points)
     angles, squares = np.arctan2(offsets[:, 1], offsets[:, 0]), ranges * ranges
@@ -34,9 +40,11 @@ def convert(points: Floats, noises: Floats, pose: Pose) -> tuple[Floats, Floats]
 
 
 def linearise_bearings(positions: Floats, covariances: Floats, pose: Pose) -> tuple[Floats, Flags]:
-    """The (n, d) slopes of the bearing at n tracks' positions, and which tracks are clear of the sensor.
+    """Return the (n, d) gradients of the bearing at n tracks' positions, and which tracks are clear of the sensor.
 
-    One that is not could be on any side of it, and has slopes of 0.
+    `positions` is (n, d) and `covariances` (n, d, d). A track is clear if its range in the first two axes is over
+    `_CLEAR` times the root of their summed variances. Any other could be on any side of the sensor, and has a gradient
+    of 0.
     """
     offsets = positions[:, :2] - pose.origin[:2]
     squares = np.vecdot(offsets, offsets)

@@ -1,4 +1,8 @@
-"""After association: which tracks go on, which start, which are reported, and which detection each one used."""
+"""After association: which tracks go on, which start, which are reported, and which detection each one used.
+
+Every detection starts a track, whose existence probability is the probability that the detection is a new target. A
+track is dropped when its existence probability falls to its *floor*. It gets an id when it is first reported.
+"""
 
 from typing import Any, NamedTuple
 
@@ -13,51 +17,58 @@ from assocd.kernels.jit import kernel, leaf
 from assocd.solvers.tracking.modes import usual_shares
 from assocd.solvers.tracking.sensing import Sensed
 
-# A track is dropped at this share of the existence that it could have had at birth. Any fixed floor would be above
-# every new track in heavy enough clutter, and then none would ever start.
+# A new track's floor is this share of the existence probability that it would have had with no other track near, kept
+# between LOWEST_FLOOR and `_USUAL_FLOOR`. Any fixed floor would be above every new track in heavy enough clutter, and
+# then none would ever start.
 _FLOOR_SHARE = 0.3
-_USUAL_FLOOR = 1e-3  # the highest of those, and that of a track that has been reported
-_BOX_FLOOR = 0.01  # of a box that has been reported. Long-hidden ones have wide gates, which take much of the time
-_REMEMBERED = 32  # scans of each sensor, where an older one than its last may come again
-_MOST_DIGESTS = 60_000  # which a state's text has room for
+# When a track is first reported, its floor is raised to one of these, or to `confirm_above` if that is less.
+_USUAL_FLOOR = 1e-3
+_BOX_FLOOR = 0.01  # higher, since long-hidden boxes have wide gates, which take much of the time
+_REMEMBERED = 32  # with a `max_delay`, the scans of each sensor whose repeats are recognised. Without, only the last
+_MOST_DIGESTS = 60_000  # of other sensors' scans, so that all fit in a state's text
 
 
 class _Detections(NamedTuple):
     """A scan's m detections, each of which starts a track."""
 
-    rows: Integers  # the index of each as sent
-    classes: Integers
+    rows: Integers  # (m,): the index of each in the scan as it was sent
+    classes: Integers  # (m,)
     points: Floats  # (m, d)
     noises: Floats  # (m, d, d), or (1, d, d) for all
     velocity_variances: Floats  # (m, d)
-    lag: float  # by which they are older than the tracks
-    mode_weights: Floats  # (k,)
-    birth_shares: Floats  # that each is a new target, if it is no track's
-    unclaimed: Floats  # that each is no track's
+    lag: float  # the time by which they are older than the tracks
+    mode_weights: Floats  # (k,): of a new track
+    birth_shares: Floats  # (m,): the probability that each is a new target, given that it is no known track's
+    unclaimed: Floats  # (m,): the probability that each is no known track's
 
 
 class _Association(NamedTuple):
-    """The marginals of n tracks, and of their pairs with detections."""
+    """The marginal probabilities of n tracks, and of their e pairs with detections."""
 
-    tracks: Integers
-    detections: Integers
-    probabilities: Floats
-    order: Integers  # the pairs, from the likeliest
-    misses: Floats  # (n,)
-    prior_existences: Floats  # (n,)
-    detection_probabilities: Floats  # (n,): that each track would be detected, if it exists
+    tracks: Integers  # (e,)
+    detections: Integers  # (e,)
+    probabilities: Floats  # (e,)
+    order: Integers  # (e,): the indices of the pairs, from the likeliest
+    misses: Floats  # (n,): the probability that each track has no detection
+    prior_existences: Floats  # (n,): before this scan's update
+    detection_probabilities: Floats  # (n,): the probability that each track would be detected, if it exists
 
 
 class _Rules(NamedTuple):
+    """The single numbers that `_renew` needs."""
+
     gate_probability: float
     confirm_above: float
-    reported_floor: float
-    must_be_visible: bool  # to be reported
+    reported_floor: float  # the least floor of a track that has been reported
+    must_be_visible: bool  # whether `confirm_above` applies to existence times visibility, as for boxes
     next_id: int
 
 
 def renew(state: State, model: Model, scan: Scan, sensed: Sensed, result: Result) -> State:
-    """The state after a scan, from the predicted state, what `sense` made of the scan, and what `fuse` made of both."""
+    """Return the state after a scan, from the predicted `state`, `sensed` from `sense`, and `result` from `fuse`.
+
+    u, the expected number of targets that were never detected, is multiplied by 1 - `sensed.found`.
+    """
     old, edges, (m, d), detection = state.tracks, result.edges, sensed.velocity_variances.shape, sensed.looked.detection
     assert edges is not None
     fused: Any = result.existence_probabilities, result.posterior_means, result.posterior_covariances
@@ -66,7 +77,7 @@ def renew(state: State, model: Model, scan: Scan, sensed: Sensed, result: Result
     updated = old._replace(existences=fused[0], weights=weights, means=means, covariances=covariances)
     classes = np.full(m, ANY) if scan.classes is None else scan.classes
     points, noises = sensed.looked.points, sensed.looked.noises
-    if points.shape[1] < d:  # bearings, whose shares of births are 0
+    if points.shape[1] < d:  # bearings, which start no tracks
         points, noises = np.zeros((m, d)), np.zeros((d, d))
     starts = points, noises.reshape(-1, d, d), sensed.velocity_variances, sensed.lag, usual_shares(model.durations)
     pairs = edges.tracks, edges.measurements, edges.probabilities, (-edges.probabilities).argsort(kind="stable")
@@ -84,7 +95,7 @@ def renew(state: State, model: Model, scan: Scan, sensed: Sensed, result: Result
 
 
 def _remember(digests: tuple[tuple[int, int], ...], scan: Scan, most: int) -> tuple[tuple[int, int], ...]:
-    """Add a scan's digest, and keep at most so many of its sensor's."""
+    """Add a scan's digest to the (sensor, digest) pairs, and keep only the last `most` of its sensor's."""
     own = [entry for entry in digests if entry[0] == scan.sensor]
     others = [entry for entry in digests if entry[0] != scan.sensor]
     return *others[-_MOST_DIGESTS:], *[*own, (scan.sensor, scan.digest)][-most:]
@@ -92,7 +103,11 @@ def _remember(digests: tuple[tuple[int, int], ...], scan: Scan, most: int) -> tu
 
 @kernel
 def _renew(updated: Any, detected: Any, associated: Any, given_rules: Any) -> Any:
-    """Takes a `TrackTable`, `_Detections`, an `_Association` and `_Rules`. Returns the new table and the next id."""
+    """Build the table of the tracks that go on or start. Returns its columns as a tuple, and the next unused id.
+
+    `updated` is the `TrackTable` with the posteriors, `detected` a `_Detections`, `associated` an `_Association`, and
+    `given_rules` a `_Rules`, all as plain tuples.
+    """
     old, detections, association = TrackTable(*updated), _Detections(*detected), _Association(*associated)
     rules, (n, modes, size), m = _Rules(*given_rules), old.means.shape, detections.rows.size
 
@@ -133,6 +148,7 @@ def _renew(updated: Any, detected: Any, associated: Any, given_rules: Any) -> An
 
 @leaf
 def _existence_and_floor(old: TrackTable, detections: _Detections, candidate: int) -> tuple[float, float]:
+    """A candidate's existence probability and floor. Candidates are the old tracks, and then the detections."""
     if candidate < old.ids.size:
         return min(old.existences[candidate], 1.0), old.floors[candidate]
     detection = candidate - old.ids.size
@@ -142,7 +158,10 @@ def _existence_and_floor(old: TrackTable, detections: _Detections, candidate: in
 
 @leaf
 def _carry_on(old: TrackTable, track: int, new: TrackTable, place: int) -> None:
-    """Only a covariance's lower triangle is read, since only that is kept in a state's text."""
+    """Copy a track's id, class and modes to `place` in the new table.
+
+    Each covariance is mirrored from its lower triangle, since a state's text keeps only that.
+    """
     new.ids[place], new.classes[place] = old.ids[track], old.classes[track]
     _, modes, size = old.means.shape
     for mode in range(modes):
@@ -156,9 +175,9 @@ def _carry_on(old: TrackTable, track: int, new: TrackTable, place: int) -> None:
 
 @leaf
 def _start(detections: _Detections, detection: int, new: TrackTable, place: int) -> None:
-    """A new track is at its detection, and at rest, with the detection's noise and the model's speed.
+    """Write a new track at `place`: at its detection, with that one's noise, and at rest, with the model's `speed`.
 
-    After a late scan, that speed has already moved it for a while.
+    After a late scan, the unknown velocity has already spread the position for the time `lag`.
     """
     new.ids[place], new.classes[place], new.visibilities[place] = UNREPORTED, detections.classes[detection], 1.0
     d, noise = detections.points.shape[1], detections.noises[min(detection, len(detections.noises) - 1)]
@@ -176,7 +195,11 @@ def _start(detections: _Detections, detection: int, new: TrackTable, place: int)
 
 @leaf
 def _visibility(before: float, association: _Association, track: int, rules: _Rules) -> float:
-    """That the target is visible, given that it exists. It is if it was detected, and may be if it was missed."""
+    """Update v, the probability that a track's target is visible if it exists, from its predicted value `before`.
+
+    A detection makes it 1, and a miss v (1 - Pd) / (1 - v Pd), where Pd allows for the gate and the view. The two are
+    mixed by their probabilities, given that the target exists.
+    """
     existence, miss = association.prior_existences[track], association.misses[track]
     if_there = unseen(association.detection_probabilities[track], rules.gate_probability)  # the probability of a miss
     missed_but_there = miss * existence * if_there / (1 - existence + existence * if_there)
@@ -193,9 +216,17 @@ def _match(
     association: _Association,
     is_free: Flags,
 ) -> None:
-    """Give the reported tracks their detections, from the likeliest pair on. A track without a class takes one too.
+    """Fill in the matches of the reported tracks in `new`, from the likeliest pair on, using no detection twice.
 
-    A pair is passed over where both its track and its detection are likelier to be left out.
+    A pair is passed over if its track is likelier to be missed and its detection is also likelier to be no track's. So
+    is one whose detection starts a reported track that is likelier than the pair. A new track gets its own detection,
+    if that is still free. Any track without a class takes that of a detection that is more likely its own than not.
+
+    Args:
+        places: (n + m,), the place in `new` of each old track and then of each detection's track, or -1 if it is
+            dropped.
+        is_shown: (n + m,), which of those are reported.
+        is_free: (m,), working space.
     """
     n = association.misses.size
     for detection in range(is_free.size):

@@ -1,7 +1,11 @@
 """From a filter's results to whole tracks, each of whose states uses the later scans too.
 
-It reads only what a tracker returns, and imports no Numba, so the filter may have run on a server. The filter must have
-had a `confirm_above` of 0: it then reports every track from its birth until it is dropped, and its ids only grow.
+One backward pass smooths the existence probabilities, and another the states. Association is not solved again: the
+matches are the filter's, with their probabilities scaled by the change in existence, and `_match_doubtful` adds some.
+With modes, a track's mixture counts as one Gaussian.
+
+This reads only what a tracker returns, and imports no Numba, so the filter may have run on a server. The filter must
+have had a `confirm_above` of 0: it then reports every track from its birth until it is dropped, and its ids only grow.
 """
 
 import math
@@ -19,8 +23,9 @@ from assocd.solvers.tracking.modes import switching
 from assocd.solvers.tracking.motion import CORNERS, move
 from assocd.solvers.tracking.sensing import add_noises, sense
 
-_SURE = 0.9  # a filter matches a track with this existence probability as well as if it knew the track to be real
-_RIDGE = 1e-12  # added to a correlation matrix, which is singular where a speed and a walk are 0
+_SURE = 0.9  # below this existence probability, the filter's doubt of a track may have cost it a match
+_RIDGE = 1e-12  # added to the diagonal of a correlation matrix, which is singular where a speed and a walk are 0
+# The fields of `Tracks` that have an entry for each track.
 _BY_TRACK = (
     *("ids", "positions", "velocities", "covariances", "existence_probabilities"),
     *("matches", "match_probabilities", "boxes", "classes", "mode_probabilities"),
@@ -28,9 +33,10 @@ _BY_TRACK = (
 
 
 def smooth(results: list[Tracks], scans: list[Scan], model: Model, tick: Callable[[], object] = lambda: None) -> None:
-    """Replace the filter's result of each scan by the likely tracks, each from its first detection to its last.
+    """Replace, in place, the filter's result for each of the `scans` by the smoothed tracks.
 
-    `tick` is called once for each scan.
+    A track is kept where its smoothed existence probability is over the model's `confirm_above`, from its first match
+    to its last. Tracks are numbered afresh. `tick` is called once for each scan.
     """
     existences = _smooth_existences(results, model)
     later, has_classes = None, results[-1].classes is not None
@@ -68,8 +74,8 @@ def _in_both(ids: Integers, others: Integers) -> tuple[Integers, Integers]:
 def _smooth_existences(results: list[Tracks], model: Model) -> list[Floats]:
     """For each scan, the probability that each of its tracks existed then, given all scans.
 
-    It did if it exists at the next scan. If not, it may have existed and ended, with r (1 - p) / (1 - r p), where r is
-    the filter's existence probability and p that of surviving the gap.
+    A target existed if it exists at the next scan. If not, it existed and then ended with the probability r (1 - p) /
+    (1 - r p), where r is the filter's existence probability and p = exp(-gap / lifetime).
     """
     smoothed = [results[-1].existence_probabilities]
     for tracks, later in zip(results[-2::-1], results[:0:-1]):
@@ -82,13 +88,16 @@ def _smooth_existences(results: list[Tracks], model: Model) -> list[Floats]:
 
 
 def _smooth_states(tracks: Tracks, later: Tracks, model: Model) -> None:
-    """One step of Rauch, Tung and Striebel's smoother, for those of `tracks` that go on into the smoothed `later`."""
+    """Take one Rauch-Tung-Striebel step, in place, for those of `tracks` that go on into the smoothed `later`.
+
+    They also take the class that they have in `later`.
+    """
     (here, there), d = _in_both(tracks.ids, later.ids), model.dimensions
     means, covariances = np.hstack([tracks.positions, tracks.velocities])[here], tracks.covariances[here]
     transition, predicted, spreads = move(means[:, None], covariances[:, None], model, later.time - tracks.time)
     predicted, spreads = predicted[:, 0], _smooth_modes(tracks, here, later, there, model, spreads)
 
-    # The gain is P F' / (F P F' + Q). It is solved for in units of each number's deviation, whatever the user's are.
+    # The gain is P F' (F P F' + Q)^-1. It is solved for in units of each deviation, so the user's units do not matter.
     deviations = np.sqrt(spreads.diagonal(axis1=1, axis2=2))[:, :, None]
     deviations = np.where(deviations > 0, deviations, 1)
     correlations = spreads / deviations / deviations.mT + _RIDGE * np.eye(2 * d)
@@ -107,10 +116,11 @@ def _smooth_states(tracks: Tracks, later: Tracks, model: Model) -> None:
 def _smooth_modes(
     tracks: Tracks, here: Integers, later: Tracks, there: Integers, model: Model, spreads: Floats
 ) -> Floats:
-    """Smooth the modes' probabilities as a Markov chain's, and return the covariances that the filter predicted.
+    """Smooth the modes' probabilities in `tracks`, and return the (n, 2d, 2d) predicted covariances.
 
-    The n tracks that go on are at the places `here` in `tracks`, and `there` in `later`. `spreads` holds each mode's
-    prediction from the whole track's Gaussian: (n, k, 2d, 2d).
+    The probabilities are smoothed as those of a Markov chain, which is approximate. The n tracks that go on are at the
+    places `here` in `tracks`, and `there` in `later`. `spreads` is (n, k, 2d, 2d), and holds each mode's prediction
+    from the whole track's Gaussian. The result is their mean, weighted by the modes' predicted probabilities.
     """
     if tracks.mode_probabilities is None or later.mode_probabilities is None:
         return spreads[:, 0]
@@ -122,9 +132,11 @@ def _smooth_modes(
 
 
 def _match_doubtful(tracks: Tracks, were_doubtful: Flags, scan: Scan, model: Model) -> None:
-    """Give the tracks that the filter still doubted, and so left without a match, their nearest free detections.
+    """Give each track that the filter still doubted, and left without a match, its nearest free detection.
 
-    One is taken where it is likelier than a miss and a false alarm, judged by the track's smoothed position.
+    `were_doubtful` marks the tracks whose filtered existence probability was below `_SURE`. A detection z is taken if
+    it is likelier than a miss and a false alarm: Pd N(z; x, P + R) > (1 - Pd) times the density of false alarms, for
+    the smoothed position x and its covariance P. Where several tracks want z, the likeliest gets it.
     """
     (wanting,) = (were_doubtful & (tracks.matches == NO_MATCH)).nonzero()
     taken = tracks.matches[tracks.matches != NO_MATCH]
