@@ -6,14 +6,18 @@ from assocd.core.tracking import Model
 from assocd.solvers.fitting.estimates import Sightings
 from assocd.solvers.fitting.samples import Sample
 
-_SHORT = 10  # detections
-_BRIEF = 0.25  # of the sample's scans
-_STILL = 5.0  # deviations of the distance that noise and position_walk alone would give
-_MANY, _MANY_SHARE = 4, 0.3  # of the tracks
+_SHORT = 10  # a short track has at most this many detections,
+_BRIEF = 0.25  # and spans less than this share of the sample's scans
+_STILL = 5.0  # a still track ends within this many deviations of its start, under noise and position_walk alone
+_MANY, _MANY_SHARE = 4, 0.3  # a warning takes this many short, still tracks, and this share of all tracks
 
 
 def find_doubts(seen: Sightings, sample: Sample, model: Model) -> list[str]:
-    """Warnings, each of which names the fields that the user should set."""
+    """Return a warning if the fit found no tracks, or many short ones that do not move. It names the fields to set.
+
+    The model supposes that false alarms are new in each scan. Those that persist, as a radar's returns from a shore do,
+    are therefore taken for short-lived targets.
+    """
     starts, ends = seen.starts, seen.ends
     if not starts.size:
         return [

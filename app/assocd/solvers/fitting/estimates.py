@@ -1,4 +1,7 @@
-"""The values of a model that best explain given tracks."""
+"""Estimate a model's values from smoothed tracks: its rates by counting, and its deviations by maximum likelihood.
+
+Arrays of deviations are (3 + s, d), with the rows of `Values.deviations`.
+"""
 
 import math
 from typing import NamedTuple
@@ -15,47 +18,47 @@ from assocd.solvers.fitting.values import Values
 from assocd.solvers.tracking.polar import convert
 from assocd.solvers.tracking.sensing import add_noises
 
-_LOG_UNLIKELY = math.log(0.05)
+_LOG_UNLIKELY = math.log(0.05)  # a run of misses that is less likely than this means that the target was not there
 _OUTAGE = 20  # usual intervals. No more of a gap between scans counts as time in which targets come and go
-_TAIL, _GAUSSIAN_TAIL = 0.004, 2.878  # a share of errors, and the deviations beyond which a Gaussian has it
-_FOR_TAILS = 200  # innovations. Fewer say little about their tails
-_FAR = 25.0  # a squared innovation at about the gate. Larger ones may be wrong matches, so count for less
+_TAIL, _GAUSSIAN_TAIL = 0.004, 2.878  # a Gaussian has this share of its errors beyond so many standard deviations
+_FOR_TAILS = 200  # the fewest innovations from which their tails are measured
+_FAR = 25.0  # a squared, normalised innovation at about the gate. Larger ones may be wrong matches, so count for less
 _PIECE = 40  # detections. Longer tracks are cut into pieces, which are filtered side by side
 _REACH = 3.0  # the most that the logarithm of a deviation moves in one estimate
-_NUDGE = 1e-5  # of such a logarithm, for its slope
-_APART = 15.0  # the log likelihood that each axis must gain, to have values of its own
+_NUDGE = 1e-5  # the step in such a logarithm by which a slope is measured
+_APART = 15.0  # the axes get deviations of their own if that gains this much log likelihood for each axis
 
 
 class Sightings(NamedTuple):
     """The n detections that tracks took, by track and then by scan."""
 
-    ids: Integers
-    scans: Integers  # indices in the sample
-    sensors: Integers
-    times: Floats
+    ids: Integers  # (n,): the track of each
+    scans: Integers  # (n,): the index of its scan in the sample
+    sensors: Integers  # (n,)
+    times: Floats  # (n,)
     points: Floats  # (n, d)
     own_variances: Floats  # (n, d), from the scans' covariances, or from all the noise of a range and a bearing
-    rest: Sample  # with only the detections that no track took
-    watched: Integers  # for each scan, the tracks in its sensor's view that had a detection before it
+    rest: Sample  # the sample, with only the detections that no track took
+    watched: Integers  # for each scan, the number of tracks in its sensor's view that had a detection before it
 
     @property
     def starts(self) -> Integers:
-        """The index of each track's first."""
+        """The index of each track's first sighting."""
         return np.flatnonzero(np.diff(self.ids, prepend=0))
 
     @property
     def links(self) -> int:
-        """The detections that are not their tracks' first."""
+        """The number of sightings that are not their track's first."""
         return self.ids.size - self.starts.size
 
     @property
     def ends(self) -> Integers:
-        """The index of each track's last."""
+        """The index of each track's last sighting."""
         return np.flatnonzero(np.diff(self.ids, append=0))
 
 
 def find_sightings(results: list[Tracks], sample: Sample, model: Model) -> Sightings:
-    """From the smoothed tracks of a sample, whose matches index the scans' points."""
+    """Collect the detections that a sample's smoothed tracks took. `results` has the tracks of each of its scans."""
     parts, rest, watched, last_id = [], [], np.zeros(len(results), np.int64), 0
     for index, (tracks, scan) in enumerate(zip(results, sample.scans)):
         is_matched = tracks.matches != NO_MATCH
@@ -78,7 +81,16 @@ def find_sightings(results: list[Tracks], sample: Sample, model: Model) -> Sight
 
 
 def estimate_rates(seen: Sightings, sample: Sample, deviations: Floats) -> Values:
-    """Count detections, false alarms, births and ends. Half an event is added to each count, so that no rate is 0."""
+    """Estimate a model's rates by counting, and return them with the given `deviations`.
+
+    - A sensor's false alarms are its detections that no track took, over its scans.
+    - Its detection probability is its sightings after a track's first, over its chances of those (`seen.watched`).
+    - `initial_count` is the tracks that were there from the start, and `birth_rate` the others over the sample's time.
+    - `lifetime` is the time that all tracks lived, over the number that ended.
+
+    Half an event is added to each count, so that no rate is 0. False alarms and births are scaled up from the sample's
+    share of the region to all of it.
+    """
     sensors, times = sample.sensors, sample.times
     count, firsts, lasts = len(deviations) - 3, seen.scans[seen.starts], seen.scans[seen.ends]
     detections = np.bincount(sensors, [len(scan.points) for scan in sample.scans], count)
@@ -99,9 +111,10 @@ def estimate_rates(seen: Sightings, sample: Sample, deviations: Floats) -> Value
 
 
 def estimate_deviations(seen: Sightings, sample: Sample, before: Floats, is_free: Flags) -> Floats:
-    """The (3 + s, d) deviations under which the tracks are likeliest, changing only the rows that are free.
+    """Return the deviations under which a Kalman filter finds the tracks' detections likeliest.
 
-    They are the same on all axes that vary, unless the tracks clearly say otherwise.
+    The search starts at the deviations `before`, and changes only the rows that the (3 + s,) `is_free` marks. All axes
+    that vary share their values, unless values of their own gain `_APART` for each axis.
     """
     if not seen.links or not is_free.any():
         return before
@@ -110,7 +123,10 @@ def estimate_deviations(seen: Sightings, sample: Sample, before: Floats, is_free
     nudges = _NUDGE * np.eye(rows.size + 1, rows.size, -1)[..., None]  # none, and then one for each free row
 
     def maximise(start: Floats) -> tuple[float, Floats]:
-        """From the logarithms of the free rows, with one column for all axes or one for each."""
+        """Return the best log likelihood and its deviations, from `start`, the logarithms of the free rows.
+
+        `start` has one column for all axes, or one for each.
+        """
 
         def cost_and_slopes(logs: Floats) -> tuple[float, Floats]:
             trials = np.repeat(before[None, :, varies], len(nudges), axis=0)
@@ -133,7 +149,10 @@ def estimate_deviations(seen: Sightings, sample: Sample, before: Floats, is_free
 
 
 def measure_tails(seen: Sightings, sample: Sample, deviations: Floats) -> float:
-    """The factor on the deviations with which the tracks' largest innovations would be as rare as a Gaussian's."""
+    """Return the factor on the deviations that would make the tracks' largest innovations as rare as a Gaussian's.
+
+    With it, the largest `_TAIL` of the innovations begin at `_GAUSSIAN_TAIL` deviations. It is 1 if they are too few.
+    """
     if seen.links < _FOR_TAILS:
         return 1.0
     _, squares = _innovate(_cut(seen, ~sample.is_flat), deviations[None, :, ~sample.is_flat])
@@ -143,14 +162,15 @@ def measure_tails(seen: Sightings, sample: Sample, deviations: Floats) -> float:
 class _Pieces(NamedTuple):
     """p runs of at most k detections of one track. The last detection of a run is the first of the track's next."""
 
-    is_used: Flags  # (k, p)
+    is_used: Flags  # (k, p): false for the padding after a shorter run
     gaps: Floats  # (k, p): the time since the detection before
     sensors: Integers  # (k, p)
-    points: Floats  # (k, p, d)
+    points: Floats  # (k, p, d): relative to the run's first
     own_variances: Floats  # (k, p, d)
 
 
 def _cut(seen: Sightings, axes: Flags) -> _Pieces:
+    """Cut the tracks into pieces of at most `_PIECE` detections, keeping only the axes that `axes` marks."""
     runs = [(first, end) for start, end in zip(seen.starts, seen.ends) for first in range(start, end, _PIECE - 1)]
     firsts, ends = np.transpose(runs)
     wanted = firsts + np.arange(min(_PIECE, (ends - firsts).max() + 1))[:, None]
@@ -161,7 +181,10 @@ def _cut(seen: Sightings, axes: Flags) -> _Pieces:
 
 
 def _costs(pieces: _Pieces, deviations: Floats) -> Floats:
-    """The (t, d) negative log likelihoods under t sets of (3 + s, d) deviations, up to a constant."""
+    """The (t, d) negative log likelihoods of each axis under t sets of (3 + s, d) deviations, up to a constant.
+
+    A squared, normalised innovation e over `_FAR` counts as _FAR (1 + log(e / _FAR)).
+    """
     variances, squares = _innovate(pieces, deviations)
     squares = np.minimum(squares, _FAR) + _FAR * np.log(np.maximum(squares / _FAR, 1))
     return np.asarray((np.log(variances) + squares).sum(axis=0) / 2)
@@ -170,8 +193,8 @@ def _costs(pieces: _Pieces, deviations: Floats) -> Floats:
 def _innovate(pieces: _Pieces, deviations: Floats) -> tuple[Floats, Floats]:
     """Run a Kalman filter along each axis of each piece, under each of t sets of (3 + s, d) deviations.
 
-    Returns, for the n detections that are not a piece's first, the innovations' variances and their squares over
-    those. Each is (n, t, d), and the filter's own arrays are (p, t, d).
+    Returns two (n, t, d) arrays, for the n detections that are not a piece's first: each innovation's variance, and its
+    square divided by that variance. The filter's own arrays are (p, t, d).
     """
     speed, velocity_walk, position_walk, *sensors = np.square(deviations).swapaxes(0, 1)
     noises = np.array(sensors)[pieces.sensors] + pieces.own_variances[:, :, None]

@@ -6,15 +6,16 @@ from assocd.core.arrays import Floats
 from assocd.solvers.fitting.estimates import Sightings
 from assocd.solvers.fitting.samples import Sample
 
-_MEDIAN_ERROR = 0.6745  # deviations
-_LEAST, _MOST = 1e-6, 0.4  # radians; for a range, the first is a share of the typical one
+_MEDIAN_ERROR = 0.6745  # the median size of a Gaussian error, in standard deviations
+_LEAST = 1e-6  # the least deviation: of a bearing in radians, and of a range as a share of the median range
+_MOST = 0.4  # the largest deviation of a bearing, in radians
 
 
 def estimate_polar_noise(seen: Sightings, sample: Sample, sensor: int) -> Floats | None:
-    """The deviations of a sensor's range and bearing, or None if no track has three of its detections.
+    """Return the (2,) deviations of a sensor's range and bearing, or None if no track has three of its detections.
 
-    They are measured by how far each detection lies from the line between its track's last and next, along the line of
-    sight and across it. A target's own turns count too, so they err on the wide side.
+    They come from the median distance of a detection from the line between its track's detections before and after it,
+    along the line of sight and across it. A target's own turns count too, so they err on the wide side.
     """
     (own,) = (seen.sensors == sensor).nonzero()
     before, here, after = own[:-2], own[1:-1], own[2:]

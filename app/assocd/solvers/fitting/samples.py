@@ -9,12 +9,14 @@ from assocd.core.arrays import Flags, Floats, Integers
 from assocd.core.errors import InvalidProblemError
 from assocd.core.tracking import Scan
 
-_MOST_SCANS, _MOST_DETECTIONS, _MOST_IN_A_SCAN = 1_500, 5_000, 125
-_FEWEST_TIMES, _FEWEST_DETECTIONS = 3, 8
+_MOST_SCANS, _MOST_DETECTIONS = 1_500, 5_000  # in a sample
+_MOST_IN_A_SCAN = 125  # a larger scan counts as this many detections when scans are chosen, and the sample is cropped
+_FEWEST_TIMES, _FEWEST_DETECTIONS = 3, 8  # that a fit needs: different times with a detection, and detections in all
 _TAIL = 0.02  # the share of the points, at each end of an axis, that may be wild
-_MOST_CELLS, _IN_A_CELL = 64, 10
-FEW = 0.2  # of the detections, for false alarms
-_NEARLY_FULL = 0.85  # uniform points fill at least this much, by chance
+_OUTAGES = 0.98  # in the usual interval, no gap between scans counts for more than this quantile of the gaps
+_MOST_CELLS, _IN_A_CELL = 64, 10  # the grid of `find_fill`: its most cells, and the least mean count of a cell
+FEW = 0.2  # false alarms are few if they are less than this share of the detections
+_NEARLY_FULL = 0.85  # a fill of this or more counts as 1, since chance leaves uniform points that uneven
 _INSTEAD = "give the model yourself: region, speed, velocity_walk, lifetime, noise and false_alarms"
 
 
@@ -22,7 +24,7 @@ class Sample(NamedTuple):
     """Consecutive scans, cut down to one part of the region where they are large."""
 
     scans: list[Scan]
-    share: float  # of those scans' detections that were kept, and so of the region
+    share: float  # the share of those scans' detections that was kept, which stands for the share of the region
     interval: float  # the usual time from one scan to the next that has another time
     region: Floats  # (d, 2), of the whole recording
     is_flat: Flags  # (d,): the axes on which nothing varies
@@ -40,9 +42,11 @@ class Sample(NamedTuple):
         return np.array([scan.time for scan in self.scans])
 
     def find_fill(self, false_alarms: Floats) -> float:
-        """The share of the sample's space that (n, d) false alarms fill, from the entropy of their counts in a grid.
+        """Return the share of the sample's space that the (n, d) `false_alarms` fill.
 
-        The grid is too coarse to tell one target's detections from the rest. A few count as filling all of it.
+        False alarms that crowd into a part of the region would look like targets, so the model takes their density over
+        the volume that they fill. That is exp(the entropy of their counts in a grid) cells. The grid is coarse, so that
+        one target's detections do not stand out in it. False alarms that are `FEW` count as filling all of it.
         """
         points, axes = self.points, ~self.is_flat
         side = int(min(_MOST_CELLS, len(false_alarms) / _IN_A_CELL) ** (1 / axes.sum()) + 1e-9)
@@ -55,7 +59,10 @@ class Sample(NamedTuple):
 
 
 def take_sample(scans: list[Scan]) -> Sample:
-    """Sample the middle of a recording. Refuses one that is too small to say anything about a model."""
+    """Take up to `_MOST_SCANS` scans and `_MOST_DETECTIONS` detections from the middle of a recording.
+
+    Large scans are cut down to a central box. Raises InvalidProblemError if the recording is too small to show a model.
+    """
     scans = list({(scan.sensor, scan.digest): scan for scan in scans}.values())  # a repeat counts once
     counts, times = np.array([len(scan.points) for scan in scans]), {scan.time for scan in scans if len(scan.points)}
     if counts.sum() < _FEWEST_DETECTIONS or len(times) < _FEWEST_TIMES:
@@ -78,16 +85,17 @@ def take_sample(scans: list[Scan]) -> Sample:
         cause = f"the {len(scans):,} scans in the middle have detections at fewer than {_FEWEST_TIMES} different times"
         raise InvalidProblemError.at("/scans", f"{cause}, so show no motion; leave out empty scans, or {_INSTEAD}")
     gaps = np.diff(np.unique([scan.time for scan in scans]))
-    interval = np.minimum(gaps, np.quantile(gaps, 0.98, method="lower")).mean()  # an outage does not count
+    interval = np.minimum(gaps, np.quantile(gaps, _OUTAGES, method="lower")).mean()
     scans = [scan._replace(rows=np.arange(len(scan.points))) for scan in scans]
     return Sample(scans, float(sum(len(scan.points) for scan in scans) / total), float(interval), region, is_flat)
 
 
 def _find_region(points: Floats) -> tuple[Floats, Flags]:
-    """The box around the (n, d) points but for wild ones, and the axes on which it has no width of its own.
+    """Return the (d, 2) box around the (n, d) points, without the wild ones, and the (d,) flags of the flat axes.
 
-    A point is wild if it is farther from the box that holds most points than that box is wide. There is no margin,
-    since false alarms that fill only a part of the region would look like targets.
+    On each axis, a value is wild if it is farther from the span of the middle 96% than that span is wide. The box has
+    no margin, since false alarms that fill only a part of the region would look like targets. A flat axis, on which
+    nothing varies, is given a nominal width.
     """
     wild = max(int(_TAIL * len(points)), 1)
     low, high = np.sort(points, axis=0)[[wild, -1 - wild]]
@@ -99,7 +107,7 @@ def _find_region(points: Floats) -> tuple[Floats, Flags]:
 
 
 def _crop(scans: list[Scan], region: Floats) -> list[Scan]:
-    """Keep the detections in the largest box, around a central one, that holds no more than the sample may."""
+    """Keep the `_MOST_DETECTIONS` detections in a box of the region's shape, around a detection near their median."""
     points = np.vstack([scan.points for scan in scans]) / np.ptp(region, axis=1)
     centre = points[np.abs(points - np.median(points, axis=0)).max(axis=1).argmin()]
     is_kept = np.zeros(len(points), np.bool_)
