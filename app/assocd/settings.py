@@ -27,6 +27,8 @@ class SettingsError(Exception):
 
 
 class Settings(BaseSettings):
+    """A server's settings. Each field is read from `ASSOCD_<NAME>`, and an empty variable counts as absent."""
+
     model_config = SettingsConfigDict(env_prefix=_PREFIX, env_ignore_empty=True, frozen=True)
 
     host: str = "127.0.0.1"
@@ -124,6 +126,7 @@ class Settings(BaseSettings):
 
 
 def load_settings() -> Settings:
+    """Read the settings from the environment. Raises `SettingsError`, which names each bad variable."""
     try:
         return Settings()
     except ValidationError as error:
@@ -140,7 +143,7 @@ def stray_settings() -> list[str]:
     names = [name[len(_PREFIX) :].lower() for name in os.environ if name.upper().startswith(_PREFIX)]
     known = set(Settings.model_fields)
     if os.environ.get(f"{_PREFIX}API_KEYS"):
-        known.add("api_key")  # it is for clients; by itself, it is more likely a slip that leaves the server open
+        known.add("api_key")  # a client's setting; without ASSOCD_API_KEYS it is probably a misspelling
     return [
         f"{_PREFIX}{name.upper()} is not a setting; {suggest(name, Settings.model_fields)}"
         for name in names

@@ -1,7 +1,11 @@
-"""Where a job runs: cheap ones on the event loop, costly ones on threads. Past the bounds, none at all.
+"""Decide where a job runs: a cheap one on the event loop, a costly one on a thread, and none past the queue's bounds.
 
-A job is *urgent* if it has a short time limit. Urgent jobs have a line and readers of their own, and the others
-give way to them, so that neither kind can shut the other out.
+A job is *urgent* if it has a short time limit. Urgent jobs have a queue (a `Line`) and a share of the readers of their
+own, and the others give way to them, so that neither kind can shut the other out. While other costly jobs run, and for
+a while after, only as many urgent jobs start at once as there are cores, or solver threads if those are more.
+
+While solver threads are idle, a running job borrows their share for work that can run side by side. A new job still
+starts at once, and the helper thread leaves when it has finished its task.
 """
 
 import asyncio
@@ -27,17 +31,17 @@ from assocd.settings import Settings
 from assocd.wire.decoding import Decoder
 from assocd.wire.reader import PackedProblem
 
-# Once a turn of the event loop has spent this long on jobs, only tiny ones stay on it; the rest join the queue.
+# Once a turn of the event loop has spent this many seconds on jobs, only tiny ones stay on it; the rest join the queue.
 _BUSY_TURN = 0.010
 _TINY_OPERATIONS = 200_000
 _URGENT_MILLISECONDS = 1_000
 _QUEUED = "the wait for a solver thread", f"a limit of at most {_URGENT_MILLISECONDS} ms skips the queue"
 _CROWDED = "the wait for a turn among the other requests with a short limit", "raise it, or give the server more cores"
-# Urgent jobs go on taking turns for so many times their limit after the last other job, in case another comes. A flood
-# of them that does not take turns holds that job back for as long as their limit.
+# After the last other job has ended, urgent jobs go on taking turns for this many times their own limit, in case
+# another comes. A flood of them that did not take turns would hold that job back until they had ended.
 _SHARING = 60
 _READER_GRACE = 0.3  # seconds in which a parse that missed its time limit may still end, which spares a new reader
-# Bodies up to this size may pass the byte limit by a quarter, so that large requests cannot shut them out.
+# Bodies of up to this many bytes may pass `max_queue_bytes` by a quarter, so that large requests cannot shut them out.
 _SMALL_BODY = 1 << 20
 # A full garbage collection would hold the interpreter for long while an answer describes a million clusters.
 _USUAL_COLLECTION = gc.get_threshold()
@@ -51,7 +55,10 @@ class Disconnected(Exception):
 
 
 class Admission:
-    """Used from the event loop only, but for `lend` and the methods that run a job on its thread."""
+    """Runs one worker's jobs within its bounds on threads, queues and bytes.
+
+    It is used from the event loop only, except for `lend` and the methods that run a job on its thread.
+    """
 
     def __init__(self, settings: Settings, metrics: Metrics) -> None:
         self._settings, self._metrics = settings, metrics
@@ -70,7 +77,7 @@ class Admission:
         self.readers.close()
 
     def reserve(self, size: int, already: int) -> None:
-        """Make room for `size` more bytes of a body that has `already` so many."""
+        """Count `size` more bytes of a body of which `already` bytes have come, or raise `OverloadedError`."""
         limit = self._settings.max_queue_bytes
         if self._bodies + size > (limit - self._answers if size + already > _SMALL_BODY else limit + limit // 4):
             raise OverloadedError(_NO_ROOM)
@@ -83,11 +90,11 @@ class Admission:
         self._metrics.show_bytes(self._bodies + self._answers)
 
     def run_inline(self, job: Job) -> list[bytes] | None:
-        """The answer, or None as soon as the job turns out to be costly."""
+        """Run a job on the event loop. Returns the answer's chunks, or None as soon as it turns out to be costly."""
         operations = self._settings.inline_operations
         if is_urgent := _is_urgent(job):
             self._priority.note_urgent_request()
-        if self._turn > _BUSY_TURN or is_urgent:  # which has no time to do anything twice
+        if self._turn > _BUSY_TURN or is_urgent:  # an urgent job has no time to start again on a thread
             operations = min(operations, _TINY_OPERATIONS)
         if not operations:
             return None
@@ -105,7 +112,7 @@ class Admission:
                 self._turn += spent
 
     async def run_pooled(self, job: Job, hung_up: Callable[[], Awaitable[object]]) -> list[bytes]:
-        """Wait for a thread and the answer. The deadline and a hang-up both stop the kernel."""
+        """Run a job on a thread in its turn, and return the answer's chunks. The deadline and a hang-up stop it."""
         settings, line = self._settings, self._urgent if _is_urgent(job) else self._usual
         if len(line) >= settings.threads + settings.max_queue_requests:
             raise OverloadedError("the queue is full (ASSOCD_MAX_QUEUE_REQUESTS); retry shortly")
@@ -145,7 +152,7 @@ class Admission:
         return helper
 
     def _join(self, job: Job, work: Callable[[], object]) -> Ticket:
-        """Urgent jobs take turns only for the sake of other jobs, since a late start can cost one its answer."""
+        """Put a job in its line. An urgent one starts at once, unless other jobs are running or have run lately."""
         if not _is_urgent(job):
             return self._usual.join(work)
         ticket = self._urgent.join(work, _limit(job))

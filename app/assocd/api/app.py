@@ -25,6 +25,7 @@ from assocd.wire.documents import INFO_PATH, Health, Info, status_document
 
 
 def create_app(settings: Settings | None = None) -> FastAPI:
+    """Make the ASGI application. Without `settings`, they are read from the environment."""
     service = Service(settings or load_settings())
     app = FastAPI(
         title="assocd",

@@ -1,4 +1,12 @@
-"""uvicorn's HTTP protocol, with bounds on what a connection may cost outside a request's own limits."""
+"""uvicorn's HTTP protocol, with bounds on what a connection may cost outside a request's own limits.
+
+Headers and trailers past 64 KiB get 400, and trailers are otherwise ignored. A connection that stalls in its headers,
+or does not read its answers, is dropped after the upload timeout (`app_state["patience"]`).
+
+A request may be refused before its body has arrived. If the connection is then to close, the server first discards what
+still comes, so that the client can read the refusal: until 5 s of silence, and for at most the upload timeout. Refusing
+a request that waits on `Expect: 100-continue` always closes the connection.
+"""
 
 import asyncio
 import socket
@@ -14,7 +22,7 @@ from assocd.wire.documents import status_document
 
 _MAX_HEAD_BYTES = 1 << 16
 _LONG_HEAD = f"the headers have more than the limit of {_MAX_HEAD_BYTES:,} bytes"
-_LOOKS = 4  # in each stretch of patience
+_LOOKS = 4  # checks for a stalled connection, in each upload timeout
 _LINGER_SECONDS = 5.0  # of silence, after which a refused client has nothing more on its way
 
 
@@ -137,7 +145,7 @@ class Connection(HttpToolsProtocol):
             self._look()
 
     def _measure_head(self) -> None:
-        """The count in `data_received` stops a head that never ends. This stops one that came whole in one read."""
+        """Refuse a long head that came whole in one read. The count in `data_received` stops one that never ends."""
         self._fields = len(self.headers)
         if len(self.url) + sum(map(len, chain.from_iterable(self.headers))) + 4 * self._fields > _MAX_HEAD_BYTES:
             raise _LongHeadError
@@ -146,7 +154,10 @@ class Connection(HttpToolsProtocol):
         return True  # which makes uvicorn leave such a request to `_decline_upgrade`
 
     def _decline_upgrade(self) -> bytes:
-        """The head again, without Upgrade. Java's client offers HTTP/2 that way, and httptools then skips the body."""
+        """Reset the parser, and return the request's head without its Upgrade header, to be parsed again.
+
+        Java's client offers HTTP/2 with that header, and httptools then skips the body.
+        """
         start = b"%b %b HTTP/%b" % (self.parser.get_method(), self.url, self.parser.get_http_version().encode())
         self.parser = httptools.HttpRequestParser(self)
         return b"\r\n".join([start, *(b"%b: %b" % pair for pair in self.headers if pair[0] != b"upgrade"), b"\r\n"])
@@ -184,7 +195,7 @@ class _Outlet:
         self._connection = connection
         # The head of a POST's answer goes with its body: a proxy cannot retry once it has the head.
         self._head: bytes | None = None if cycle.scope["method"] == "POST" else b""
-        # A client that is refused while it waits for leave may or may not send its body, so no request can follow.
+        # A client that is refused while it waits for 100 Continue may or may not send its body, so none can follow.
         self._uninvited = None
         if cycle.waiting_for_100_continue and cycle.keep_alive:
             self._uninvited, cycle.keep_alive = cycle, False

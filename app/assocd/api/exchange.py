@@ -112,7 +112,7 @@ class Exchange(Response):
             ) from None
 
     async def _send_slowly(self, reply: list[bytes], size: int, send: Send) -> None:
-        """A large answer counts against the queue's bytes until the client has read it, or has taken too long."""
+        """Send a large answer in chunks. It counts against the queue's bytes until it has been read or timed out."""
         self._service.admission.hold(bodies=-self._held, answers=size)
         self._held = 0
         try:
@@ -128,7 +128,11 @@ class Exchange(Response):
 
 
 def _wants_cbor(scope: Scope) -> bool:
-    """Whether Accept names CBOR, and does not prefer JSON, even by a wildcard. Between equal names, the first wins."""
+    """Whether the Accept header asks for CBOR.
+
+    It must name application/cbor. If it also names application/json, the higher `q` wins, and then the first. A
+    wildcard stands for JSON, and wins only by a higher `q`.
+    """
     accept = b",".join([value for name, value in scope["headers"] if name == b"accept"]).lower()
     if b"cbor" not in accept:
         return False
@@ -143,7 +147,10 @@ def _wants_cbor(scope: Scope) -> bool:
 
 
 def _refuse_coding(scope: Scope) -> None:
-    """Only for a body that could not be read: some clients put a character set or the like in this header."""
+    """Refuse an unknown Content-Encoding, for a body that could not be read.
+
+    Other bodies are not checked, since some clients put a character set or the like in this header.
+    """
     stated = b",".join(value for name, value in scope["headers"] if name == b"content-encoding")
     for coding in stated.decode("latin-1").lower().replace(",", " ").split():
         if coding not in ("gzip", "x-gzip", "identity") and not coding.startswith("utf"):
@@ -153,6 +160,6 @@ def _refuse_coding(scope: Scope) -> None:
 
 
 def _refuse_options(query: bytes) -> None:
-    """Proxies may add parameters of their own, but a request's field in the URL would be silently passed over."""
+    """Refuse a request's field in the URL, where it would be ignored. Other parameters may be a proxy's own."""
     for name in parse_qs(query.decode("latin-1")).keys() & _FIELDS:
         raise InvalidProblemError.at(f"/{name}", "goes in the JSON body, not in the URL")

@@ -1,4 +1,7 @@
-"""What every request passes through: its id, the key check, the last-resort error, metrics and its log line."""
+"""What every request passes through: its id, the key check, the last-resort error, metrics and its log line.
+
+The key is checked before the body is read. In the metrics, a path that is no route is counted as `other`.
+"""
 
 import hashlib
 import hmac
@@ -17,7 +20,7 @@ from assocd.api.responses import error_response
 from assocd.api.service import Service
 from assocd.core.errors import AssocdError, UnauthorizedError
 
-_PLAIN_ID = re.compile(rb"[\w.:-]{1,128}")
+_PLAIN_ID = re.compile(rb"[\w.:-]{1,128}")  # a caller's X-Request-ID is used if it matches; otherwise one is made
 # W3C Trace Context. A later version may have more parts, ff is no version, and neither id may be all zeros.
 _TRACEPARENT = re.compile(rb"(?!ff|00-.{52}.)[\da-f]{2}-(?!0{32})([\da-f]{32})-(?!0{16})[\da-f]{16}-[\da-f]{2}(-.*)?")
 _HUNG_UP = 499  # nginx's status for it; never sent
@@ -91,7 +94,7 @@ class Gateway:
         return bool(scope["path"].removeprefix(scope.get("root_path", "")).startswith(self._guarded))
 
     def _accepts(self, key: bytes) -> bool:
-        """Digests are compared, all of them, so the time shows neither a key's length nor which one matched."""
+        """Whether the key is known. All digests are compared, so timing shows neither its length nor which matched."""
         digest = _digest(key)
         return sum(hmac.compare_digest(digest, known) for known in self._digests) > 0 and bool(key)
 
@@ -112,7 +115,7 @@ def _refusal(key: bytes) -> Response:
 
 
 def _trace(scope: Scope) -> dict[str, str]:
-    """Nothing unless there is just one such header, and it is valid."""
+    """The `trace_id` for the log, if the request has exactly one traceparent header and that is valid."""
     given = [value for name, value in scope["headers"] if name == b"traceparent"]
     found = _TRACEPARENT.fullmatch(given[0].strip(b" \t")) if len(given) == 1 else None
     return {"trace_id": found[1].decode()} if found else {}

@@ -16,8 +16,8 @@ _NO_THREAD = "the system refused to start a thread, as it does at a limit on pro
 class Line:
     """Runs `width` jobs at a time, in order of arrival. Used from the event loop only.
 
-    Threads are used again, since on busy cores a new one takes milliseconds to start. Each is a pool of one: a pool
-    keeps the work for which it could not start a thread, so must then be thrown away.
+    Threads are reused, since on busy cores a new one takes milliseconds to start. Each is in a pool of its own, because
+    a pool that cannot start a thread keeps the work queued, and must then be thrown away.
     """
 
     def __init__(self, width: int, changed: Callable[[], None]) -> None:

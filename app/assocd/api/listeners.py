@@ -17,7 +17,11 @@ _ANYONE = 0o666  # as for a port on loopback; the folder's permissions say who c
 
 
 def listen(settings: Settings) -> AbstractContextManager[socket.socket]:
-    """Raises `SettingsError`."""
+    """Bind the socket that the settings name, and log its URL. Raises `SettingsError`.
+
+    A Unix socket's file is removed on leaving the context. Listening beyond loopback with neither keys nor client
+    certificates logs a warning.
+    """
     return _on_port(settings) if settings.unix_socket is None else _on_path(settings.unix_socket.absolute())
 
 
@@ -66,7 +70,7 @@ def _on_path(path: Path) -> Iterator[socket.socket]:
 
 
 def _remove_stale(path: Path) -> None:
-    """A server that was killed leaves its file behind."""
+    """Remove a socket file that a killed server left. A live socket, or any other file, raises `SettingsError`."""
     if not os.path.lexists(path):
         return
     if not stat.S_ISSOCK(path.lstat().st_mode):

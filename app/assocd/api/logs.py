@@ -93,6 +93,6 @@ def describe_exit(status: int) -> str:
 
 
 def log_request(entry: dict[str, Any], probe: bool) -> None:
-    """The line for a request. It skips the `logging` machinery, which costs as much as a small solve."""
+    """Log a request, at `debug` if it is a probe. This skips `logging`, which costs as much as a small solve."""
     if logger.isEnabledFor(logging.DEBUG if probe else logging.INFO):
         _writer().lines.append((time.time(), "debug" if probe else "info", entry))

@@ -28,9 +28,18 @@ class Metrics:
         def gauge(name: str, about: str) -> Gauge:
             return Gauge(name, about, registry=registry, multiprocess_mode="livesum")
 
-        requests = Counter("assocd_requests", "Requests answered", ["route", "status"], registry=registry)
+        requests = Counter(
+            "assocd_requests",
+            "Requests answered; status 499 is a client that hung up",
+            ["route", "status"],
+            registry=registry,
+        )
         latency = Histogram(
-            "assocd_request_duration_seconds", "From headers to answer", ["route"], registry=registry, buckets=_SECONDS
+            "assocd_request_duration_seconds",
+            "Time from a request's headers to its answer",
+            ["route"],
+            registry=registry,
+            buckets=_SECONDS,
         )
         clusters = Counter("assocd_clusters", "Clusters, by what solved them", ["method"], registry=registry)
         self._requests, self._latency, self._clusters = (

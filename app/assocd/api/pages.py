@@ -53,7 +53,7 @@ class _Asset:
         return f'"{hashlib.sha256(self._content).hexdigest()[:32]}"'
 
     async def respond(self, request: Request) -> Response:
-        """On the event loop, since a server that the system refuses threads must still show its pages."""
+        """Send the file, or 304. This uses no thread, so pages still load when the system refuses to start one."""
         headers = _HEADERS | {"ETag": self._tag}
         if self._tag in request.headers.get("if-none-match", ""):
             return Response(status_code=304, headers=headers)

@@ -1,4 +1,9 @@
-"""Makes long solves give way to requests with a short time limit, but never lets them starve."""
+"""Makes long solves give way to requests with a short time limit, but never lets them starve.
+
+Only the solve is lowered; parsing keeps the usual priority. A starved solve starts again at the usual priority, which
+the solves of the next 5 s keep too, so urgent requests beside them are late more often. The restart can make a solve
+that needs much of the server's deadline miss it.
+"""
 
 import math
 import os
@@ -26,10 +31,11 @@ _Solve = Callable[[Budget], list[bytes]]
 
 
 class Priority:
-    """Only Linux gives each thread a niceness of its own, and only a privileged process may take it back.
+    """Runs long solves at a lower priority while urgent requests are expected.
 
-    So a long solve runs on a thread that is made for it, while the job's own thread watches. The solve's helpers
-    inherit its niceness. If it starves, it is stopped, and the watching thread solves the problem again.
+    Only Linux gives each thread a niceness of its own, and only a privileged process may take it back. So a long solve
+    runs on a thread that is made for it, while the job's own thread watches. The solve's helpers inherit its niceness.
+    If it starves, it is stopped, and the watching thread solves the problem again.
     """
 
     def __init__(self, niceness: int) -> None:
@@ -37,11 +43,11 @@ class Priority:
         self._wanted_until = self._crowded_until = self._respite_until = -math.inf
 
     def note_urgent_request(self) -> None:
-        """Without any request that has a short time limit, no solve is ever slowed."""
+        """Lower long solves for the next `_RECENT` seconds. Until this is called, no solve is slowed."""
         self._wanted_until = time.monotonic() + _RECENT
 
     def note_crowding(self, is_crowded: bool) -> None:
-        """While urgent jobs take every core, no solve's priority is lowered, since it would surely starve."""
+        """Record whether urgent jobs take every core. No solve is lowered while they do, since it would starve."""
         self._crowded_until = math.inf if is_crowded else min(self._crowded_until, time.monotonic() + _POLL)
 
     def run(self, solve: _Solve, budget: Budget) -> list[bytes]:

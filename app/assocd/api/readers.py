@@ -1,4 +1,13 @@
-"""The processes that parse large bodies: one for each body in hand. `assocd.wire.reader` says why."""
+"""The child processes that parse large bodies, one for each body being parsed. `assocd.wire.reader` says why.
+
+A body goes to a reader if parsing it takes over 8 million operations (`assocd.pipeline.jobs`). That is JSON of over 320
+kB, or less if it needs lenient reading; a batch of over 160 problems; or large CBOR that is not nearly all typed
+arrays. A worker starts with one reader, and keeps at most one idle for each solver thread.
+
+A reader that dies is logged and replaced. Its request gets 422 `too_costly` after SIGKILL, whose usual cause is a lack
+of memory, and otherwise 503. If no reader starts, the solver thread parses the body, which delays the worker's other
+requests. It also does so for up to 2 MiB with a time limit, rather than wait for a reader to start.
+"""
 
 import math
 import os
@@ -23,7 +32,7 @@ _MODEST = 2 << 20  # bytes of a body that is far sooner parsed than a reader is 
 
 
 class _Reader:
-    """A thread follows the process, so that its death is logged at once and it is never left a zombie."""
+    """One reader process. A thread follows it, so that its death is logged at once and it is never left a zombie."""
 
     def __init__(self) -> None:
         environment = {name: value for name, value in os.environ.items() if not name.upper().startswith("ASSOCD_")}
@@ -51,7 +60,7 @@ class _Reader:
         return self.is_ready
 
     def ask(self, *request: object) -> list[PackedProblem] | Exception | None:
-        """None if it dies."""
+        """Send a request to the process, and return its problems or its error. Returns None if the process dies."""
         assert self.process.stdin
         assert self.process.stdout
         try:
@@ -71,7 +80,7 @@ class _Reader:
             self.kill()
 
     def _follow(self) -> None:
-        """Pass over whatever Python, or a `sitecustomize`, prints on its way to being ready."""
+        """Wait for the process to be ready, ignoring anything that Python prints as it starts, and then for its end."""
         assert self.process.stdout
         said = b""
         with suppress(OSError, ValueError):  # `end` closes the stream
@@ -89,7 +98,7 @@ class _Reader:
 
 
 class Readers:
-    """Safe from any thread."""
+    """A worker's pool of reader processes. Safe from any thread."""
 
     def __init__(self, limits: RequestLimits, max_idle: int = 1) -> None:
         self._limits, self._max_idle, self._lock = limits, max_idle, threading.Lock()
@@ -97,13 +106,13 @@ class Readers:
         self._busy: dict[Budget, _Reader] = {}
 
     def prepare(self) -> None:
-        """Have one running, so that the next large body need not wait for its imports."""
+        """Start a reader if there is none, so that the next large body need not wait for its imports."""
         if not (self._idle or self._busy):
             with suppress(OSError):
                 self._release(_Reader(), is_sound=True)
 
     def read(self, body: bytes, decoder: Decoder, budget: Budget) -> list[PackedProblem] | None:
-        """The body's problems; None if no reader can be made to run, or if a time limit cannot wait for one."""
+        """Parse a body in a reader. Returns None if none can be started, or if a time limit cannot wait for one."""
         if (reader := self._ready_reader(budget, budget.deadline is NO_LIMIT or len(body) > _MODEST)) is None:
             return None
         with self._lock:

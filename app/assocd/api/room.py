@@ -6,7 +6,7 @@ from assocd.core.budget import Budget, NoRoom
 from assocd.pipeline.jobs import Job
 from assocd.wire.limits import RequestLimits
 
-_SPARE = 0.25  # of the full size, which requests with a short time limit find even when every solver thread is full
+_SPARE = 0.25  # the share of the full size that is left for urgent requests when every solver thread is full
 _SIZE_LIMITS = (
     *("max_body_bytes", "max_body_values", "max_tracks", "max_measurements", "max_pairs", "max_hypotheses"),
     *("max_assignment_entries", "max_table_bytes"),
@@ -54,5 +54,5 @@ class Room:
                 self._freed.notify_all()
 
     def _share_of(self, size: float) -> float:
-        """Of the full size. A job may announce more than that, where it knows only a loose bound on its needs."""
+        """A size as a share of the full size, up to 1. A job that knows only a loose bound may announce more."""
         return min(size / self._full, 1.0)

@@ -139,6 +139,7 @@ def _reference(schema: Schema) -> dict[str, str]:
 
 
 def _sharpen(field: dict[str, Any]) -> None:
+    """Drop a field's title and give its numbers a 64-bit format, in place, so that generators use doubles."""
     field.pop("title", None)
     if field.get("type") in ("number", "integer"):
         field["format"] = "double" if field["type"] == "number" else "int64"

@@ -16,7 +16,7 @@ from assocd.core.errors import AssocdError
 from assocd.kernels.processor import check_processor
 from assocd.settings import SettingsError, load_settings, stray_settings
 
-# How long a worker may stay silent, on a busy machine, before it counts as hung.
+# Seconds for which a worker may stay silent, on a busy machine, before it counts as hung.
 _WORKER_PATIENCE = 60
 
 

@@ -23,6 +23,12 @@ from assocd.warmup import warm_up
 
 
 class Service:
+    """What a worker's routes share: its settings, metrics and admission, and whether it is ready.
+
+    While it drains, each answer closes its connection. Once the drain time is over and no accepted request is left, the
+    server ends, even with connections open.
+    """
+
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.metrics = Metrics()
@@ -34,6 +40,7 @@ class Service:
         self._drain: asyncio.Task[None] | None = None
 
     def require_ready(self, probe: bool = False) -> None:
+        """Raise `OverloadedError` while warming up or closed, and for a readiness `probe` also while draining."""
         if not self.warm:
             raise OverloadedError("the server is still compiling or loading its kernels; retry shortly")
         if self.draining if probe else self.closed:
@@ -97,7 +104,7 @@ class Service:
 
 
 def _end_with_parent() -> None:
-    """A worker whose supervisor was killed must not go on holding the port."""
+    """Shut this worker down when its supervisor dies, so that it does not go on holding the port."""
     if parent := multiprocessing.parent_process():
         parent.join()
         signal.raise_signal(signal.SIGTERM)

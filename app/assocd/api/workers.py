@@ -16,11 +16,15 @@ from assocd.api.logs import describe_exit, logger
 from assocd.settings import SettingsError
 
 _METRICS_BYTES = 1 << 18  # for each worker
-_FALSE_STARTS = 3  # for each worker, in a row
+_FALSE_STARTS = 3  # deaths in a row before being ready, for each worker, at which the server gives up
 
 
 def run_workers(config: Config, listener: socket.socket) -> None:
-    """Until a signal, or until workers cannot start. Raises `SettingsError`."""
+    """Run the workers until a signal, and replace any that dies. The port opens when the first is warm.
+
+    Raises `SettingsError` if there is no room in TMPDIR at the start. If that fills later, or workers keep dying before
+    they are ready, the process logs the cause and exits with status 3.
+    """
     with ExitStack() as stack:
         try:
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="assocd-"))
@@ -70,7 +74,7 @@ class _Supervisor(Multiprocess):
         return False
 
     def _may_replace(self, worker: Process) -> bool:
-        """End a worker that does not answer, and say why. Where another would fare no better, end the server."""
+        """End a worker that does not answer, log why, and return whether to start another. If not, the server ends."""
         worker.process.join(1)
         cause = "stopped answering, and was killed" if worker.exitcode is None else describe_exit(worker.exitcode)
         worker.kill()
@@ -90,7 +94,7 @@ class _Supervisor(Multiprocess):
         return not self.has_failed
 
     def _reap_orphans(self) -> None:
-        """As process 1 of a container, this one inherits the readers of a worker that has died."""
+        """Collect the readers of a worker that has died, which process 1 of a container inherits."""
         workers = {worker.pid for worker in self.processes}
         with suppress(ChildProcessError):
             while (dead := os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)) and dead.si_pid not in workers:
@@ -98,7 +102,10 @@ class _Supervisor(Multiprocess):
 
 
 def _try_writing(folder: str, workers: int) -> str | None:
-    """Metrics are mapped files, so on a full disk a worker would be killed by SIGBUS as it wrote one."""
+    """Return a message if `folder` has no room for the metrics of so many workers.
+
+    Metrics are mapped files, so on a full disk a worker would be killed by SIGBUS as it wrote one.
+    """
     try:
         with tempfile.TemporaryFile(dir=folder) as file:
             file.write(bytes(workers * _METRICS_BYTES))

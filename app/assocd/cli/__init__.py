@@ -14,11 +14,36 @@ from assocd import __version__
 from assocd.cli.flags import add_solve_flags, add_track_flags
 from assocd.core.errors import AssocdError
 
-# A cluster may set these for its other programs. The libraries that assocd imports would act on them, or fail.
+# Environment variables that the command ignores. A cluster may set them for its other programs, and the libraries that
+# assocd imports would act on them, or fail. The library and `create_app` leave their host's environment alone.
 _FOREIGN = re.compile(
     r"OTEL_|PROMETHEUS_MULTIPROC_DIR$|NUMBA_(?!(CACHE_DIR|CPU_NAME|CPU_FEATURES|ENABLE_AVX|BOUNDSCHECK)$)",
     re.IGNORECASE,
 )
+
+
+_SOLVE_EPILOG = """\
+A CSV file needs no flag for:
+  separators  commas, semicolons, tabs, bars or spaces, or a sep= line
+  numbers     decimal points or commas, grouped thousands, a Unicode minus,
+              and -Inf, -Infinity or -1.#INF
+  encodings   UTF-8, UTF-16 and UTF-32; any code page, if only a title or a
+              comment is outside ASCII
+  ids         a header row and a column of labels. Numbers are taken as ids
+              under a corner that is empty or named like an id (track, id,
+              mmsi, name), and so are R's quoted row names. Of several columns
+              of ids at the left, the first with a name is used
+
+Labels are tracks and the header is measurements, except in the layout
+jpda_events, where it is the other way round.
+
+ASSOCD_MAX_BODY_BYTES bounds a text or CBOR file, or one line of JSON Lines.
+ASSOCD_MAX_BODY_VALUES bounds the unpacked arrays of any file but CSV. A time
+limit counts for each request or batch, from when the file has been read and
+the kernels loaded. In messages, lines and columns count from 1, and problems
+from 0.
+
+See docs/command-line.md."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -45,7 +70,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     serve.add_argument("--host", help="address to listen on (default 127.0.0.1)")
     serve.add_argument("--port", type=int, help="port to listen on; 0 picks a free one (default 8000)")
     serve.add_argument("--unix-socket", metavar="PATH", help="listen on this socket, in place of a host and port")
-    serve.add_argument("--workers", type=int, help="processes (default 1)")
+    serve.add_argument("--workers", type=int, help="number of worker processes (default 1)")
     serve.add_argument("--tls-cert-file", metavar="PEM", help="serve HTTPS with this certificate chain")
     serve.add_argument("--tls-key-file", metavar="PEM", help="its private key, unless the certificate file holds it")
     serve.add_argument("--tls-client-ca-file", metavar="PEM", help="demand client certificates from this authority")
@@ -55,7 +80,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         "solve",
         help="solve the problems in a file",
         usage="%(prog)s FILE [--url URL] [--json] [options]",
-        epilog="See docs/command-line.md.",
+        epilog=_SOLVE_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
     add_solve_flags(solve)
@@ -99,7 +125,7 @@ def _warm_up() -> int:
 
 
 def _run(module: str, function: str, /, **flags: Any) -> int:
-    """A command's module is imported only now, since that is slow enough to be interrupted."""
+    """Import a command's module and call its function. The import is slow, so Ctrl-C is handled during it too."""
     try:
         return int(getattr(import_module(module), function)(**flags))
     except KeyboardInterrupt:

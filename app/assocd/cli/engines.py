@@ -26,13 +26,15 @@ _READ_REPLY: dict[str, Callable[[Any], object]] = {SOLVE_PATH: decode_result, BA
 
 
 class Engine(Protocol):
+    """Solves a route's body, or one problem's fields, and returns the answer as JSON."""
+
     def solve_body(self, path: str, body: bytes) -> bytes: ...
 
     def solve_fields(self, fields: Fields) -> bytes: ...
 
 
 def prepare(url: str | None) -> RequestLimits:
-    """Check that the work can be done where it is to be done, and return the limits."""
+    """Read the limits from the environment and, without a `url`, check that this processor can run the kernels."""
     limits = _load_limits()
     if url is None:
         from assocd.kernels.processor import check_processor  # only now, since it loads the compiler
@@ -42,7 +44,7 @@ def prepare(url: str | None) -> RequestLimits:
 
 
 def _load_limits() -> RequestLimits:
-    """The ASSOCD_MAX_* settings. Those that only a server needs are passed over, and may be wrong."""
+    """Read the limits from the environment. Settings that only a server needs are not checked."""
     limits = {field.name for field in dataclass_fields(RequestLimits)}
     others = {name: field.default for name, field in Settings.model_fields.items() if name not in limits}
     try:
@@ -83,7 +85,7 @@ class _Remote:
 
 
 def encode_request(document: Any) -> bytes:
-    """Keeps infinities and NaN, which orjson would turn into null."""
+    """Write a document as JSON, keeping infinities and NaN, which orjson would turn into null."""
     return json.dumps(document, separators=(",", ":"), default=_as_list).encode()
 
 

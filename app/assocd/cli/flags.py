@@ -20,7 +20,7 @@ _FIELDS = {
     for name, field in schema.fields.items()
     if field.may_be_bare or not (field.depth or name in schema.parts)
 }
-DESCRIBING = ("layout", "scale", "track_count", "measurement_count")  # say what the numbers are
+DESCRIBING = ("layout", "scale", "track_count", "measurement_count")  # these may not contradict a file
 
 
 def add_solve_flags(parser: argparse.ArgumentParser) -> None:
@@ -30,8 +30,17 @@ def add_solve_flags(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="JSON, JSON Lines, CBOR, CSV, .npy, .npz, .mat, Octave's text or Matrix Market; - is standard input",
     )
-    add("--url", help="solve on this server (http, https or unix:///PATH), with the key in ASSOCD_API_KEY")
-    add("--json", dest="as_json", action="store_true", help="print the service's JSON rather than a table")
+    add(
+        "--url",
+        help="solve on this server (http, https or unix:///PATH), with the key in ASSOCD_API_KEY; its limits apply too",
+    )
+    add(
+        "--json",
+        dest="as_json",
+        action="store_true",
+        help="print the service's JSON rather than a table: a line for each request, which for a bad line of "
+        "JSON Lines is its error; notes and warnings go to standard error",
+    )
 
     describing = parser.add_argument_group("what the numbers are (may not contradict a JSON request)")
     solving = parser.add_argument_group("how to solve (overrides a JSON request)")
@@ -115,7 +124,7 @@ def flag_of(name: str) -> str:
 def _settings(field: Field, lead: str = "") -> dict[str, Any]:
     """argparse's arguments for a field's flag. It is None unless given."""
     about = lead + field.describe(with_shape=False).replace("%", "%%")
-    about += " As a flag it is one number." * field.may_be_bare
+    about += " As a flag it is one number; put = before a negative one." * field.may_be_bare
     if field.kind is bool:
         return {"action": "store_true", "default": None, "help": about}
     if isinstance(field.values, Choice):

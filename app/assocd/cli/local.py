@@ -53,7 +53,7 @@ class _Local:
 
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]
-    """Numba tells it only of kernels that are not in the cache."""
+    """Prints one notice at the first compile. Numba calls it only for kernels that are not in the cache."""
 
     _told = False
 

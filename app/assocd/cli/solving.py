@@ -37,11 +37,12 @@ from assocd.wire.documents import BATCH_PATH, SOLVE_PATH, decode_error, decode_r
 from assocd.wire.limits import RequestLimits
 from assocd.wire.problems import read_batch, read_problem
 
-_COLUMNS_OFF_SCREEN = 120
+_COLUMNS_OFF_SCREEN = 120  # the width of a table that does not go to a terminal
 _COUNTS = {"track_count", "measurement_count"}
 
 
 def solve_file(file: str, url: str | None, as_json: bool, variables: list[str], **flags: Any) -> int:
+    """Run `assocd solve` with its parsed flags, and return the exit status."""
     dialect = Dialect(**{field.name: flags.pop(field.name) for field in fields(Dialect)})
     options = {name: value for name, value in flags.items() if value is not None}
     name = "standard input" if file == "-" else file
@@ -83,6 +84,8 @@ def solve_file(file: str, url: str | None, as_json: bool, variables: list[str], 
 
 @dataclass
 class _Run:
+    """One run of the command: solves each request in the file `name`, and prints its answer or its error."""
+
     name: str
     engine: Engine
     limits: RequestLimits
@@ -132,7 +135,7 @@ class _Run:
             tell(f"{self.name}: {bad:,} of {solved + bad:,} lines failed")
 
     def solve_document(self, body: bytes, where: str) -> None:
-        """One request, batch or bare matrix. Without flags, the engine gets the very bytes of the file."""
+        """Solve one request, batch or bare matrix. If no flag changes a request, its bytes are sent as they are."""
         self.limits.check_body_size(len(body))
         document = parse(body, self.limits, Budget(self.limits))
         if bare := isinstance(document, list | np.ndarray) and not any(type(entry) is dict for entry in document):
@@ -221,7 +224,7 @@ def _count_lines(file: str, limits: RequestLimits) -> int | None:
 
 
 def _with_flags(message: str) -> str:
-    """A message about a request's fields, for a user who has only flags."""
+    """Reword a message about a request's fields so that it names their flags."""
     for name in READERS:
         message = message.replace(f"/{name}:", f"{flag_of(name)}:")
     return re.sub(r'scale: "(\w+)"', r"--scale \1", message.replace('set scale: "', 'give scale: "'))

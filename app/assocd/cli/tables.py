@@ -1,4 +1,8 @@
-"""A result as text for people."""
+"""A result as text for people.
+
+Tracks are rows. Without ids, they are t0, t1, ... and measurements are z0, z1, ... A problem with over 40 tracks, or
+one wider than the screen, becomes a list of each track's likeliest measurements.
+"""
 
 import textwrap
 from collections.abc import Iterator, Sequence
@@ -12,8 +16,8 @@ from assocd.core.arrays import Floats, Integers
 from assocd.core.result import Result
 
 _MOST_GRID_ROWS = 40
-_MOST_LISTED = 5
-_MOST_MEMBERS = 8
+_MOST_LISTED = 5  # measurements for each track, in a list
+_MOST_MEMBERS = 8  # tracks or measurements named for each cluster
 
 
 class _Pairs(NamedTuple):
@@ -23,7 +27,7 @@ class _Pairs(NamedTuple):
 
 
 def render(result: Result, layout: str, columns: int) -> str:
-    """`layout` is that of the request's weights, and `columns` the width of the screen."""
+    """Format a result. `layout` is that of the request's weights, and `columns` the width of the screen."""
     tracks = _names(result.track_ids, result.miss_probabilities.size, "t")
     measurements = _names(result.measurement_ids, result.clutter_probabilities.size, "z")
     pairs = _pairs(result, layout)
@@ -40,7 +44,7 @@ def render(result: Result, layout: str, columns: int) -> str:
 
 
 def accuracy_warning(result: Result) -> str | None:
-    """Where there is an error estimate, BP was only a stage, and its convergence is no news."""
+    """A warning if the target was missed or, where there is no error estimate, if BP did not converge."""
     if result.error_estimate is not None and not result.target_met:
         short, hint = (
             ("time", "raise --time-limit-ms") if result.time_limit_reached else ("work", "give --target-error")
@@ -57,7 +61,7 @@ def accuracy_warning(result: Result) -> str | None:
 
 
 def _probability(value: float) -> str:
-    """Only 0 and 1 themselves are shown as 0 and 1."""
+    """Format a probability. Only 0 and 1 themselves are shown as 0 and 1; others near them as 6.9e-08 or >0.9999."""
     if value in (0, 1):
         return str(int(value))
     if value < 0.001:
@@ -66,7 +70,7 @@ def _probability(value: float) -> str:
 
 
 def _bound(value: float) -> str:
-    """Rounded up, so that it still holds."""
+    """Format a bound to two digits, rounded up so that it still holds."""
     return f"{float(Context(2, ROUND_CEILING).create_decimal(repr(value))):.2g}"
 
 
@@ -79,7 +83,7 @@ def _names(ids: list[str] | None, count: int, prefix: str) -> list[str]:
 
 
 def _pairs(result: Result, layout: str) -> _Pairs:
-    """Those whose probability is above 0."""
+    """The pairs whose probability is above 0."""
     if result.edges is not None:
         kept = result.edges.probabilities > 0
         return _Pairs(result.edges.tracks[kept], result.edges.measurements[kept], result.edges.probabilities[kept])
@@ -97,7 +101,7 @@ def _given(**columns: Floats | None) -> dict[str, list[str]]:
 
 
 def _align(rows: Sequence[Sequence[str]], left: Sequence[int] = (0,)) -> list[str]:
-    """Columns are set to the right, but for those in `left`."""
+    """Pad rows of cells into lines. Columns are right-aligned, except for those whose index is in `left`."""
     widths = [max(map(width, column)) for column in zip(*rows)]
 
     def pad(index: int, text: str) -> str:
@@ -147,7 +151,7 @@ def _clutter_list(result: Result, measurements: list[str]) -> list[str]:
 
 
 def _hypotheses(result: Result) -> list[str]:
-    """The likeliest, by their places in the request."""
+    """Lines for the likeliest hypotheses, each with its index in the request."""
     if result.hypothesis_probabilities is None or not result.hypothesis_probabilities.size:
         return []
     probabilities = result.hypothesis_probabilities
@@ -168,7 +172,7 @@ def _by_sensor(result: Result, tracks: list[str]) -> list[str]:
 
 
 def _posteriors(result: Result, tracks: list[str]) -> list[str]:
-    """By track, or where tracks are mixtures by the request's rows."""
+    """Lines with the posterior of each track or, where tracks are mixtures, of each component."""
     columns = _given(weight=result.posterior_weights)
     names = [f"row {row}" for row in range(len(columns["weight"]))] if columns else tracks
     if result.posterior_means is not None and result.posterior_covariances is not None:

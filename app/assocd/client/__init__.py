@@ -1,4 +1,18 @@
-"""Call an assocd server with the arguments, result and exceptions of `assocd.solve`. Nothing is compiled."""
+"""Call an assocd server with the arguments, result and exceptions of `assocd.solve`. No Numba is imported.
+
+The client chooses how a problem travels, which changes neither the result nor the kind of an error:
+
+- A problem of over 512 numbers goes as CBOR. If a server or a proxy refuses CBOR, the same call sends JSON, and so do
+  the calls of the next 60 s, so older and newer servers may stand behind one balancer. A body that is too large as CBOR
+  is also tried as JSON.
+- A matrix of over 1,024 cells goes as `edges` if at most a quarter of its pairs are not empty. Empty means 0, -inf on
+  the log scale, or a cost of inf, but not -1e300. The result still has `marginals` in the matrix's layout, and errors
+  point at its cells.
+
+Each request has an `X-Request-ID`, which the server returns and logs. A reply with the id of a different request is
+dropped with its connection, and counts as a broken connection. A proxy that removes or replaces the header only turns
+this check off.
+"""
 
 import asyncio
 import os
@@ -38,8 +52,8 @@ from assocd.wire.tracks import read_answer, write_request
 
 __all__ = ["AsyncClient", "Client"]
 
-_FEW_NUMBERS = 512  # in a problem, up to which JSON is as quick
-_JSON_SECONDS = 60.0  # after a server has refused CBOR; by then it may have been upgraded
+_FEW_NUMBERS = 512  # numbers in a problem, up to which JSON is as quick as CBOR
+_JSON_SECONDS = 60.0  # for which JSON is sent after a server has refused CBOR; by then it may have been upgraded
 _ANY_ANSWER = RequestLimits(max_body_values=1 << 62)
 _Http = TypeVar("_Http", httpx.Client, httpx.AsyncClient)
 _Value = TypeVar("_Value")
@@ -49,6 +63,8 @@ _Call = Generator[Attempts, httpx.Response | Exception, _Value]
 
 
 class _Base(Generic[_Http]):
+    """What `Client` and `AsyncClient` share: the settings, the connections, and each call as a generator."""
+
     _kinds: tuple[type[_Http], Callable[..., Any]]  # httpx's client and its transport
 
     def __init__(
@@ -62,16 +78,27 @@ class _Base(Generic[_Http]):
         cert_file: File | None = None,
         key_file: File | None = None,
     ) -> None:
-        """
+        """Make a client. No connection is opened until the first call.
+
         Args:
-            url: the server, such as `http://127.0.0.1:8000`, with any path that a proxy puts before its routes;
-                or its Unix socket, such as `unix:///run/assocd.sock`.
-            api_key: by default, the environment variable ASSOCD_API_KEY.
-            timeout: the seconds that the server may stay silent.
-            retries: further tries after a 502, a 503 or a broken connection. Each waits at most 10 s.
-            ca_file: PEM certificates of the authorities to trust, in place of the public ones.
+            url: the server, such as `http://127.0.0.1:8000`, with any path that a proxy puts before its routes; or its
+                Unix socket, such as `unix:///run/assocd.sock`. A `user:password@` in it is sent as Basic
+                authentication, for a proxy. That takes the header that a key needs, so `api_key` is then refused, and
+                ASSOCD_API_KEY is not sent.
+            api_key: the bearer key; by default, the environment variable ASSOCD_API_KEY. "" sends none.
+            timeout: the seconds that the server may stay silent in one try. Connecting gets at most 5. Silence is not
+                retried, since the server may still be working.
+            retries: further tries after a 502 or a 503, also from a proxy, or after a refused or broken connection. The
+                pause starts at about 0.1 s and doubles. It is at least the server's `Retry-After`, but never above 10
+                s.
+            ca_file: PEM certificates of the authorities to trust, in place of the public ones or SSL_CERT_FILE. From
+                Python 3.13 they must keep strictly to RFC 5280, which one from a plain `openssl req -x509` does not;
+                the error then names the extensions to add.
             cert_file: a PEM client certificate to present.
             key_file: its unencrypted key, unless that is in `cert_file`.
+
+        HTTP_PROXY, HTTPS_PROXY, ALL_PROXY and NO_PROXY apply. NO_PROXY takes domains, addresses and networks such as
+        `::1/128`. A SOCKS proxy needs `pip install 'httpx[socks]'`.
         """
         if not isinstance(retries, int) or retries < 0:
             raise ValueError(f"retries must be a whole number of at least 0, not {retries}")
@@ -99,7 +126,7 @@ class _Base(Generic[_Http]):
 
     @property
     def _http(self) -> _Http:
-        """The caller's connections. Those inherited through a fork are the parent's, to use and to close."""
+        """The connections of this process and event loop. Those inherited through a fork are left to the parent."""
         owner = self._owner()
         if owner not in self._pools:
             latest = list(self._pools.values())[-1]
@@ -129,7 +156,7 @@ class _Base(Generic[_Http]):
         return self._read((yield from self._send(INFO_PATH)), _info)
 
     def _post(self, path: str, document: dict[str, Any]) -> _Call[bytes]:
-        """As CBOR if it has many numbers, unless the server has lately refused that."""
+        """Send a document: as CBOR if it has many numbers and the server has not lately refused that, else as JSON."""
         problems = len(document.get("problems", [document]))
         if count_numbers(document) > _FEW_NUMBERS * problems and monotonic() >= self._json_until:
             try:
@@ -161,19 +188,28 @@ class _Base(Generic[_Http]):
 
 
 class Client(_Base[httpx.Client]):
-    """Keeps its connections until it is closed, so make one and reuse it. Threads and forks may share it."""
+    """A client of one server. It keeps up to 32 connections, so make one and reuse it.
+
+    Threads may share it, and a forked process opens connections of its own. Use it in a `with` block, or call `close`.
+    """
 
     _kinds = httpx.Client, httpx.HTTPTransport
 
     def solve(self, weights: Any = None, **arguments: Unpack[Arguments]) -> Result:
-        """As `assocd.solve`, within the server's limits. If no assocd server answers, raises `TransportError`."""
+        """Solve one problem as `assocd.solve` does, within the server's limits.
+
+        Raises the errors of `assocd.solve`, and also `UnauthorizedError`, `RequestTimeoutError`, `InvalidJsonError`
+        and, after the last try, `OverloadedError`. A bad URL, an unreachable server, a TLS fault, a timeout or a
+        proxy's error raises `TransportError`. A fault in the server raises `AssocdError`, with the request id in
+        `detail`.
+        """
         return self._run(self._solve(weights, arguments))
 
     def solve_batch(self, problems: Iterable[Any], *, time_limit_ms: float | None = None) -> list[Result | AssocdError]:
-        """Several problems in one round trip.
+        """Solve several problems in one round trip, and return a `Result` or an `AssocdError` for each.
 
-        Each is a mapping of the arguments of `solve`, or just its first argument. A problem that fails has its error
-        in its place. What fails the whole batch, such as its size, is raised. All share `time_limit_ms`.
+        Each problem is a mapping of the arguments of `solve`, or just its `weights`. An error of the whole batch, such
+        as its size, is raised. All the problems share `time_limit_ms`.
         """
         return self._run(self._solve_batch(problems, time_limit_ms))
 
@@ -225,7 +261,10 @@ class Client(_Base[httpx.Client]):
 
 
 class AsyncClient(_Base[httpx.AsyncClient]):
-    """`Client` for asyncio. Tasks may share it, and each event loop has connections of its own."""
+    """`Client` for asyncio. Use it in an `async with` block, or await `aclose`.
+
+    Tasks may share it, and each event loop has connections of its own.
+    """
 
     _kinds = httpx.AsyncClient, httpx.AsyncHTTPTransport
 
@@ -286,12 +325,12 @@ class AsyncClient(_Base[httpx.AsyncClient]):
 
 
 def _has_few_arrays(document: dict[str, Any]) -> bool:
-    """Whether the answer will. Each cluster's two short lists are quicker as JSON."""
+    """Whether the answer will have few arrays. With `include_clusters` it has many, and is quicker as JSON."""
     return not any(problem.get("include_clusters") for problem in document.get("problems", [document]))
 
 
 def _batch(problems: Iterable[Any], time_limit_ms: float | None) -> tuple[list[Request | AssocdError], dict[str, Any]]:
-    """Each problem's request, or the error that keeps it from being sent; and the batch of those that can be."""
+    """Return each problem's `Request`, or the error that keeps it from being sent, and the batch's document."""
     if isinstance(problems, Mapping | str | bytes) or not isinstance(problems, Iterable):
         raise InvalidProblemError.at("/problems", "must be a list of problems; for a single one, use solve")
     requests: list[Request | AssocdError] = []
@@ -311,6 +350,7 @@ def _batch(problems: Iterable[Any], time_limit_ms: float | None) -> tuple[list[R
 
 
 def _outcomes(requests: list[Request | AssocdError], answer: Any) -> list[Result | AssocdError]:
+    """Merge a batch's answer with the errors of the problems that were not sent, in the caller's order."""
     outcomes: list[Result | AssocdError] = []
     sent = 0
     for request in requests:

@@ -22,11 +22,12 @@ from assocd.wire.documents import decode_error
 
 File = str | os.PathLike[str]
 
+# Seconds between tries.
 _FIRST_PAUSE = 0.1
 _LONGEST_PAUSE = 10.0
-# Below the server's 75 s, and above the time between the scans of a slow radar.
+# Seconds for which an idle connection is kept: below the server's 75, and above the period of a slow radar.
 _KEEP_ALIVE = 60.0
-# After a read timeout the server may still be working, and asking again would only add to its load.
+# The faults that are retried. A read timeout is not, since asking again would only add to a busy server's load.
 _PASSING = (httpx.NetworkError, httpx.RemoteProtocolError, httpx.ConnectTimeout, ConnectionError, ssl.SSLEOFError)
 # httpx lets some of the socket's and of TLS's own errors through.
 FAULTS = (httpx.RequestError, OSError)
@@ -107,14 +108,14 @@ class _StrayReplyError(httpx.RemoteProtocolError):
 
 
 class CborRefusedError(Exception):
-    """The server, or something on the way, would not take a body in CBOR."""
+    """The server or a proxy refused a body in CBOR. `for_size` is true if it was only too large."""
 
     def __init__(self, for_size: bool) -> None:
         self.for_size = for_size
 
 
 class Attempts:
-    """The tries at one request. After each failure it raises the error, or sets the `pause`, in seconds."""
+    """The tries at one request. After each failure, it raises the error or sets `pause`, the seconds to wait."""
 
     def __init__(self, server: str, retries: int, path: str, body: bytes | None, accept_cbor: bool) -> None:
         self._server, self._retries, self._failed, self.pause = server, retries, 0, 0.0
@@ -129,10 +130,10 @@ class Attempts:
         self.request: dict[str, Any] = {"method": verb, "url": path, "content": body, "headers": headers}  # for httpx
 
     def check_owner(self, response: httpx.Response) -> None:
-        """Refuse a reply that bears the id of a different request. Left unread, it takes its connection with it.
+        """Refuse a reply that has the id of a different request. It is left unread, which closes its connection.
 
-        A proxy may drop or replace the id, so only one of this client's form counts. It may also answer from a cache,
-        so only the checksum of the request must agree.
+        A proxy may drop or replace the id, so only one of this client's form counts. A proxy may also answer from a
+        cache, so only the checksum of the request must agree.
         """
         checksums = _OWN_ID.findall(response.headers.get("X-Request-ID", ""))
         if checksums and self._checksum not in checksums:
@@ -218,7 +219,7 @@ def _certificate_advice(cause: str) -> str:
 
 
 def _retry_after(header: str) -> float:
-    """Seconds, from a number or a date, which is in UTC unless it has a zone; 0 from anything else."""
+    """The seconds that a Retry-After header asks for, as a number or a date (UTC by default); 0 if unreadable."""
     if header.isascii() and header.isdigit():
         return float(header)
     try:

@@ -14,14 +14,21 @@ class Limits:
     max_tracks: Annotated[int, "Tracks."] = 1_000_000
     max_measurements: Annotated[int, "Measurements."] = 1_000_000
     max_pairs: Annotated[int, "Listed edges, weights above 0, or gated pairs."] = 5_000_000
-    max_hypotheses: Annotated[int, "Hypotheses, given or worked out."] = 2_000_000
+    max_hypotheses: Annotated[int, "Hypotheses, given or worked out, or a tenth of their measurements if more."] = (
+        2_000_000
+    )
     max_best_assignments: Annotated[int, "The largest best_assignments of one problem."] = 1_000
     max_assignment_entries: Annotated[
         int,
-        "best_assignments, or sensors, times tracks, where sets count for more. Also the covariances' entries in an "
-        "answer to several scans.",
+        "Tracks times best_assignments or sensors; an assignment of sets counts five a track, plus its measurements. "
+        "Also the covariances' entries in an answer to several scans.",
     ] = 10_000_000
     max_iterations: Annotated[int, "The largest max_iterations of one problem."] = 10_000_000
     max_effort: Annotated[int, "The largest effort of one problem."] = 10_000
-    max_operations: Annotated[int, "Predicted work, in operations of about a nanosecond."] = 20_000_000_000
-    max_table_bytes: Annotated[int, "Memory for the tables of one exact solve."] = 1 << 30
+    max_operations: Annotated[
+        int, "Predicted work, in operations of about a nanosecond. auto keeps within it for each problem."
+    ] = 20_000_000_000
+    # The default holds about 830,000 tracked boxes, or 55,000 with ten modes.
+    max_table_bytes: Annotated[int, "Memory for one request's tables, filtering, set fit or tracker's tracks."] = (
+        1 << 30
+    )

@@ -22,7 +22,7 @@ _PADDING = " \t\n\xa0\u2009\u200b\u202f\u3000\ufeff"
 
 
 class Cell(NamedTuple):
-    """Lines and columns count from 1, and a column is a cell, as in a spreadsheet."""
+    """A cell's text and place. Lines and columns count from 1, and columns count cells, as in a spreadsheet."""
 
     text: str
     line: int
@@ -33,7 +33,7 @@ class Cell(NamedTuple):
         return f"line {self.line}, column {self.column}"
 
     def fault(self, message: str) -> FileError:
-        """`message` follows the cell's text."""
+        """An error that gives the cell's place and text, followed by `message`."""
         self.check_decoded()
         return FileError(f"{self.place}: {brief(self.text) if self.text else 'the empty cell'} {message}")
 
@@ -72,6 +72,7 @@ class Sheet(NamedTuple):
 
 
 def read_rows(text: str, separator: str | None, decimal: str | None) -> Sheet:
+    """Split text into rows of cells. Without a `separator`, it is taken from a `sep=` line or else detected."""
     if declared := _SEPARATOR_LINE.match(text):
         text, separator = text[declared.end() :], separator or declared[1]
     plain = COMMENT.sub("", text)
@@ -111,13 +112,13 @@ def _differs(text: str) -> bool:
 
 
 def without_empty_end(text: str) -> str:
-    """Spreadsheets can end in a million empty rows, of which the first says all that they do."""
+    """Drop the empty rows at the end, of which a spreadsheet can write a million, but keep the first of them."""
     kept = _TO_FIRST_EMPTY_ROW.match(text, len(text.rstrip("\n\t ,;")))
     return text[: kept.end()] if kept else text
 
 
 def decode_text(body: bytes, encoding: str | None) -> str:
-    """With plain line endings."""
+    """Decode a text file, and give it plain line endings. A binary file is refused."""
     text = _decode(body, encoding).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if re.search("[\x00-\x08]", text):
         raise FileError(f"is binary, not text; give {KINDS}")
@@ -125,7 +126,7 @@ def decode_text(body: bytes, encoding: str | None) -> str:
 
 
 def _decode(body: bytes, encoding: str | None) -> str:
-    """Bytes of an unknown code page are kept as surrogates, since in a title or a comment they do not matter."""
+    """Decode bytes. Those of an unknown code page become surrogates, since they do no harm in a title or a comment."""
     marked = json.detect_encoding(body)
     if marked != "utf-8" or encoding is None:
         return body.decode(marked, "surrogateescape")
@@ -169,7 +170,7 @@ def split_lines(lines: Iterable[str], separator: str, strict: bool, line: int = 
 
 
 def _find_separator(text: str, decimal: str | None) -> str:
-    """The one that gives most rows of numbers. Commas and spaces also occur within numbers and names, so come last."""
+    """The separator that gives most rows of numbers. Commas and spaces also occur within cells, so come last."""
     samples = {
         separator: list(islice((row for row in _split(text, separator, strict=False) if row.end), _SAMPLE_ROWS))
         for separator in SEPARATORS
@@ -196,7 +197,7 @@ def _find_separator(text: str, decimal: str | None) -> str:
 
 
 def _is_data(row: Row, separator: str) -> bool:
-    """Numbers, perhaps after a label."""
+    """Whether a row holds numbers, perhaps after a label."""
     first, *rest = islice(filter(None, row.texts), _SAMPLE_CELLS)
     if len(row.texts) == 1:
         return separator in ", " and " " not in first and is_number(first)

@@ -69,7 +69,11 @@ class Content(NamedTuple):
 
 @contextmanager
 def open_content(name: str, max_bytes: int, max_values: int) -> Iterator[Content]:
-    """`-` is standard input. `max_bytes` bounds a text file or one of JSON Lines, and `max_values` a binary one."""
+    """Open a file, or standard input for `-`, and tell its kind.
+
+    `max_bytes` bounds a text or CBOR file, or one line of JSON Lines. `max_values` bounds any other binary file. CBOR
+    is recognised by its first key, by the tag of a matrix or tag 55799, or by the name .cbor.
+    """
     with ExitStack() as stack:
         with _reading():
             content = _classify(_open(name, stack), name.lower().removesuffix(".gz"), max_bytes, max_values)
@@ -164,7 +168,7 @@ def _read_binary(kind: Kind, stream: io.BufferedReader, head: bytes, max_values:
 
 
 def _read_on(stream: io.BufferedReader, head: bytes, max_size: int) -> bytes:
-    """To the end, or to just past `max_size` bytes."""
+    """Return `head` and the rest of the stream, stopping just past `max_size` bytes."""
     body = bytearray(head)
     while len(body) <= max_size and (chunk := stream.read(_CHUNK)):
         body += chunk
@@ -172,13 +176,13 @@ def _read_on(stream: io.BufferedReader, head: bytes, max_size: int) -> bytes:
 
 
 def _is_object(line: bytes) -> bool:
-    """Whether its brackets close on this line. Whether it is valid is for the service's own parser to say."""
+    """Whether a line holds an object whose braces close. The service's own parser judges whether it is valid."""
     bare = re.sub(rb'"(?:[^"\\]++|\\.)*+"?', b"", line.removeprefix(_BOM)).strip()
     return bare.startswith(b"{") and bare.endswith(b"}") and bare.count(b"{") == bare.count(b"}")
 
 
 def _is_lines(text: bytes, named_lines: bool) -> bool:
-    """A damaged first line does not make JSON Lines a single document."""
+    """Whether JSON text is JSON Lines, even with a damaged first line. `named_lines` is whether its name says so."""
     lines = [line for line in text.splitlines() if line.strip()]
     if len(lines) == 1:
         return named_lines
@@ -195,7 +199,7 @@ def _is_lines(text: bytes, named_lines: bool) -> bool:
 
 
 def _numbered(head: bytes, stream: io.BufferedReader, max_bytes: int) -> Iterator[tuple[int, bytes]]:
-    """A line that is too long is given cut short, though still too long."""
+    """Yield each line that is not blank, with its number. One past `max_bytes` is cut short, but stays past it."""
     number = 0
     with _reading():
         if not head.endswith(b"\n"):

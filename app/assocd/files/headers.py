@@ -39,7 +39,11 @@ def is_miss_or_clutter(name: str) -> bool:
 
 
 def find_frame(rows: list[Row], header: bool | None, labels: bool | None, corner_is_weight: bool) -> Frame:
-    """`header` and `labels` are None unless the user has said. `corner_is_weight`: an empty corner may be data."""
+    """Find a matrix's numbers, header and labels, or raise `FileError` if they can be read in two ways.
+
+    `header` and `labels` are None unless the user has said whether there are any. With `corner_is_weight`, an empty top
+    left cell may be data, so does not show that there is a header.
+    """
     above, rows = _split_at_numbers([row for row in rows if row.end])
     left = min(row.start for row in rows)
     right = max(row.end for row in rows)
@@ -105,7 +109,7 @@ def check_remark(remark: Row, frame: Frame, layout: str | None, labels: bool | N
 
 
 def _past_id_columns(frame: Frame) -> Frame:
-    """Further columns of ids, as after the row numbers that pandas and R write. The first with a name is used."""
+    """Skip further columns of ids, as after the row numbers of pandas and R. The first with a name gives the labels."""
     assert frame.header is not None
     for column in frame.columns:
         name = frame.header.cell(column - frame.header_shift)

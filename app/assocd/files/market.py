@@ -20,7 +20,7 @@ _REMARK = re.compile(r"^[ \t]*%.*$", re.MULTILINE)
 
 
 def read_market(text: str, scale: str | None, layout: str | None, allowance: Allowance) -> Any:
-    """An array or, for the coordinate format, a sparse array."""
+    """Read a real matrix, general or symmetric: as an array or, from the coordinate format, as a sparse array."""
     if not (banner := _BANNER.match(text)):
         raise FileError("is Matrix Market, but its first line names no real matrix; save a matrix of real numbers")
     form, field, symmetry = (word.lower() for word in banner.groups())

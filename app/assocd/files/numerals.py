@@ -18,7 +18,7 @@ _PATTERNS = {"point": _pattern(r"\.\d+|(?<=\d)\.", ","), "comma": _pattern(r",\d
 
 
 def read_number(text: str, decimal: str) -> float | None:
-    """Its value where the decimal mark is a `point` or a `comma`, and the other groups thousands."""
+    """A text's value, or None. `decimal` is the decimal mark, "point" or "comma"; the other groups thousands."""
     if not text.isascii():
         text = text.translate(_MINUS)
     if match := _PATTERNS[decimal].fullmatch(text):
@@ -35,12 +35,12 @@ def is_number(text: str) -> bool:
 
 
 def is_missing(text: str) -> bool:
-    """Empty, or what programs write where there is no value."""
+    """Whether a text is empty, or is what programs write where there is no value."""
     return not text or bool(_NO_VALUE.fullmatch(text.translate(_MINUS)))
 
 
 def is_name(text: str) -> bool:
-    """Not a number, nor what stands where one should have been, such as #DIV/0! or 0.5%."""
+    """Whether a text is neither a number nor what stands where one should have been, such as #DIV/0! or 0.5%."""
     return not (is_missing(text) or is_number(text) or _SPOILT.fullmatch(text))
 
 
@@ -55,5 +55,5 @@ def read_whole(text: str) -> int | None:
 
 
 def is_key(text: str) -> bool:
-    """What can stand for a track or a measurement."""
+    """Whether a text can stand for a track or a measurement: a name, or a whole number."""
     return is_name(text) or read_whole(text) is not None

@@ -1,4 +1,8 @@
-"""The variables of a text file from Octave's `save`, each of which says its type in the remarks above it."""
+"""The variables of a text file from Octave's `save`, each of which says its type in the comments above it.
+
+Dense, sparse and diagonal matrices, ranges, results of `find`, strings, cells and structs are read. What a function
+handle or an object holds does not count as a variable.
+"""
 
 import math
 import re
@@ -84,7 +88,7 @@ def _string_lines(text: str, at: int, count: int, allowance: Allowance) -> tuple
 
 
 def _count_parts(block: _Block) -> int:
-    """The blocks after this one that belong to it, and are no variables of the file."""
+    """Count the blocks after this one that belong to it, and so are not variables of the file."""
     if block.kind == "lazy_index":
         return 1
     if block.kind == "cell" or (block.kind == "function handle" and "rows" in block.keys):
@@ -97,7 +101,7 @@ def _count_parts(block: _Block) -> int:
 
 
 def _loader(block: _Block, rest: Iterator[_Block], allowance: Allowance, depth: int) -> Callable[[], Any]:
-    """Takes the block's parts from `rest`."""
+    """Return a function that reads the block's value. The blocks of its parts are taken from `rest` at once."""
     if depth > 10 * DEEPEST:
         raise FileError("is nested too deeply; save only what is needed")
     parts = []
@@ -153,7 +157,7 @@ def _value(block: _Block, allowance: Allowance) -> Any:
 
 
 def _range(block: _Block, allowance: Allowance) -> Any:
-    """Stored as its start, its limit and its step. With a step of 0, its length stands in place of the limit."""
+    """Expand a range from its start, limit and step. With a step of 0, its length is stored in place of the limit."""
     start, limit, step = parse_numbers(_REMARK.sub("", block.text), 3).tolist()
     if not math.isfinite(start + limit + step):
         raise FileError("is a range without an end; save a matrix")

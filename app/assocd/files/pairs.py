@@ -34,7 +34,12 @@ class PairTable(NamedTuple):
 
 
 def find_pairs(rows: list[Row], remark: Row, stated: bool, header: bool | None, ambiguous: bool) -> PairTable | None:
-    """None if this is a matrix. `stated`: the user says it is not. `ambiguous`: nothing says that it is."""
+    """Find the columns of a list of pairs. Returns None if the table is a matrix.
+
+    `stated` is true if the user has said that it is a list of pairs. `ambiguous` is true if no flag implies a matrix; a
+    table that could be either is then refused. Other columns are ignored, unless one such as `scan` or `time` has
+    several values.
+    """
     rows = [row for row in rows if row.end]
     for index, row in enumerate(rows[:_SAMPLE] if header is not False else ()):
         if table := _under_header(row, rows[index + 1 :]):
@@ -137,7 +142,7 @@ def _look_like_pairs(header: list[Row], rows: list[Row], left: int) -> bool:
 
 
 def _heads_matrix(names: list[str]) -> bool:
-    """By an empty corner, a column of misses, or a series such as z0 and z1."""
+    """Whether a header is that of a matrix: it has an empty corner, a column of misses, or a series such as z0, z1."""
     second, third = (name.rstrip("0123456789") for name in names[1:])
     return bool(ROW_NUMBERS.fullmatch(names[0]) or any(map(MISS.fullmatch, names)) or (second and second == third))
 
@@ -145,7 +150,12 @@ def _heads_matrix(names: list[str]) -> bool:
 def read_side(
     table: PairTable, side: int, labels: bool | None, count: int | None
 ) -> tuple[list[int], dict[str, Any], str]:
-    """One column as indices; the field that fixes their number; and words for where that came from."""
+    """Read the column of tracks (`side` 0) or of measurements (1) as indices.
+
+    Returns the indices, the field that fixes their number (the ids or the count), and a note on where that came from.
+    Numeric ids are put in numeric order, and names in order of appearance. Without `count`, that of indices is the
+    largest plus 1.
+    """
     noun, cells = ("track", "measurement")[side], table.cells(side)
     for cell in cells:
         cell.check_decoded()

@@ -15,14 +15,14 @@ _NOT_WEIGHTS = 20  # columns of ids and of misses
 
 
 def check_rows(text: str, start: int, limit: str, limits: Limits, spare: int = 0) -> None:
-    """The rows from `start` on, but for `spare`, count against a limit such as `max_tracks`."""
+    """Refuse a text whose rows from character `start` on, less `spare` rows, pass a limit such as `max_tracks`."""
     allowed = getattr(limits, limit) + spare
     if text.count("\n", start) >= allowed and _has_over(_ROW, text, start, allowed):
         Budget(limits).claim(limit, allowed + 1, "weights")
 
 
 def check_width(text: str, limits: Limits) -> None:
-    """Whether the first long line has more numbers than any layout allows."""
+    """Refuse a text whose first long line has more numbers than any layout allows."""
     allowed = max(limits.max_measurements, limits.max_tracks) + _NOT_WEIGHTS
     start = 0
     while len(text) - start > allowed:
@@ -36,7 +36,7 @@ def check_width(text: str, limits: Limits) -> None:
 
 
 def check_weights(text: str, start: int, separators: str, scale: str | None, spare: int, limits: Limits) -> None:
-    """The cells from `start` on whose weight is not 0, but for `spare`, count against `max_pairs`."""
+    """Refuse a text whose nonzero weights from character `start` on, less `spare` cells, pass `max_pairs`."""
     allowed, ends = limits.max_pairs + spare, re.escape(separators)
     if len(text) - start < 2 * allowed:
         return

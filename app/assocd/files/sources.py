@@ -25,7 +25,7 @@ _NAMES = {
 
 
 def check_flags(content: Content, dialect: Dialect, chosen: Sequence[str]) -> None:
-    """A flag that cannot apply shows that the file is not what the user thinks."""
+    """Refuse flags that cannot apply to this kind of file, since it is then not what the user thinks."""
     name = "CSV" if content.kind == "csv" else _NAMES.get(content.kind, "JSON")
     # A dense matrix from Octave is also a plain table, and may be described as one.
     flags = dialect.header or dialect.labels or dialect.edges if content.kind == "octave" else dialect != Dialect()
@@ -43,7 +43,7 @@ def read_source(
     max_values: int,
     limits: Limits,
 ) -> Source:
-    """`options` are the fields that flags give."""
+    """Read a file as a request's fields. `chosen` holds each --variable, and `options` the fields that flags give."""
     body, allowance, scale = content.body, Allowance(max_values, limits), options.get("scale")
     if content.kind == "csv":
         counts = options.get("track_count"), options.get("measurement_count")

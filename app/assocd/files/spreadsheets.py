@@ -1,4 +1,8 @@
-"""A matrix or a list of pairs from CSV. One reading is accepted; two are refused with the flag to give."""
+"""A matrix or a list of pairs from CSV. A file with two readings is refused, with the flag that settles it.
+
+Also refused are a list of detections, which is for `assocd track`; a column of ids among the weights; and a row or
+column named miss, clutter or total that the layout would make a track or a measurement.
+"""
 
 import math
 import re
@@ -57,7 +61,7 @@ def read_sheet(
     counts: tuple[int | None, int | None] = (None, None),
     limits: Limits = _DEFAULT_LIMITS,
 ) -> Source:
-    """`layout`, `scale` and the numbers of tracks and measurements are None unless the user has said."""
+    """Read a CSV file. `layout`, `scale` and `counts` (tracks, measurements) are None unless the user has said."""
     text = without_empty_end(decode_text(body, dialect.encoding))
     _check_size(text, dialect, layout, scale, limits)
     rows, separator, remark = read_rows(text, dialect.separator, dialect.decimal)
@@ -85,7 +89,7 @@ def read_sheet(
 
 
 def _find_pairs(rows: list[Row], remark: Row, dialect: Dialect, layout: str | None) -> PairTable | None:
-    """None for a matrix. A list of detections is neither, and is refused unless a flag says what the table is."""
+    """Find a list of pairs, or None for a matrix. A list of detections is refused, unless a flag says otherwise."""
     if dialect.header is None and dialect.edges is None and layout is None:
         words = list(takewhile(lambda row: not any(map(is_number, row.texts)), rows[:_TITLES]))
         for row, flag in ((remark, "--no-header"), *((row, "--header") for row in words)):
@@ -97,7 +101,7 @@ def _find_pairs(rows: list[Row], remark: Row, dialect: Dialect, layout: str | No
 
 
 def _check_size(text: str, dialect: Dialect, layout: str | None, scale: str | None, limits: Limits) -> None:
-    """The first rows show what kind of table it is, and so which limits its rows and cells count against."""
+    """Refuse a table past the limits before it is split. Its first rows show its kind, and so which limits apply."""
     if len(text) <= min(limits.max_tracks, limits.max_measurements, limits.max_pairs):
         return
     if layout != "miss_diagonal":

@@ -18,7 +18,7 @@ from assocd.files.numerals import read_number
 Variables = dict[str, Callable[[], Any]]
 
 PART = 10  # the values that a variable, a field or a cell counts as, for the Python objects that it takes
-DEEPEST = 4
+DEEPEST = 4  # levels of structs and cells in a variable
 _DEFAULT_LIMITS = Limits()
 
 
@@ -35,13 +35,13 @@ class Allowance:
         self._left -= int(count)
 
     def take_shape(self, shape: tuple[int, ...]) -> None:
-        """An empty array has no values, yet a long side of it would become so many tracks."""
+        """Take the values of an array. A side of 0 counts as 1, since the other side would still become tracks."""
         if min(shape, default=0) < 0:
             raise FileError(f"has the negative shape {shape}; save it again")
         self.take(math.prod(length or 1 for length in shape))
 
     def take_pairs(self, count: int) -> None:
-        """The entries of a sparse matrix, before its text is read."""
+        """Check the number of a sparse matrix's entries against `max_pairs`, before its text is read."""
         Budget(self.limits).claim("max_pairs", count, "weights")
 
     def take_bytes(self, count: int) -> None:
@@ -57,7 +57,7 @@ class Allowance:
 
 
 def sparse_matrix(shape: tuple[int, ...], rows: Numbers, columns: Numbers, values: Numbers, first: int = 0) -> Any:
-    """From indices that count from `first`. Its shape takes no memory, so is left to the limits on tracks."""
+    """Make a COO array from indices that count from `first`. Its shape is left to the limits on tracks."""
     if len(shape) != 2 or not 0 <= min(shape) <= max(shape) < 2**53 or not rows.shape == columns.shape == values.shape:
         raise FileError("holds a sparse matrix whose parts do not fit together; save it again")
     for indices, length, noun in ((rows, shape[0], "row"), (columns, shape[1], "column")):

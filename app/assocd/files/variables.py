@@ -1,4 +1,8 @@
-"""From a file's variables to a request's fields: by their names, or as the user says."""
+"""From a file's variables to a request's fields: by their names, or as the user says.
+
+`tracks`, `measurements` and `weights` make `edges`. `means` and its companions make `gaussian` or, with `sensors` (a
+struct, or an array or a cell array of them), `multisensor`. Each of those may also be a struct of its own name.
+"""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -52,7 +56,7 @@ def choose_fields(variables: Variables, chosen: Sequence[str], scale: str | None
 
 
 def check_scale(name: str, scale: str | None) -> None:
-    """Costs and logarithms may well be positive, and would then pass as weights."""
+    """Without a `scale`, refuse weights that are named like costs or logarithms, which could pass as linear."""
     for meant, pattern in _SCALE_NAMES.items():
         if scale is None and pattern.search(name):
             raise FileError(f"{brief(name)} may not hold plain weights; give --scale {meant}, or --scale linear")
@@ -107,7 +111,7 @@ def _load(name: str, variables: Variables) -> Any:
 
 
 def _nest(flat: Fields) -> Fields:
-    """With the parts of `edges` or of a scene inside it, and with values as Python would give them."""
+    """Move the parts of `edges` or of a scene into that object, with values as Python would give them."""
     fields = _tidy(flat)
     form, parts = _scene_of(fields) if "means" in fields else ("edges", _EDGES if "tracks" in fields else ())
     if inner := {name: fields.pop(name) for name in parts if name in fields}:
@@ -125,7 +129,7 @@ def _nest(flat: Fields) -> Fields:
 
 
 def _tidy(given: Mapping[str, Any]) -> Fields:
-    """MATLAB has only matrices: 1 x n for a list, 1 x 1 for a flag, and 0 x 0 for a field that is not set."""
+    """Undo MATLAB's matrices: 1 x n for a list, 1 x 1 for a flag, and 0 x 0 for a field that is not set."""
     fields: Fields = {}
     for name, value in given.items():
         field = _DECLARED.get(name, _UNKNOWN)

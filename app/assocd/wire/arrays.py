@@ -30,7 +30,7 @@ def _places(part: Any, schema: Schema, within: str = "") -> Iterator[tuple[Field
 
 
 def take_arrays(fields: Fields, schema: Schema) -> dict[str, Any]:
-    """Leave an empty list in place of each array that has its field's type, and so needs no check of its entries."""
+    """Remove the arrays that already have their field's type, and return them by pointer. Each leaves an empty list."""
     arrays = {}
     for part, name, pointer, field in _places(fields, schema):
         array = part[name]
@@ -40,13 +40,14 @@ def take_arrays(fields: Fields, schema: Schema) -> dict[str, Any]:
 
 
 def put_arrays(fields: Fields, schema: Schema, arrays: dict[str, Any]) -> Fields:
+    """Put back the arrays that `take_arrays` removed."""
     for part, name, pointer, _ in _places(fields, schema):
         part[name] = arrays.get(pointer, part[name])
     return fields
 
 
 def as_lists(value: Any, budget: Budget, depth: int = 32) -> Any:
-    """A document as JSON would have given it. Pays for the work of coercing it."""
+    """Copy a document with lists in place of arrays, as JSON would give it, and charge `budget` for coercing it."""
     kind = type(value)
     if kind is np.ndarray:
         budget.spend(_OPERATIONS_PER_VALUE * (value.size + 10 * count_lists(value.shape)))

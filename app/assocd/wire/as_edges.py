@@ -15,17 +15,20 @@ from assocd.inputs.arguments import FORMS
 from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, stated_count
 from assocd.inputs.shapes import counts_of
 
-_FEW_CELLS = 1_024
-_FULLEST = 0.25  # a pair takes the bytes of two cells, each way
+_FEW_CELLS = 1_024  # a matrix of up to this many cells is sent as it is
+_FULLEST = 0.25  # the largest share of pairs that are not empty; an edge takes the bytes of two cells
 _EMPTY = {"linear": 0.0, "log": -math.inf, "cost": math.inf}
 
 
 @dataclass
 class MatrixAsEdges:
+    """A request whose matrix was turned into `edges`: its new `fields`, and the matrix's `layout`."""
+
     fields: Fields
     layout: str
 
     def restore_marginals(self, result: Result) -> None:
+        """Replace the result's `edges` with `marginals` in the matrix's layout, in place."""
         assert result.edges is not None
         n, m = self.fields["track_count"], self.fields["measurement_count"]
         marginals = np.zeros((m + 1, n + 1) if self.layout == "jpda_events" else (n, m + (self.layout != "pairs")))
@@ -37,7 +40,7 @@ class MatrixAsEdges:
         result.marginals, result.edges = marginals, None
 
     def reword(self, error: AssocdError) -> None:
-        """Point at the matrix's own cells."""
+        """Make an error's pointers name the matrix's own cells, in place."""
         if error.errors:
             first = error.errors[0].pointer
             error.errors = [Fault(self._pointer(pointer), message) for pointer, message in error.errors]
@@ -61,7 +64,7 @@ class MatrixAsEdges:
         return f"/weights/{row}/{column}"
 
     def _miss_column(self, track: int) -> int:
-        """Counted as a measurement would be."""
+        """The index of the measurement whose column would hold this track's miss; -1 if that comes first."""
         m: int = self.fields["measurement_count"]
         return {"miss_last": m, "miss_diagonal": m + track}.get(self.layout, -1)
 
@@ -72,7 +75,7 @@ class MatrixAsEdges:
 
 
 def as_edges(fields: Fields) -> MatrixAsEdges | None:
-    """None for a matrix that is small or full, and for a request with a fault that only a matrix can have."""
+    """Turn a request's matrix into edges. Returns None if it is small or full, or has a fault that edges would hide."""
     matrix = fields["weights"]
     if type(matrix) is not np.ndarray or matrix.size <= _FEW_CELLS or len(fields.keys() & FORMS) > 1:
         return None

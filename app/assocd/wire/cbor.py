@@ -1,4 +1,21 @@
-"""CBOR (RFC 8949) with the typed arrays and matrices of RFC 8746, which become NumPy arrays. cbor2 does the rest."""
+"""CBOR (RFC 8949) with the typed arrays and matrices of RFC 8746, which become NumPy arrays. cbor2 does the rest.
+
+These tags are read:
+
+- 64 to 75 and 77 to 79: typed arrays of integers of 8 to 64 bits, in either byte order.
+- 80 to 82 and 84 to 86: typed arrays of floats of 16 to 64 bits.
+- 40 and 1040: `[sizes, entries]`, with the last or the first index running fastest.
+- 2 and 3: an integer of up to 128 bytes.
+- 41, 259 and 55799: any value; the tag is ignored.
+
+Any other tag is refused, such as a shared reference, a date or a float of 128 bits. Keys are text, lengths may be
+indefinite, infinities and NaN are ordinary floats, and `undefined` counts as null. A typed array is read fastest where
+it is a whole field, and holds integers for indices. `hypotheses.measurements` may be a matrix if all its sets have one
+size.
+
+Against `max_body_values`, each item and each entry of a typed array counts once, and a list, a map or a row of a matrix
+twice. A damaged body raises `InvalidJsonError`, and a key that is given twice `InvalidProblemError`.
+"""
 
 import io
 import math
@@ -66,7 +83,7 @@ def is_cbor(body: bytes) -> bool:
 
 
 def parse(body: bytes, limits: RequestLimits, budget: Budget) -> Any:
-    """The one item in a body."""
+    """Decode a body, which must hold exactly one item."""
     tags = _Tags(limits, budget)
     if len(body) > _LONG or 2 * len(body) > limits.max_body_values:
         body = _survey(body, tags, budget, counting=2 * len(body) > limits.max_body_values)
@@ -87,7 +104,7 @@ def parse(body: bytes, limits: RequestLimits, budget: Budget) -> Any:
 
 
 def _with_nulls(value: Any) -> Any:
-    """JavaScript writes `undefined` for an absent option, and for a hole in a list. Containers are changed in place."""
+    """Replace `undefined` with None, in place. JavaScript writes it for an absent option, and for a hole in a list."""
     if type(value) is dict:
         for name, part in value.items():
             value[name] = _with_nulls(part)
@@ -97,9 +114,10 @@ def _with_nulls(value: Any) -> Any:
 
 
 def _survey(body: bytes, tags: "_Tags", budget: Budget, counting: bool) -> bytes:
-    """Count the values before any is made, since one byte can become a hundred.
+    """Count a body's values before any is decoded, since one byte can become a hundred in memory.
 
-    Returns the body with a ticket in place of each long typed array, which cbor2 would copy several times over.
+    Returns the body with a short random key in place of each long typed array, which cbor2 would copy several times
+    over. `tags.long` maps each key to the array's bytes.
     """
     view, items = memoryview(body), _WHOLE_ITEMS
     kept: list[bytes | memoryview] = []
@@ -115,7 +133,7 @@ def _survey(body: bytes, tags: "_Tags", budget: Budget, counting: bool) -> bytes
             position = end
             continue
         if body[position] == 0x5F:
-            items = _ITEMS  # and no more tickets, since a long byte string may now be only a chunk
+            items = _ITEMS  # and no more keys, since a long byte string may now be only a chunk
             continue
         major, low = divmod(body[position], 32)
         if major not in (BYTES, TEXT, LIST, MAP) or not 24 <= low < 28:
@@ -165,7 +183,7 @@ def _claim_list(body: bytes, head_at: int, first: int, count: int, budget: Budge
 
 
 class _Tags(dict[int, Callable[[Any, bool], Any]]):
-    """Answers for every tag, so that cbor2 never turns to its own readers of references, patterns and the like."""
+    """A decoder for every tag, so that cbor2 never uses its own for references, patterns and the like."""
 
     def __init__(self, limits: RequestLimits, budget: Budget) -> None:
         self._limits, self._budget, self._values = limits, budget, 0
@@ -264,12 +282,13 @@ def _damaged(fault: str) -> InvalidJsonError:
 
 
 def dumps(value: Any) -> bytes:
-    """Plain values, NumPy's arrays and scalars, and results, whose fields are left out where they are None."""
+    """Encode plain values, NumPy's arrays and scalars, and results, whose fields are left out where they are None."""
     return cbor2.dumps(value, encoders=_WRITERS, default=lambda encoder, scalar: encoder.encode(scalar.item()))
 
 
 @lru_cache(1024)
 def head(major: int, argument: int) -> bytes:
+    """The bytes that start an item: its major type, and its length, tag or value."""
     if argument < 24:
         return bytes([32 * major + argument])
     power = (argument > 0xFF) + (argument > 0xFFFF) + (argument > 0xFFFFFFFF)
@@ -277,7 +296,7 @@ def head(major: int, argument: int) -> bytes:
 
 
 def array_chunks(array: NDArray[Any]) -> Iterator[bytes]:
-    """Doubles, or integers of 32 bits where they fit; little-endian, and by rows."""
+    """Yield an array as a little-endian typed array, by rows. Integers take 32 bits where they fit."""
     if array.ndim > 1:
         if not array.size:  # RFC 8746 allows no size of 0
             yield dumps(array.tolist())

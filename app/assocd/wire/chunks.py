@@ -1,6 +1,7 @@
 """Large values, encoded and freed a chunk at a time.
 
-One call into C holds the interpreter until it returns, which for millions of numbers would stall every other request.
+One call into C holds the interpreter until it returns, which for millions of numbers would stall every other request. A
+single id of many megabytes may still be copied into an answer in one call.
 """
 
 from bisect import bisect_right
@@ -15,7 +16,7 @@ from assocd.core.tracks import Tracks
 from assocd.wire import cbor
 from assocd.wire.documents import encode_result
 
-# Values, which take under a millisecond. A small request waits for a chunk after each of its own kernels.
+# Values in a chunk, which take under a millisecond. A small request waits for a chunk after each of its own kernels.
 _VALUES = 12_000
 _BYTES = 1 << 20
 _CHARACTERS = 20  # of a string, which count as one value
@@ -23,7 +24,7 @@ _SCALARS = {bool, float, int, type(None)}
 
 
 def json_chunks(value: Any, budget: Budget) -> Iterator[bytes]:
-    """The bytes of `encode_result`, for a result or any part of one. A stopped budget ends it."""
+    """Yield the bytes of `encode_result` in chunks, for a result or any part of one. A stopped budget ends it."""
     count = _count(value)
     if count <= _VALUES or type(value) is dict:
         yield encode_result(value)
@@ -51,7 +52,7 @@ def json_chunks(value: Any, budget: Budget) -> Iterator[bytes]:
 
 
 def cbor_chunks(value: Any, budget: Budget) -> Iterator[bytes]:
-    """Likewise, the bytes of `cbor.dumps`."""
+    """Yield the bytes of `cbor.dumps` in chunks, for a result or any part of one. A stopped budget ends it."""
     count = _count(value)
     if count <= _VALUES or type(value) in (dict, str):
         yield cbor.dumps(value)

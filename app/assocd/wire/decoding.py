@@ -42,7 +42,7 @@ class Decoder(NamedTuple):
     peek_limit: Callable[[list[bytes]], float | None]
     # The problems in a body. One that is bad may have its error in its place, and not fail the rest.
     read: Callable[[bytes, RequestLimits, Budget], list[Fields | AssocdError]]
-    # One of those with its long lists as arrays, which pass quickly between processes.
+    # One problem with its long lists turned into arrays, which pass quickly between processes.
     compact: Callable[[Fields, Budget], Fields]
 
 
@@ -99,7 +99,10 @@ def checked_fields(document: dict[str, Any], schema: Schema, if_null: Callable[[
 
 
 def refuse_non_numbers(value: Any, depth: int, place: Place, if_null: str | None = None) -> None:
-    """For an array that is to have `depth` levels of lists, but may lack some, so that pydantic cannot check it yet."""
+    """Refuse any entry that is not a number, in an array that is declared with `depth` levels of lists.
+
+    It may still lack some of those levels, so pydantic cannot check it yet. `if_null` is advice for a null entry.
+    """
     if type(value) is list and depth:
         for index, entry in enumerate(value):
             if type(entry) not in (float, int):
@@ -111,12 +114,12 @@ def refuse_non_numbers(value: Any, depth: int, place: Place, if_null: str | None
 
 @cache
 def validator_for(schema: Schema) -> Callable[[Fields], Fields]:
-    """Making one takes some milliseconds, so a decoder asks for its own on import."""
+    """The function that checks an object's types. Making one takes milliseconds, so a decoder does so on import."""
     return TypeAdapter(model_of(schema, True)).validator.validate_python
 
 
 def _validate(fields: Fields, schema: Schema) -> Fields:
-    """The model has only lists where a bare number is taken too, since a union would break generated clients."""
+    """Check the fields' types. A bare number is checked as a list of one, since the model has no unions."""
     if fields.keys().isdisjoint(schema.bare):
         return validator_for(schema)(fields)
     bare = [name for name in schema.bare if type(fields.get(name)) in (float, int)]
@@ -125,7 +128,7 @@ def _validate(fields: Fields, schema: Schema) -> Fields:
 
 
 def _validate_with_arrays(fields: Fields, schema: Schema) -> Fields:
-    """The model knows no typed array, so those are set aside if it refuses the fields with them."""
+    """Check the fields' types. The model knows no typed array, so those are set aside if it refuses them."""
     try:
         return _validate(fields, schema)
     except ValidationError:
@@ -135,7 +138,7 @@ def _validate_with_arrays(fields: Fields, schema: Schema) -> Fields:
 
 
 def _without_nulls(document: dict[str, Any], schema: Schema, within: str = "") -> Fields:
-    """Also refuses the first unknown name, where pydantic would list millions."""
+    """Drop the null fields at every level. Refuses the first unknown name, where pydantic would list millions."""
     return schema.change_parts(present(document, schema.fields, within), within, _without_nulls)
 
 

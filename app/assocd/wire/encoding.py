@@ -84,7 +84,7 @@ class Request:
 
 
 def count_numbers(value: Any) -> int:
-    """Those in a document's arrays."""
+    """Count the numbers in a document's arrays."""
     if type(value) is np.ndarray:
         return value.size
     if type(value) is dict:
@@ -97,7 +97,7 @@ def to_cbor(value: Any) -> bytes:
 
 
 def _cbor_chunks(value: Any) -> list[bytes]:
-    """cbor2 would copy each array twice more."""
+    """Encode a document as pieces of CBOR. cbor2 would copy each array twice more."""
     if type(value) is np.ndarray:
         return list(cbor.array_chunks(value))
     if type(value) is not dict:
@@ -109,7 +109,7 @@ def _cbor_chunks(value: Any) -> list[bytes]:
 
 
 def to_json(value: Any) -> bytes:
-    """orjson writes NaN and both infinities as null, so each is put back as the word that the server reads."""
+    """Encode a document as JSON, with NaN and the infinities as words that the server reads. orjson writes null."""
     with suppress(orjson.JSONEncodeError):  # an integer past 64 bits
         if b"null" not in (text := orjson.dumps(value, np.ndarray.tolist, orjson.OPT_SERIALIZE_NUMPY)):
             return text
@@ -125,7 +125,7 @@ def to_json(value: Any) -> bytes:
 
 
 def _keep_width(fields: dict[str, Any]) -> None:
-    """JSON cannot say how many columns a matrix of no rows has, so the count goes beside it."""
+    """Add the counts beside a matrix of no rows, since JSON cannot say how many columns it has."""
     rows, columns = fields["weights"].shape
     layout = fields.get("layout", "pairs")
     if rows or not columns or layout == "jpda_events":
@@ -137,7 +137,7 @@ def _keep_width(fields: dict[str, Any]) -> None:
 
 
 def _with_empty_lists(given: Any, schema: Schema, pointer: str) -> Fields:
-    """In place of any that are required and absent."""
+    """An object's fields, with an empty list for each that is required and absent."""
     return dict.fromkeys(schema.required, ()) | present(given, schema.fields, pointer)
 
 

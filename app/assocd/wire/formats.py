@@ -11,6 +11,8 @@ from assocd.wire.documents import encode_result, error_document
 
 
 class AnswerFormat(NamedTuple):
+    """How an answer is written in JSON or in CBOR."""
+
     media_type: bytes
     chunks: Callable[[Any, Budget], Iterator[bytes]]
     dumps: Callable[[Any], bytes]

@@ -1,7 +1,15 @@
 """Bodies as real programs write them. What has one reading is accepted; what has two is refused with a hint.
 
-Nothing here runs for a clean request, and nothing here validates: whatever is not understood is left as it is, for
-the usual checks to name. docs/languages.md lists the forms.
+Nothing here runs for a clean request, and nothing here validates: whatever is not understood is left as it is, for the
+usual checks to name. With `problem_leniency`, this accepts:
+
+- From anything: gzip, and indices such as 1.0.
+- From PowerShell and Notepad: a byte-order mark, UTF-16 and UTF-32, and arrays wrapped as {"value": ..., "Count": ...}.
+- From MATLAB: a bare value for a list of one; a flat list for one row, column, point or dimension; and [] for an empty
+  matrix, or for an unset field that is not a list.
+- From R: boxed scalars such as ["log"], "-Inf", {} for NULL, `edges` as a data frame, and jsonlite's `_row`.
+- From Python, C++ and C#: -Infinity and -inf, bare or quoted, and option values such as Log or MissFirst.
+- From Go: null for an empty list. For `weights`, the counts must then be given too.
 """
 
 import json
@@ -65,7 +73,7 @@ def expand(body: bytes, limits: RequestLimits, budget: Budget) -> bytes:
 
 
 def parse(body: bytes) -> Any:
-    """JSON in any Unicode encoding, with bare infinities, and with no name given twice."""
+    """Parse JSON in any Unicode encoding, with bare infinities. A name that is given twice is refused."""
     encoding = json.detect_encoding(body)
     try:
         text = body.decode(encoding)
@@ -124,12 +132,12 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def as_list(value: Any) -> list[Any]:
-    """Go's null and R's {} for an empty list, and MATLAB's bare value for a list of one."""
+    """A value as a list. Go writes an empty list as null and R as {}, and MATLAB writes a list of one as its entry."""
     return [] if value is None or value == {} else value if type(value) is list else [value]
 
 
 def without_row_names(document: Fields, schema: Schema, within: str = "") -> Fields:
-    """jsonlite adds `_row` by itself to a data frame whose rows have names."""
+    """Drop the fields named `_row`, which jsonlite adds to a data frame whose rows have names."""
     fields = {name: value for name, value in document.items() if name != "_row"}
     return schema.change_parts(fields, within, without_row_names)
 
@@ -151,7 +159,7 @@ def _whole(value: Any) -> Any:
 
 
 def _exactly_whole(value: Any) -> Any:
-    """A double past 2^53 may have been rounded, so must not pass for an integer of 64 bits."""
+    """As `_whole`, but a double past 2^53 stays a double: it may have been rounded, so is no 64-bit integer."""
     value = _unbox(value)
     return value if type(value) is float and 2**53 <= abs(value) <= 2**63 else _whole(value)
 

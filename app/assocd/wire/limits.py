@@ -1,4 +1,4 @@
-"""What one request may cost as bytes."""
+"""The limits of a server: those of `Limits`, and those on a request's body and time."""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from assocd.core.errors import TooLargeError
 from assocd.core.limits import Limits
 from assocd.core.schema import declared
 
-_BEFORE_DEADLINE = 900.0  # milliseconds of each second of the server's deadline
+_BEFORE_DEADLINE = 900.0  # the longest time limit, in milliseconds for each second of the server's deadline
 
 
 @declared("Limits", first=("max_body_bytes", "max_body_values", "max_batch_problems"))
@@ -16,13 +16,15 @@ _BEFORE_DEADLINE = 900.0  # milliseconds of each second of the server's deadline
 class RequestLimits(Limits):
     """Each is a setting, ASSOCD_<NAME>, and applies to a batch as a whole unless it says otherwise."""
 
-    max_body_bytes: Annotated[int, "Of a body, after any gzip is undone."] = 64 << 20
-    max_body_values: Annotated[int, "Values in a body. A list or an object counts as three."] = 20_000_000
+    max_body_bytes: Annotated[int, "Bytes in a body, after any gzip is undone."] = 64 << 20
+    max_body_values: Annotated[int, "Values in a body. A list or an object counts as three, or in CBOR as two."] = (
+        20_000_000
+    )
     max_batch_problems: Annotated[int, "Problems in a batch, or scans in a request for tracks."] = 10_000
-    deadline_seconds: Annotated[float, "From the end of the upload to the answer."] = 30.0
+    deadline_seconds: Annotated[float, "From the end of the upload to the answer, including queueing."] = 30.0
 
     def before_deadline(self, time_limit_ms: float) -> float:
-        """A request's time limit, cut to what leaves time to answer. One that is not valid stays, to be refused."""
+        """Shorten a time limit so that the answer precedes the deadline. An invalid one is kept, to be refused."""
         return (
             min(time_limit_ms, _BEFORE_DEADLINE * self.deadline_seconds) if time_limit_ms < math.inf else time_limit_ms
         )

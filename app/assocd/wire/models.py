@@ -15,7 +15,7 @@ _CLOSED = pydantic.with_config(pydantic.ConfigDict(strict=True, extra="forbid"))
 
 @cache
 def model_of(schema: Schema, is_request: bool) -> Any:
-    """A request takes no unknown field. An answer may gain some in a later release."""
+    """The model of a declared object. A request's takes no unknown field, but an answer may gain some later."""
     hints = {name: _hint(schema.fields[name], is_request) for name in schema.order}
     model = TypedDict(schema.name, hints)  # type: ignore[misc]
     model.__doc__ = schema.about
@@ -38,7 +38,7 @@ def _hint(field: Field, is_request: bool) -> Any:
 
 
 def _range(field: Field) -> dict[str, Any] | None:
-    """For the schema alone. Values are checked once, for every way in, under `inputs` and in `core.options`."""
+    """A field's range for the OpenAPI schema. The values themselves are checked in `inputs` and `core.options`."""
     if field.depth or not isinstance(allowed := field.values, Interval):
         return None
     ends = {"exclusiveMinimum" if allowed.low_open else "minimum": allowed.low} if allowed.low > -math.inf else {}

@@ -6,7 +6,7 @@ import struct
 from assocd.wire import cbor
 
 _NAME = b"time_limit_ms"
-_ENDS = 1 << 18  # bytes at each end of a large body
+_ENDS = 1 << 18  # bytes that are searched at each end of a large body
 _IN_JSON = re.compile(rb'"time_limit_ms"\s*:[\s\[]*(\d+(?:\.\d+)?(?:[eE][+-]?\d+)?)')
 _IN_CBOR = re.compile(rb"\x6dtime_limit_ms([\x00-\x17]|[\x18-\x1b\xf9-\xfb].{1,8})", re.DOTALL)
 _CBOR_NUMBERS = {0x18: ">B", 0x19: ">H", 0x1A: ">I", 0x1B: ">Q", 0xF9: ">e", 0xFA: ">f", 0xFB: ">d"}

@@ -36,7 +36,7 @@ def coerce_problem(document: dict[str, Any]) -> Fields:
 
 
 def _coerce_form(document: dict[str, Any]) -> Fields:
-    """Changes to which form of problem is given, where an encoder blurs "empty" and "not set"."""
+    """The fields to change so that one form of problem is given, where an encoder blurs "empty" and "not set"."""
     forms = {name: document[name] for name in FORMS if name in document}
     blank = [
         name
@@ -66,7 +66,7 @@ def _is_flat(value: list[Any]) -> bool:
 
 
 def _coerce_matrix(weights: list[Any], fields: Fields) -> list[Any]:
-    """MATLAB writes a row and a column alike, as a flat list. The rest of the request may tell which it was."""
+    """Turn flat `weights` into a row or a column. MATLAB writes both alike, but the other fields may tell which."""
     size, layout = len(weights), fields.get("layout", "pairs")
     if layout == "jpda_events" and weights:
         corner = weights[0] if type(weights[0]) is list else weights
@@ -88,7 +88,7 @@ def _coerce_matrix(weights: list[Any], fields: Fields) -> list[Any]:
 
 
 def _refuse_lone_null(document: Mapping[str, Any], fields: Fields) -> None:
-    """An encoder that collapses lists writes a single infinite log weight or cost as null, which looks like absent."""
+    """Refuse null as the only miss or clutter weight: it could be an infinite log weight or cost, or be absent."""
     rows = fields["weights"]
     if type(rows[0]) is not list:
         return
@@ -101,7 +101,7 @@ def _refuse_lone_null(document: Mapping[str, Any], fields: Fields) -> None:
 
 
 def _coerce_sets(part: Fields) -> None:
-    """MATLAB writes a set of one as a bare index, and the only set of a single hypothesis as a flat list."""
+    """Make each hypothesis's measurements a list, in place. MATLAB drops the levels of lists that have one entry."""
     sets = part["measurements"]
     if len(part.get("weights", ())) == 1 and len(sets) != 1 and all(type(entry) is int for entry in sets):
         sets = [sets]

@@ -51,7 +51,7 @@ def _read_many(body: bytes, limits: RequestLimits, budget: Budget) -> list[Field
 
 
 def _preparer(body: bytes, budget: Budget) -> Callable[[Any], Any]:
-    """What makes one of the body's problems plain JSON, and pays for coercing it."""
+    """Return a function that makes one of the body's problems plain JSON, and charges `budget` for coercing it."""
     unpaid = [_OPERATIONS_PER_COERCED_BYTE * len(body)]  # paid once, since a problem's share of a batch is not known
 
     def prepare(problem: Any) -> Any:
@@ -64,7 +64,7 @@ def _preparer(body: bytes, budget: Budget) -> Callable[[Any], Any]:
 
 
 def _within(fields: Fields, shared: float | None, limits: RequestLimits) -> Fields:
-    """With the shortest of its own time limit, its batch's and, if it has either, the server's deadline."""
+    """Set a problem's time limit, if it or its batch has one, to the shortest of those and the server's deadline."""
     if (own := fields.get(_LIMIT, shared)) is not None and own < math.inf:
         fields[_LIMIT] = limits.before_deadline(min(own, shared or own))
     return fields
@@ -97,7 +97,7 @@ def _if_null(place: Place) -> str | None:
 
 
 def _claim_rows(rows: int, layout: Any, limits: Limits) -> None:
-    """Millions of short rows are the slowest body to check, so they are refused first. Rows may be measurements."""
+    """Refuse too many rows early, since they are the slowest body to check. In one layout, rows are measurements."""
     if layout is None or rows > limits.max_measurements + 1:
         Budget(limits).claim("max_tracks", rows, "weights")
 
@@ -124,7 +124,7 @@ def read_batch(document: Any, limits: RequestLimits, budget: Budget) -> list[Any
 
 
 def _compact(fields: Fields, budget: Budget) -> Fields:
-    """Also refuses the lists of ids and of sensors that no limit allows."""
+    """Turn a problem's long lists into arrays, after refusing lists of ids or sensors that no limit allows."""
     for side in (TRACK, MEASUREMENT):
         budget.claim(side.limit, len(fields.get(side.ids, ())), side.ids)
     if count := len(fields.get("multisensor", {}).get("sensors", ())):

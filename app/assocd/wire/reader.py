@@ -56,7 +56,7 @@ class _Pausing(io.BytesIO):
 
 
 def read_packed(body: bytes, decoder: Decoder, limits: RequestLimits, size: float = math.inf) -> list[PackedProblem]:
-    """Raises `NoRoom` rather than grow past `size`, the `Budget.size` that the server has allowed."""
+    """Decode a body's problems, and pack each. Raises `NoRoom` if that needs a `Budget.size` above `size`."""
 
     def make_room(share: float) -> None:
         if share > size:
@@ -87,7 +87,7 @@ def _pack(problem: Fields | AssocdError, priority: tuple[float, float]) -> Packe
 
 
 def serve() -> None:
-    """Until standard input closes, which is also how a server's death is noticed."""
+    """Answer requests until standard input closes, which is also how the server's death is noticed."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)  # a server that drains still needs its readers
     gc.freeze()

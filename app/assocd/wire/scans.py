@@ -1,4 +1,16 @@
-"""The decoder of the route for tracks."""
+"""The decoder of the route for tracks.
+
+Beside the declared forms, it takes those of `leniency`. With the shaping of the model and scans, that means:
+
+- `state`: [], {} or null at first, but not "".
+- `scans`, `sensors`: one object, for a list of one.
+- `region`: [0, 100], for one axis.
+- `speed`, `velocity_walk`, `position_walk`, `noise`: a bare number, for all axes.
+- `detections`: [], {} or null for none; a flat list or a column for one; with one axis, a flat list of all.
+- `scores`, `classes`: a bare number for one detection, or a column.
+- `covariances`: one matrix for one detection; rows of d * d numbers; with one axis, a flat list of variances.
+- A scan's other fields: [] where they are not set, as in a struct array.
+"""
 
 from typing import Any
 

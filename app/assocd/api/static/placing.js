@@ -1,4 +1,6 @@
-// Placing a sensor's measurements in the state space, by inverting its linear model at a track.
+// Placing a sensor's measurements in the state space, by inverting its linear model at a track: the likeliest, or the
+// nearest for a measurement in no gate. What the sensor does not see is taken from that track. A request holds only a
+// non-linear sensor's Jacobians, so the true place of a measurement far from the track is not known.
 
 import { numbers, shortWay } from "./geometry.js";
 
