@@ -1,4 +1,4 @@
-# Two replicas behind nginx, on http://127.0.0.1:8000. docs/operations.md explains the figures.
+# Two replicas behind nginx, on http://127.0.0.1:8000. deploy/README.md explains the figures.
 services:
   assocd:
     build: .
@@ -19,7 +19,7 @@ services:
     stop_grace_period: 130s
     restart: unless-stopped
     logging: &logging
-      driver: local # which rotates
+      driver: local # this driver rotates its logs
 
   nginx:
     image: nginx:1.28-alpine

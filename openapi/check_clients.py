@@ -2,7 +2,7 @@
 
 From the top of the repository: python -m openapi.check_clients [python] [typescript] [cpp] [cbor] [octave] [r]
 Octave and R have a short recipe in place of a generated client, and so does `cbor`, which is C++.
-The Octave and R examples in docs/languages.md are run too.
+The Octave and R examples in docs/clients.md and in examples/ are run too.
 Everything that is installed or generated goes under build/clients.
 """
 
@@ -26,7 +26,7 @@ Command = list[str | Path]
 
 
 def run(*command: str | Path, folder: Path = BUILD, **variables: str) -> None:
-    """Quiet unless it fails."""
+    """Run a command, and print its output only if it fails, which ends the program."""
     environment = os.environ | variables | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     if done.returncode:
@@ -73,13 +73,16 @@ LANGUAGES = {
     "r": (lambda folder: ["Rscript", folder / "call.R"], ["Rscript"]),
 }
 RECIPES = {"cbor", "octave", "r"}
+EXAMPLES = {"octave": "tracks.m", "r": "tracks.R"}  # in examples/
 
 
 def run_examples(language: str, interpreter: Command, url: str, key: str) -> None:
-    if examples := "".join(blocks("docs/languages.md", language)):
+    if language in EXAMPLES:
+        (shown,) = blocks("docs/clients.md", language)
+        examples = shown + (HERE.parent / "examples" / EXAMPLES[language]).read_text()
         (file := BUILD / language / "examples").write_text(examples.replace("http://127.0.0.1:8000", url))
         run(*interpreter, file, folder=file.parent, ASSOCD_API_KEY=key)
-        print("ok: the examples in the docs", flush=True)
+        print("ok: the examples", flush=True)
 
 
 def main(languages: list[str]) -> int:
@@ -87,7 +90,7 @@ def main(languages: list[str]) -> int:
         if language not in LANGUAGES:
             sys.exit(f"{language} is not one of {', '.join(LANGUAGES)}")
         if missing := [tool for tool in LANGUAGES[language][1] if not shutil.which(tool)]:
-            sys.exit(f"the {language} client needs {' and '.join(missing)}; docs/clients.md lists the packages")
+            sys.exit(f"the {language} client needs {' and '.join(missing)}; openapi/README.md lists the packages")
     BUILD.mkdir(parents=True, exist_ok=True)
     if set(languages) - RECIPES:
         if not (BIN / "pip").exists():

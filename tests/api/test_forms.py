@@ -1,6 +1,7 @@
 """Every form and encoding over HTTP gives the answer of `assocd.solve`."""
 
 import json
+import runpy
 
 import cbor2
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 
 import assocd
 from assocd.wire.documents import encode_result
-from tests.manual import blocks
+from tests.manual import ROOT, blocks
 from tests.problems import FORMS, plain, with_arrays_as
 from tests.servers import ROUTE, SMALL
 
@@ -91,10 +92,18 @@ def test_accept_chooses_the_answers_encoding(http, accept, media_type):
     assert media_type in http.get("/v1/info").json()["encodings"]
 
 
-def test_the_example_in_the_manual(server):
+def test_the_example_in_cbor(server):
+    marginals_of = runpy.run_path(str(ROOT / "examples/call_in_cbor.py"))["marginals_of"]
+    assert marginals_of([[4, 1], [2, 3]], server.url) == pytest.approx(np.array([[16, 3], [4, 15]]) / 25)
+    with pytest.raises(RuntimeError, match="negative"):
+        marginals_of([[-1]], server.url)
+
+
+def test_the_examples_in_the_manual(server):
     names = {}
-    exec(blocks("docs/cbor.md", "python")[0].replace("http://127.0.0.1:8000", server.url), names)
-    assert names["marginals"] == pytest.approx(np.array([[16, 3], [4, 15]]) / 25)
+    for code in blocks("docs/clients.md", "python"):
+        exec(code.replace("http://127.0.0.1:8000", server.url), names)
+    assert [type(outcome) for outcome in names["outcomes"]] == [assocd.Result] * 2
 
 
 def test_errors_stay_json(http):

@@ -10,6 +10,7 @@ import pytest
 
 from assocd.api import server as launcher
 from assocd.settings import Settings, SettingsError, load_settings, stray_settings
+from tests.manual import ROOT
 
 
 @pytest.fixture
@@ -25,8 +26,11 @@ def given(monkeypatch):
 
 
 def test_the_manual_has_every_setting_with_its_default():
-    manual = (Path(__file__).parents[2] / "docs" / "operations.md").read_text()
+    """The limits are in the field reference, and the other settings in the table of operations.md."""
+    manual = (ROOT / "docs/operations.md").read_text()
     documented = dict(re.findall(r"^\| `ASSOCD_(\w+)` \| (\S+)", manual, re.MULTILINE))
+    limits = (ROOT / "docs/fields.md").read_text(encoding="utf-8").partition("### Limits\n")[2].partition("\n#")[0]
+    documented |= {name.upper(): default for name, default in re.findall(r"`(\w+)` \(.*?default ([\d.]+)\)", limits)}
     assert documented.keys() == {name.upper() for name in Settings.model_fields}
     for name, field in Settings.model_fields.items():
         written = documented[name.upper()]
