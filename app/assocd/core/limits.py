@@ -28,7 +28,7 @@ class Limits:
     max_operations: Annotated[
         int, "Predicted work, in operations of about a nanosecond. auto keeps within it for each problem."
     ] = 20_000_000_000
-    # The default holds about 830,000 tracked boxes, or 55,000 with ten modes.
+    # For boxes, the default holds at least 830,000 tracks and detections together, or 55,000 with ten modes.
     max_table_bytes: Annotated[int, "Memory for one request's tables, filtering, set fit or tracker's tracks."] = (
         1 << 30
     )
