@@ -9,9 +9,10 @@ from assocd.graph.groups import owners_of
 
 
 class Grouping:
-    """The pairs grouped by the nodes of one side. Values go in and come out in pair order, along the last axis.
+    """The pairs grouped by their tracks or by their measurements, as `side` says.
 
-    Every sum includes the node's own weight for being left out: 1, or 0 where it must be assigned.
+    The methods take `logs`, the logarithm of a value for each pair along the last axis. Every sum includes the node's
+    own weight for being left out: 1, or 0 where it must be assigned.
     """
 
     def __init__(self, clusters: Clusters, side: int, budget: Budget) -> None:
@@ -29,9 +30,9 @@ class Grouping:
         self._own = np.where(clusters.optional[bounds[0] : bounds[-1]], 0.0, -np.inf)
 
     def log_sum_of_others(self, logs: Floats) -> Floats:
-        """For each pair, the log of its node's sum without it.
+        """For each pair, the log of its node's sum without that pair.
 
-        Total minus own term is safe except for a term that dominates, so a node's largest is treated apart.
+        Subtracting a term from the total cancels if the term dominates, so for such a term the rest is summed afresh.
         """
         padded = self._pad(logs)
         top, terms, total = self._sum(padded)
@@ -41,7 +42,7 @@ class Grouping:
         return (np.where(dominant, self._spread(second), self._spread(top)) + np.log(others))[..., self._places]
 
     def normalise(self, logs: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each pair's share of its node's sum, each node's own share, and the log of each sum."""
+        """Return each pair's fraction of its node's sum, each node's own fraction, and the log of each node's sum."""
         top, terms, total = self._sum(self._pad(logs))
         shares = terms / self._spread(total)
         return shares[self._places], shares[self._starts], top + np.log(total)
@@ -52,7 +53,7 @@ class Grouping:
         return padded
 
     def _sum(self, padded: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each node's largest log, the terms relative to it, and their sums."""
+        """Return each node's largest log, every term divided by its node's largest, and each node's sum of those."""
         top = reduce_runs(np.maximum, padded, self._starts)
         terms = np.exp(padded - self._spread(top))
         return top, terms, reduce_runs(np.add, terms, self._starts)
@@ -63,11 +64,12 @@ class Grouping:
 
 
 def reduce_runs(operation: np.ufunc, values: Floats, starts: Numbers) -> Floats:
-    """`reduceat` along the last axis, a row at a time: on a matrix of few rows NumPy keeps hold of the interpreter."""
+    """`operation.reduceat` along the last axis. It takes a row at a time, since on few rows NumPy holds the GIL."""
     if values.ndim == 1:
         return operation.reduceat(values, starts)
     return np.array([operation.reduceat(row, starts) for row in values])
 
 
 def groupings(clusters: Clusters, budget: Budget) -> tuple[Grouping, Grouping]:
+    """The pairs grouped by track, and by measurement."""
     return Grouping(clusters, TRACKS, budget), Grouping(clusters, MEASUREMENTS, budget)

@@ -9,15 +9,18 @@ from assocd.kernels.meter import spend
 
 # Operations to enter and leave a node, and to look at one of its neighbours.
 VISIT, SCAN = 20, 3
-_NODE = 10  # operations to count its paths
+_NODE = 10  # operations to count the paths through a node
 
 
 @kernel
 def count_operations(clusters: Clusters, depth: int, max_operations: float, meter: Integers) -> float:
-    """Operations for every root. The count stops early, and is then too low, once it has passed `max_operations`.
+    """Predict the operations of the recursion to `depth`, from every node as its root.
 
-    Paths of each length are no more than the walks that never turn straight back, and no more than the paths one
-    shorter times the nodes that those have not used. The first is tight for sparse clusters, the second for dense.
+    The count stops early, and is then too low, once it has passed `max_operations`.
+
+    The number of paths of each length has two upper bounds. One is the number of walks that never turn straight back,
+    which is tight for sparse clusters. The other is the number of paths that are one step shorter, times the nodes that
+    such a path has not used, which is tight for dense clusters.
     """
     starts, twins = clusters.starts, clusters.twins
     arrivals, departures = np.empty(twins.size), np.empty(twins.size)

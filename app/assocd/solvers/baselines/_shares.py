@@ -1,4 +1,4 @@
-"""What the paper's comparison methods share: sums without cancellation, in wide numbers, and one refusal."""
+"""Parts that several baselines use: sums without cancellation, in wide numbers, and the refusal of weights of 0."""
 
 from assocd.core.arrays import Integers, Wides
 from assocd.core.errors import InvalidProblemError
@@ -7,7 +7,7 @@ from assocd.kernels.jit import leaf
 from assocd.kernels.meter import spend
 from assocd.kernels.wide import ONE, ZERO, add, divide, narrow
 
-_PAIR = 12  # operations
+_PAIR = 12  # operations to write one pair's probability
 
 
 def refuse_required(clusters: Clusters, method: str, first_node: int = 0) -> None:
@@ -26,7 +26,10 @@ def refuse_required(clusters: Clusters, method: str, first_node: int = 0) -> Non
 
 @leaf
 def sum_others(clusters: Clusters, node: int, own: complex, values: Wides, others: Wides) -> complex:
-    """Give each of the node's slots `own` plus the other slots' values, as prefix plus suffix. Returns the total."""
+    """Set `others`, at each of the node's slots, to `own` plus the `values` of its other slots.
+
+    Each is a prefix sum plus a suffix sum, so nothing cancels. Returns `own` plus all of the node's values.
+    """
     first, last = clusters.starts[node], clusters.starts[node + 1]
     total, suffix = own, ZERO
     for slot in range(first, last):
@@ -40,7 +43,10 @@ def sum_others(clusters: Clusters, node: int, own: complex, values: Wides, other
 
 @leaf
 def write_shares(clusters: Clusters, node: int, values: Wides, beliefs: Beliefs) -> None:
-    """Share probability 1 between leaving the node out and its slots' values. Only a track writes its pairs."""
+    """Normalise the node's `values`, with its weight for being left out, and write the probabilities to `beliefs`.
+
+    A track writes its miss and its pairs, and a measurement only its clutter probability.
+    """
     first, last = clusters.starts[node], clusters.starts[node + 1]
     total = own = own_weight(clusters, node, ONE)
     for slot in range(first, last):
@@ -53,7 +59,12 @@ def write_shares(clusters: Clusters, node: int, values: Wides, beliefs: Beliefs)
 
 @leaf
 def write_by_track(clusters: Clusters, values: Wides, beliefs: Beliefs, meter: Integers) -> None:
-    """For methods that treat each track alone: clutter is what the tracks leave, which may be nothing."""
+    """Fill in `beliefs` for a method that treats each track alone, from an unnormalised value for each pair.
+
+    A measurement's pairs can then sum past 1. Its clutter probability is 1 minus that sum, or 0. A tiny one keeps its
+    precision where one track takes nearly all of the measurement. Where several share it, the rounding error is about
+    1e-16 of the second largest share.
+    """
     for node in range(clusters.optional.size):
         if spend(meter, _PAIR * degree(clusters, node)):
             return
@@ -72,7 +83,7 @@ def write_by_track(clusters: Clusters, values: Wides, beliefs: Beliefs, meter: I
 
 @leaf
 def _elsewhere(clusters: Clusters, track: int, pair: int, beliefs: Beliefs) -> float:
-    """1 less the pair's probability, as the sum of its track's other options, which keeps a tiny one."""
+    """1 minus the pair's probability, as the sum of its track's other options, so that a tiny result is not lost."""
     total: float = beliefs.left_out[track]
     for other in range(clusters.starts[track], clusters.starts[track + 1]):
         if other != pair:

@@ -1,7 +1,10 @@
 """`baa`: the approximation of Bakhtiar, Alavi and Amoozegar, in which the other tracks ignore one another.
 
-p(i, j) is proportional to w_ij times the product, over the other tracks, of the share of their weight that is not on
-measurement j. That is exact for two tracks.
+p_ij is proportional to w_ij times the product, over the other tracks s, of (1 + the sum of w_sl over l other than j).
+The miss is proportional to the same product with no measurement left out. That is exact for two tracks. The code
+divides all of a track's options by its miss, so each factor is the share of track s's weight that is not on j.
+
+Each track is treated alone, so a measurement's pairs can sum past 1: see `write_by_track`.
 """
 
 import numpy as np
@@ -24,7 +27,7 @@ _PASS = 12
 @on_whole_layout
 def solve(layout: Layout, options: Options, budget: Budget) -> None:
     clusters, beliefs = layout.clusters, layout.beliefs
-    # A track's own weight may be 0. Nothing in the method could make a measurement be used.
+    # A miss weight may be 0. A clutter weight may not, since nothing in the method forces a measurement to be used.
     refuse_required(clusters, "baa", int(clusters.bounds[MEASUREMENTS, 0]))
     budget.afford(4 * _PASS * clusters.weights.size, "baa", "send fewer pairs")
     _approximate(clusters, beliefs, budget.meter)

@@ -1,6 +1,11 @@
-"""`bp_plain`: the algorithm figure of Williams and Lau (2014) in NumPy, on all clusters at once.
+"""`bp_plain`: belief propagation as Williams and Lau (2014) published it, in NumPy, on all clusters at once.
 
-Messages are logarithms, so that any weight fits. docs/derivations.md says where this departs from the figure.
+It repeats the paper's update from nu = 1, with no acceleration. docs/derivations.md lists where its sums and its
+stopping rule depart from the paper's algorithm figure. It stops on the same two certificates as `bp`, which
+`bp.contraction` and `bp.propagation` prove.
+
+psi, mu and nu are held as logarithms, so that any weight fits. The allowance for rounding therefore grows with the size
+of those logarithms, as well as with the degrees.
 """
 
 from typing import NamedTuple
@@ -16,11 +21,13 @@ from assocd.solvers.baselines._grouping import Grouping, groupings, reduce_runs
 from assocd.solvers.bp.contraction import ROUNDOFF, deviation_at, distance_after_step
 from assocd.solvers.protocol import on_whole_layout
 
-_UPDATE = Cost(100_000, 80)
-_ENDING = Cost(200_000, 200)  # the last step, and the beliefs
+_UPDATE = Cost(100_000, 80)  # of one update, by the number of messages nu
+_ENDING = Cost(200_000, 200)  # of the last update and the beliefs, likewise
 
 
 class _Graph(NamedTuple):
+    """The pairs of all clusters, with the two halves of BP's update. All values are logarithms."""
+
     psi: Floats
     tracks: Grouping
     measurements: Grouping
@@ -50,8 +57,8 @@ def solve(layout: Layout, options: Options, budget: Budget) -> None:
     def rounding_at(nu: Floats) -> Floats:
         return ROUNDOFF * (64 + 8 * degrees + 16 * largest(np.abs(graph.psi) + np.abs(nu).max(axis=0)))
 
-    # Row 0 is the paper's sequence. Where contraction cannot reach the tolerance, two more rows are pushed a little
-    # down and up at every step; once they settle, they bracket the fixed point.
+    # Row 0 of nu holds the paper's messages. Where contraction cannot certify the tolerance, two more rows are pushed
+    # a little down and a little up at every update. Once they settle, they bracket the fixed point.
     nu = np.zeros((1, graph.psi.size))
     rounding = rounding_at(nu)
     reachable = deviation_at(distance_after_step(4 * rounding, rounding, *clusters.max_weights), rounding)
@@ -88,7 +95,10 @@ def solve(layout: Layout, options: Options, budget: Budget) -> None:
 
 
 def _write_beliefs(graph: _Graph, nu: Floats, firsts: Indices, beliefs: Beliefs) -> Floats:
-    """Returns each cluster's Bethe estimate of the log partition function."""
+    """Write the probabilities that follow from `nu`, and return each cluster's Bethe estimate of the log partition.
+
+    `firsts` is each cluster's first pair.
+    """
     mu = graph.mu(nu)
     shares, misses, track_totals = graph.tracks.normalise(graph.psi + nu)
     _, clutter, measurement_totals = graph.measurements.normalise(mu)

@@ -1,9 +1,17 @@
 """`correlation_decay`: the recursion of Oh (2011) over paths that visit no node twice, with a proven error bound.
 
-Phi(v), the probability that v is left out, is 1 / (1 + the sum of w Phi(u) over its neighbours, with v removed).
-The answer takes Phi = 1 at `decay_depth` steps from the root. The true value there is between that and 1 / (1 + the
-node's weights, less the pair that led to it). Each step reverses order, so a second recursion from this lower value
-ends on the other side of the truth at every level. A branch that runs out of nodes is exact in both.
+The probability that node v is left out is Phi(v) = 1 / (1 + the sum of w Phi(u) over its neighbours u, with v removed).
+The recursion is cut `decay_depth` steps from its root, where it takes Phi = 1. A pair's probability is w Phi(track)
+Phi(measurement, with the track removed and one step fewer). A clutter probability comes from the measurement's own
+recursion.
+
+At the cut, the true Phi lies between 1 and 1 / (1 + the node's weights, without the pair that led to it). A second,
+*opposite* recursion starts from that lower value. Each step reverses order, so at every level the truth lies between
+the two. A branch that runs out of nodes is exact in both. Their distance gives an `error_bound` that covers pairs,
+misses, clutter and rounding. It nears 1 when weights are high.
+
+A depth of a cluster's tracks plus its measurements is exact. The work grows exponentially with the depth, and a depth
+that would pass the work limit is refused as `too_costly`.
 """
 
 from typing import NamedTuple
@@ -23,13 +31,13 @@ from assocd.solvers.baselines._shares import refuse_required, sum_others, write_
 from assocd.solvers.bp.contraction import ROUNDOFF
 from assocd.solvers.protocol import on_whole_layout
 
-_ANSWER, _OPPOSITE = 0, 1
+_ANSWER, _OPPOSITE = 0, 1  # the rows of a `_Walk`'s arrays
 
 
 class _Walk(NamedTuple):
     """Working space. Where there are two rows, they belong to the answer and to the opposite recursion."""
 
-    cut: Wides  # (2, 2E): w Phi of a slot's neighbour, where the recursion stops at it; row 0 is therefore w
+    cut: Wides  # (2, 2E): w Phi of a slot's neighbour, if the recursion is cut there. In the answer's row that is w
     terms: Wides  # (2, 2E): w Phi of each neighbour of a root
     others: Wides  # (2, 2E): 1 + the root's other terms
     on_path: Flags  # (N,)
@@ -80,14 +88,14 @@ def _recurse(clusters: Clusters, depth: int, beliefs: Beliefs, meter: Integers) 
                 write_shares(clusters, root, walk.terms[_ANSWER], beliefs)
                 error = max(error, _error(clusters, root, walk, beliefs))
                 nodes += 1
-        # A level adds its own roundings, and its weights', to the relative error, and never enlarges what it is given.
+        # Each level adds the rounding of its sum and its weights to the relative error, and amplifies none from below.
         rounding = (min(depth, nodes) + 2) * (largest_degree(clusters, cluster) + 32) * ROUNDOFF
         beliefs.figures[cluster]["error"] = min(error + 4 * rounding, 1.0)
 
 
 @leaf
 def _expand(clusters: Clusters, root: int, depth: int, walk: _Walk, meter: Integers) -> bool:
-    """Fill in the root's terms, depth first on an explicit stack. False means that the meter stopped it."""
+    """Fill in `walk.terms` at the root's slots, depth first on an explicit stack. False if the meter stopped it."""
     starts, neighbours = clusters.starts, clusters.neighbours
     cut, terms, _, on_path, entries, sums = walk
     if spend(meter, VISIT * degree(clusters, root)):
@@ -132,10 +140,10 @@ def _expand(clusters: Clusters, root: int, depth: int, walk: _Walk, meter: Integ
 
 @leaf
 def _error(clusters: Clusters, root: int, walk: _Walk, beliefs: Beliefs) -> float:
-    """How far the probabilities just written for the root can be from the truth, rounding apart.
+    """Bound how far the probabilities just written for the root are from the truth, apart from rounding.
 
-    One row has all the upper terms and the other all the lower. A pair is at an extreme when its own term is from
-    one row and its rivals' are from the other.
+    One row of `walk.terms` has an upper bound on every term, and the other a lower bound. A pair's probability is at an
+    extreme when its own term is from one row and the root's other terms are from the other.
     """
     error = 0.0
     for row in range(2):

@@ -1,7 +1,13 @@
-"""`fractional_bp`: the fixed point of p_ij (1 - p_ij)^g = w_ij miss_i clutter_j, where g is `bethe_fraction`.
+"""`fractional_bp`: the solution, in marginals, of p_ij (1 - p_ij)^g = w_ij miss_i clutter_j. g is `bethe_fraction`.
+
+At g = 1 that is BP's fixed point, and at g = 0 matrix scaling. Below 1 the answer is less confident than BP's, and is
+not exact even for one pair.
 
 Each slot holds the odds of its pair against leaving its node out. A node with total odds Z, of which R are not on a
-given pair, sends w / (R^g Z^(1 - g)) along that pair. At g = 1 this is BP's update, and at g = 0 matrix scaling.
+given pair, sends w / (R^g Z^(1 - g)) along that pair.
+
+`converged` says only that this iteration settled: its last step would have certified `tolerance` for BP, or was lost in
+rounding. It is not accelerated, so high weights can use up `max_iterations`.
 """
 
 import math
@@ -30,8 +36,7 @@ from assocd.solvers.baselines._shares import sum_others, write_shares
 from assocd.solvers.bp.contraction import ROUNDOFF, step_for
 from assocd.solvers.protocol import on_whole_layout
 
-# Operations for one message.
-_CLUSTER, _MESSAGE = 200, 50  # operations
+_CLUSTER, _MESSAGE = 200, 50  # operations to set up a cluster, and to send one message
 
 
 @on_whole_layout
@@ -83,7 +88,10 @@ def _iterate(
 
 @leaf
 def _send(clusters: Clusters, node: int, fraction: float, odds: Wides, others: Wides) -> complex:
-    """Update the far end of each of the node's pairs. A measurement returns the largest ratio by which one moved."""
+    """Update the `odds` at the far end of each of the node's pairs. `others` is working space.
+
+    For a measurement, returns the largest ratio by which any of those odds changed. For a track, returns 1.
+    """
     total = sum_others(clusters, node, own_weight(clusters, node, ONE), odds, others)
     change = ONE
     for slot in range(clusters.starts[node], clusters.starts[node + 1]):

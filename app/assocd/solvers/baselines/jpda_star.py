@@ -1,8 +1,11 @@
 """`jpda_star`: JPDA* (Blom and Bloem, 2000), which keeps close tracks from merging.
 
-Of the joint events that detect the same tracks with the same measurements, only the heaviest counts. A part of the
-heaviest is the heaviest of its own kind, so events can be grown track by track and thinned at each step. All clusters
-take their steps together.
+Joint events are of one *kind* if they detect the same set of tracks and use the same set of measurements. Only the
+heaviest of each kind counts, and a tie goes to one of them. Any part of such an event is the heaviest of its own kind,
+so events can be grown track by track and thinned at each step. All clusters take their steps together.
+
+The work grows with the number of kinds. A dense 10 x 10 is about the most at `effort` 1, and a long chain of tracks
+costs as much as a clump. Past that the answer is `too_costly`.
 """
 
 from typing import NamedTuple
@@ -22,14 +25,16 @@ from assocd.solvers.protocol import on_whole_layout
 _ALLOWANCE = 1e9  # operations for one cluster at effort 1
 _EVENT, _CHOICE = 250, 10  # operations for each event that is tried, and more for each track that it holds
 _HINT = 'use prune_below or a tighter gate to break it up, or method "auto"'
-_STEP = 100_000  # operations in Python
+_STEP = 100_000  # operations for the Python overhead of one step
 
 
 class _Events(NamedTuple):
-    clusters: Integers
-    logs: Floats
-    kinds: NDArray[np.uint64]  # a sum of random tags: of the cluster, and of the nodes in use
-    pairs: Indices  # (events, tracks so far); -1 for a miss
+    """The partial events of all clusters, with a row for each."""
+
+    clusters: Integers  # the event's cluster
+    logs: Floats  # its log weight
+    kinds: NDArray[np.uint64]  # a hash of its kind: the sum of a random tag for the cluster and for each node in use
+    pairs: Indices  # (events, tracks so far): each track's pair, or -1 for a miss
 
     def only(self, which: NDArray[np.bool_] | Integers) -> "_Events":
         return _Events._make(each[which] for each in self)
@@ -58,6 +63,7 @@ def solve(layout: Layout, options: Options, budget: Budget) -> None:
 
 
 def _afford(clusters: Clusters, spent: Floats, cost: float, options: Options, budget: Budget) -> None:
+    """Pay the `cost` of the next step, or refuse it. `spent` is each cluster's operations, with that step included."""
     if spent.max() > _ALLOWANCE * options.effort or cost / 2 > budget.limits.max_table_bytes:
         low, high = clusters.bounds[TRACKS, spent.argmax() :][:2]
         raise TooCostlyError.at(
@@ -67,7 +73,7 @@ def _afford(clusters: Clusters, spent: Floats, cost: float, options: Options, bu
         )
     budget.afford(cost + _STEP, "jpda_star", _HINT)
     budget.spend(cost + _STEP)
-    budget.occupy("max_table_bytes", cost)  # about the bytes, where the events hold many tracks
+    budget.occupy("max_table_bytes", cost)  # events of many tracks take about a byte for each operation
 
 
 def _grow(
@@ -79,7 +85,11 @@ def _grow(
     tags: NDArray[np.uint64],
     budget: Budget,
 ) -> _Events:
-    """Give each event each choice of its cluster's next track, and keep the heaviest of each kind."""
+    """Extend each event by each choice of its cluster's next track, and keep the heaviest of each kind.
+
+    For each event, `track` is that track and `choices` is the number of its options. `logs` are the pairs' log weights,
+    and `tags` the nodes' random tags.
+    """
     parents = owners_of(choices)
     grown, track = events.only(parents), track[parents]
     pair = clusters.starts[track] + np.arange(parents.size) - (np.cumsum(choices) - choices)[parents]
@@ -100,6 +110,7 @@ def _grow(
 
 
 def _add_marginals(clusters: Clusters, events: _Events, beliefs: Beliefs) -> None:
+    """Add the complete `events` of some clusters to `beliefs`, but for any that leave out a required measurement."""
     required = ~clusters.optional
     needed = np.add.reduceat(required, clusters.bounds[MEASUREMENTS, :-1], dtype=np.int64)[events.clusters]
     events = events.only((required[clusters.neighbours[events.pairs]] & (events.pairs >= 0)).sum(axis=1) == needed)
@@ -114,10 +125,13 @@ def _add_marginals(clusters: Clusters, events: _Events, beliefs: Beliefs) -> Non
 def _add_clutter(
     clusters: Clusters, owners: Integers, shares: Floats, rows: Integers, used: Indices, beliefs: Beliefs
 ) -> None:
-    """Lower the clutter probabilities from 1, for events whose clusters are `owners`. Event rows[k] uses used[k].
+    """Lower the clutter probabilities from 1, by the probabilities of the events that use each measurement.
 
-    Subtraction would lose a tiny one. So for each measurement that is mostly in use, of which there are at most two
-    for each track, the events that leave it free are summed.
+    Event e belongs to cluster `owners[e]`, and has the probability `shares[e]`. For each k, event `rows[k]` uses
+    measurement `used[k]`.
+
+    Subtraction would lose a tiny clutter probability. So for a measurement that is more likely used than not, the
+    events that leave it free are summed instead. There are at most two such measurements for each track.
     """
     np.subtract.at(beliefs.left_out, used, shares[rows])
     is_busy = beliefs.left_out[used] < 0.5

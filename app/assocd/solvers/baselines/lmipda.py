@@ -1,8 +1,17 @@
 """`lmipda`: linear multitarget IPDA (Musicki and La Scala), which counts the other tracks as extra clutter.
 
-Track s claims measurement j with prior probability P = Pd w_sj / sum_l w_sl, and so adds q P / (1 - P) to the clutter
-there, where q = w_sj (1 - Pd) / Pd. That is w_sj d / (d + the track's other weights), with d = (1 - Pd) w_sj: a form
-that subtracts no weights and has a limit at Pd 0 and at Pd 1.
+Each track i does single-track PDA on the weights
+
+    w_ij / (1 + the sum of q_sj P_sj / (1 - P_sj) over the other tracks s)
+
+P_sj = Pd w_sj / sum_l w_sl is the prior probability that track s claims measurement j, and q_sj = w_sj (1 - Pd) / Pd.
+Pd is `lmipda_detection_probability`, which is required unless the problem gives its own, as `gaussian` does. The code
+is tested against this formula. The formula has not been checked against Musicki and La Scala's article.
+
+A term of the sum is computed as w_sj d / (d + the track's other weights), with d = (1 - Pd) w_sj. That form subtracts
+no weights, and has a limit at Pd 0 and at Pd 1.
+
+Each track is treated alone, so a measurement's pairs can sum past 1: see `write_by_track`.
 """
 
 import numpy as np
@@ -41,6 +50,7 @@ def solve(layout: Layout, options: Options, budget: Budget) -> None:
 
 @kernel
 def _approximate(clusters: Clusters, detection: Floats, beliefs: Beliefs, meter: Integers) -> None:
+    """Fill in `beliefs`. `detection` is each track node's Pd."""
     weights, starts, twins = clusters.weights, clusters.starts, clusters.twins
     tracks, nodes = detection.size, clusters.optional.size
     values, others = np.empty(twins.size, np.complex128), np.empty(twins.size, np.complex128)

@@ -1,9 +1,15 @@
 """`mcmc`: MCMCDA (Oh, Russell and Sastry, 2009), a Metropolis chain on each cluster's joint events.
 
-A step picks a pair at random. It proposes to remove the pair if it is in use, to add it if both its ends are free,
-and to switch to it if one is. Removals connect every event to the empty one, provided that every node may be left
-out. But two tracks can exchange measurements only by way of a removal, which is accepted with probability 1 / w: with
-high weights the chain stays near its start, the best assignment, and nothing in the answer shows it.
+Each chain starts at the best assignment and takes `mcmc_steps` steps. The same request and `seed` give the same answer.
+A step picks a pair at random. It proposes to remove the pair if it is in use, to add it if both its ends are free, and
+to switch to it if one is. Removals connect every event to the empty one, provided that every node may be left out, so
+the chain can reach every event.
+
+With a good sensor it can be confidently wrong, and the answer does not show it. Two tracks can exchange measurements
+only by way of a removal, which is accepted with probability 1 / w. On [[1e6, 9e5], [9e5, 1e6]] the default chain
+usually never leaves its start, and gives 1 where the truth is 0.552. Take many times more steps than a cluster's pairs
+times its largest w, and compare seeds; agreement on 0 and 1 proves nothing. `converged` is about BP alone, so it is
+always true here. The method `sample` has none of these faults.
 """
 
 import numpy as np
@@ -22,8 +28,8 @@ from assocd.solvers.protocol import on_whole_layout
 
 # Operations for one step, and steps between looks at the meter.
 _STEP, _BLOCK = 25, 4096
-_FREE = -1
-_COUNTING = 10  # operations for a pair
+_FREE = -1  # in place of a pair, for a node that is left out
+_COUNTING = 10  # operations to turn one pair's count into probabilities
 
 
 @on_whole_layout
@@ -44,11 +50,12 @@ def solve(layout: Layout, options: Options, budget: Budget) -> None:
 
 @kernel
 def _sample(clusters: Clusters, start: Indices, steps: int, seed: int, beliefs: Beliefs, meter: Integers) -> None:
+    """Run each cluster's chain from `start`, which is each track node's pair or `_FREE`, and fill in `beliefs`."""
     weights, neighbours, twins = clusters.weights, clusters.neighbours, clusters.twins
     held = np.empty(clusters.optional.size, np.int64)
     for node in range(held.size):
         held[node] = _FREE
-    # The steps after which a pair is in use: all that remain when it is taken, less all that remain when it is dropped.
+    # How many steps each pair is in use. Taking it adds all the remaining steps, and dropping it subtracts them.
     counts = np.zeros(weights.size, np.int64)
     for track in range(start.size):
         if start[track] != _FREE:

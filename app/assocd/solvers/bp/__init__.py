@@ -1,4 +1,13 @@
-"""`bp`: belief propagation (Williams and Lau, 2014) on edges, with a proven bound on its deviation."""
+"""`bp`: the belief propagation of Williams and Lau (2014), compiled and accelerated.
+
+It has the same fixed point as `bp_plain`, the method as published, and likewise stops once its beliefs are proven to be
+within `tolerance` of that point.
+
+- `messages` has the update, and `slices` the memory layout in which it treats eight tracks or measurements at once.
+- `anderson` searches for the fixed point, by plain updates and then by Anderson acceleration.
+- `contraction` has the first proof of convergence, or *certificate*.
+- `propagation` runs all this on each cluster, and has the second certificate.
+"""
 
 import numpy as np
 
@@ -8,7 +17,7 @@ from assocd.graph.layout import Layout
 from assocd.solvers.bp.propagation import propagate
 from assocd.solvers.protocol import on_whole_layout
 
-_NOT_KEPT = np.empty(0)
+_NOT_KEPT = np.empty(0)  # in place of the scaled weights, which only `auto` needs
 
 
 @on_whole_layout

@@ -1,6 +1,14 @@
-"""Search for the fixed point of BP's update: plain steps while they are quick, then Anderson acceleration.
+"""Search for the fixed point of BP's update: plain updates while they are quick, then Anderson acceleration.
 
-Nothing here needs to be right for the answer to be: the certificates hold after one plain step from any point.
+Acceleration works on the logarithms of the messages nu. The *residual* is the change that plain updates make to them. A
+*jump* goes on to the point at which the last few residuals predict the smallest one. It has three safeguards: its
+length is limited to a trust radius, it is undone if the residual leaps, and more and more plain updates are put between
+jumps while progress stalls.
+
+No bound depends on any of this, since the certificates hold after one plain update from any point.
+
+A *step* is the distance by which one update moves nu. The arguments `slices`, `messages` and `bias` are passed on to
+`messages.send`.
 """
 
 import math
@@ -15,23 +23,26 @@ from assocd.kernels.wide import add, divide, from_double, from_log, greater, is_
 from assocd.solvers.bp.messages import Messages, copy, send
 from assocd.solvers.bp.slices import Slices
 
-_MEMORY = 10
-_HUGE, _MEMORY_IF_HUGE = 1_000_000, 4  # pairs; the history takes 16 bytes a pair for each jump remembered
-# Plain steps go on while they are predicted to finish within this many more.
-PATIENCE = 60.0
-_CHECK_EVERY = 4
-_LEAST = 10  # steps, even when the time is up
-_STALL = 15  # jumps without halving the residual
-_LONGEST_STRIDE = 64
-_TOLERATED = 30  # how much a jump may raise the residual
-_JUMP = 20  # operations for each message
+_MEMORY = 10  # past jumps that are remembered. Each takes 16 bytes a pair
+_HUGE, _MEMORY_IF_HUGE = 1_000_000, 4  # from this many pairs on, only this many jumps are remembered
+PATIENCE = 60.0  # plain updates go on while they are predicted to reach the goal within this many more
+_CHECK_EVERY = 4  # updates between two such predictions
+_LEAST = 10  # updates that `step_plainly` may make even when the time is up
+_STALL = 15  # jumps without halving the residual, after which progress counts as stalled
+_LONGEST_STRIDE = 64  # the most plain updates between two jumps
+_TOLERATED = 30  # a jump that raises the residual by more than this factor is undone
+_JUMP = 20  # operations of a jump, for each message
 
 
 @leaf
 def step_plainly(
     slices: Slices, messages: Messages, bias: float, goal: float, max_updates: int, patience: float, meter: Integers
 ) -> tuple[float, int, bool]:
-    """As `search`, but gives up, and says so, once the goal is predicted to be more than `patience` steps away."""
+    """Make plain updates until a step is at most `goal`, or `max_updates` times.
+
+    Returns the last step, the number of updates made, and whether it gave up early because the goal was predicted to be
+    more than `patience` updates away.
+    """
     cost, count, earlier = messages.sent.size * (8 if is_wide(messages.sent[0]) else 1) + 50, 0, math.inf
     while True:
         step = send(slices, messages, signed(2), bias)
@@ -49,14 +60,18 @@ def step_plainly(
 def search(
     slices: Slices, messages: Messages, bias: float, goal: float, max_updates: int, meter: Integers
 ) -> tuple[float, int]:
-    """Update until a step is at most `goal`, or `max_updates` times. Returns the last step, and the updates made."""
+    """Update and jump until a step is at most `goal`, or `max_updates` updates are made.
+
+    Returns the last step and the number of updates made. The last change to `messages` is always a plain update.
+    """
     step, count, slow = step_plainly(slices, messages, bias, goal, max_updates, PATIENCE, meter)
     if not slow:
         return step, count
     first = messages.psi.size
     nu = messages.sent[first:]
     size = nu.size
-    # history[0] holds changes of the residual and then the last residual; history[1], of the update and the last move.
+    # history[0, k] is how the residual changed over remembered jump k, and history[0, -1] is the latest residual.
+    # history[1, k] is how the updated messages changed over that jump, and history[1, -1] is the latest move.
     # All are log ratios, so that they keep their precision however large or small the messages are.
     history = np.empty((2, 1 + (_MEMORY if size < _HUGE else _MEMORY_IF_HUGE), size))
     gram = np.empty((2 * _MEMORY + 1, _MEMORY))
@@ -99,7 +114,7 @@ def search(
 
 @leaf
 def _log(ratio: Number) -> float:
-    """Most ratios are near 1, where a short series is several times quicker than the library. So is the next."""
+    """The logarithm of `ratio`. Most ratios are near 1, where a short series is several times quicker than libm."""
     near = to_double(ratio)
     if not 0.8 < near < 1.25:
         return float(log_of(ratio))
@@ -110,6 +125,7 @@ def _log(ratio: Number) -> float:
 
 @leaf
 def _exp(like: Number, log: float) -> Number:
+    """exp(`log`) in the number type of `like`, by a quick rational approximation where `log` is near 0."""
     if not abs(log) < 0.2:
         return from_log(like, log)
     even, odd = 1 + log * log * 0.1, log * (0.5 + log * log * (1 / 120))
@@ -118,7 +134,11 @@ def _exp(like: Number, log: float) -> Number:
 
 @leaf
 def _record(history: Floats, held: int, current: Floats, updated: Floats) -> float:
-    """Store the new residual and, unless `held` is -1, what changed since the last. Returns its Euclidean norm."""
+    """Store in `history` the residual log(`updated` / `current`), and return its Euclidean norm.
+
+    `held` counts the changes that were stored before. One more is stored, over the oldest, unless `held` is -1, which
+    means that there is no earlier residual to compare with.
+    """
     row = max(held, 0) % (history.shape[1] - 1)
     changes, updates = history[0, row], history[1, row]
     residual, move = history[0, -1], history[1, -1]
@@ -143,7 +163,11 @@ def _dot(one: Floats, other: Floats) -> float:
 
 @leaf
 def _extrapolate(history: Floats, gram: Floats, held: int, radius: float) -> bool:
-    """Write the move beyond the plain step, at most `radius` long. Returns whether it had to be shortened."""
+    """Write the jump beyond the plain update to `history[1, -1]`. Returns whether it was shortened to `radius`.
+
+    `held` counts the changes stored in `history`. The first `_MEMORY` rows of `gram` keep the dot products of the
+    residual's changes from call to call, and its other rows are working space.
+    """
     move, residual = history[1, -1], history[0, -1]
     memory = history.shape[1] - 1
     depth, newest = min(held, memory), (held - 1) % memory

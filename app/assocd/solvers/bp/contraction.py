@@ -1,6 +1,27 @@
-"""What the contraction property of BP proves: how far a step leaves from the fixed point, and how many steps suffice.
+"""BP's first certificate: how far a step leaves the messages from the fixed point, and how many updates suffice.
 
-docs/derivations.md has the proofs. Distances are largest absolute log ratios of messages.
+The distance between two sets of messages is their largest absolute log ratio, and a *step* is the distance by which one
+update moves them. `track_weight` is W_*, the largest sum of one track's normalised weights, and `measurement_weight` is
+W^*, the same for a measurement. `rounding` is a distance that bounds the rounding error of one update.
+
+Let alpha(L, c) = log((1 + c L) / (1 + c)) / log L. Lemmas 2 and 3 of Williams and Lau (2014) show that, for messages
+nu <= 1 that are at most s apart, an update shrinks distances by the factor
+
+    a = alpha(exp(s), W_*) alpha(exp(s), W^*) < 1
+
+If the computed step is d, the true one is at most s = d + rounding. All later steps are smaller, so they sum to at most
+s a / (1 - a), and the updated messages are within this distance of the fixed point:
+
+    e = rounding + s a / (1 - a)
+
+If nu is within e of the fixed point then so is mu, since neither half of the update expands distances. A belief is one
+message over a sum of messages, so it is within a factor exp(2 e) of its value at the fixed point, and hence within
+exp(2 e) - 1 of it. That holds for tracks and for measurements.
+
+1 - a is about 1 / W_* + 1 / W^*. So this certificate fails once W nears 1e11, or is infinite because a miss or clutter
+weight is 0, and the bracket of `propagation` takes over.
+
+`gap`, `distance_after_step` and `deviation_at` take numbers or arrays.
 """
 
 import math
@@ -12,18 +33,18 @@ from assocd.core.arrays import Floats, Integers
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
 
-ROUNDOFF = 2.0**-53
-MAX_COMPUTABLE = 10**6
-_SINGLE_STEPS = 200
-_DRIFT = 0.01
-# Covers the rounding of these formulas, and of W: a sum of at most 2**31 terms.
+ROUNDOFF = 2.0**-53  # the largest relative error of one rounding in doubles
+MAX_COMPUTABLE = 10**6  # iterations, past which the computable bound is not given
+_SINGLE_STEPS = 200  # iterations that the computable bound follows one by one, before it takes strides
+_DRIFT = 0.01  # about the fraction by which the rate of contraction may change within a stride
+# A safety factor that covers the rounding of these formulas, and that of W, which is a sum of at most 2**31 terms.
 _MARGIN = 1 + 2.0**-20
-_ITERATION = 80  # operations
+_ITERATION = 80  # operations for one iteration or stride of the computable bound
 
 
 @leaf
 def gap(distance: Any, max_weight: Any) -> Any:
-    """1 - alpha(exp(distance), W), without cancellation. Takes numbers or arrays, as do the next two."""
+    """1 - alpha(exp(`distance`), `max_weight`), in a form that does not cancel."""
     return -np.log1p(np.expm1(-distance) / (1 + max_weight)) / distance
 
 
@@ -38,13 +59,16 @@ def distance_after_step(step: Any, rounding: Any, track_weight: Any, measurement
 
 @leaf
 def deviation_at(distance: Any, rounding: Any) -> Any:
-    """Bound the deviation of every belief, when the messages are within `distance` of the fixed point."""
+    """Bound the deviation of every belief, when the messages are within `distance` of the fixed point.
+
+    The bound is exp(2 (distance + rounding)) - 1, or 1 if that is less.
+    """
     return np.minimum(np.expm1(2 * np.minimum(distance + rounding, 1.0)) * _MARGIN, 1.0)
 
 
 @leaf
 def step_for(tolerance: float, rounding: float, track_weight: float, measurement_weight: float) -> float:
-    """A step that is small enough to certify the tolerance; not positive if there is none."""
+    """The step at which to stop, to certify a deviation of `tolerance`. It is not positive if no step would do."""
     distance = 0.999 * math.log1p(min(tolerance, 0.5)) / 2 - 2 * rounding
     if distance <= 0:
         return 0.0
@@ -55,7 +79,18 @@ def step_for(tolerance: float, rounding: float, track_weight: float, measurement
 
 @kernel
 def iteration_bounds(max_weights: Floats, tolerance: float, meter: Integers) -> Floats:
-    """The closed-form and the computable bound on plain BP's iterations, as (2, C); NaN where there is none."""
+    """Bound in advance the iterations after which plain BP is within `tolerance` of its fixed point.
+
+    After one iteration the messages are within l = log(1 + W_*) of the fixed point, and they must come within
+    g = log(1 + tolerance) / 2.
+
+    - The closed-form bound is the least k with (alpha(1 + W_*, W_*) alpha(1 + W_*, W^*))^(k - 1) l <= g.
+    - The computable bound shrinks l by alpha(exp(l), W_*) and then by alpha(exp(l), W^*) in each iteration, until
+      l <= g. Past `_SINGLE_STEPS` iterations it takes strides, which can add up to 1% to it.
+
+    `max_weights` is (2, C): each cluster's W_*, and its W^*. Returns (2, C): each cluster's closed-form bound, and its
+    computable bound. NaN means that there is none.
+    """
     bounds = np.empty(max_weights.shape)
     goal = math.log1p(tolerance) / 2
     for cluster in range(max_weights.shape[1]):

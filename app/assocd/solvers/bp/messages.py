@@ -1,4 +1,13 @@
-"""BP's message update on one cluster, for singles, doubles and wide numbers. psi, mu and nu are the paper's names."""
+"""BP's message update on one cluster, in single precision, double precision or wide numbers.
+
+The names are those of Williams and Lau (2014). For track i and measurement j, psi_ij is the pair's normalised weight,
+mu_ij the track's message to the measurement, and nu_ji the message back. One update computes
+
+    mu_ij = psi_ij / (1 + the sum of psi_ik nu_ki over the track's other measurements k)
+    nu_ji = 1 / (1 + the sum of mu_kj over the measurement's other tracks k)
+
+The 1 in a denominator is 0 for a track or measurement that must be assigned.
+"""
 
 import math
 from typing import NamedTuple
@@ -24,16 +33,16 @@ from assocd.solvers.bp.slices import Slices
 
 
 class Messages(NamedTuple):
-    """By the slots of `Slices`."""
+    """One cluster's weights and messages, indexed by the slots of its `Slices`."""
 
-    psi: Numbers  # for the tracks' slots
+    psi: Numbers  # the normalised weights. Only the tracks' slots have them
     sent: Numbers  # mu in the tracks' slots, and nu in the measurements'
-    sums: Numbers  # working space for one slice, of twice its slots
+    sums: Numbers  # working space: two numbers for each slot of the largest slice
 
 
 @leaf
 def start(clusters: Clusters, cluster: int, slices: Slices, messages: Messages) -> None:
-    """Fill in the weights and the slices' twins, and set nu to 1."""
+    """Fill in `messages.psi` and `slices.twins` for the cluster, and set every nu to 1."""
     psi, sent, _ = messages
     twins, bases, lanes = slices.twins, slices.bases, lane_count(psi)
     zero, one = from_double(psi[0], 0.0), from_double(psi[0], 1.0)
@@ -52,10 +61,12 @@ def start(clusters: Clusters, cluster: int, slices: Slices, messages: Messages) 
 
 @leaf
 def send(slices: Slices, messages: Messages, sides: int, bias: float) -> float:
-    """Update mu and, if `sides` is 2, then nu, which is also multiplied by exp(bias). Returns how far nu moved.
+    """Update the messages in place: only mu if `sides` is 1, and mu and then nu if it is 2.
 
-    mu = psi / (1 + the track's other psi * nu), and nu = 1 / (1 + the measurement's other mu). The sum of the others
-    is a prefix plus a suffix: a total minus one's own term would cancel.
+    The new nu is multiplied by exp(`bias`), which is 1 except in the search for a bracket. Returns the `distance` by
+    which nu moved.
+
+    Each sum over a node's other pairs is a prefix sum plus a suffix sum, since a total minus one term would cancel.
     """
     psi, sent, sums = messages
     offsets, twins, lanes = slices.offsets, slices.twins, lane_count(psi)
@@ -90,7 +101,7 @@ def send(slices: Slices, messages: Messages, sides: int, bias: float) -> float:
 
 @leaf
 def distance(one: Numbers, other: Numbers) -> float:
-    """The largest absolute log ratio."""
+    """The largest absolute log ratio between two arrays of messages."""
     worst = spread(one, from_double(one[0], 1.0))
     for index in range(0, one.size, lane_count(one)):
         first, second = load(one, index), load(other, index)
@@ -108,7 +119,11 @@ def copy(target: Numbers, source: Numbers) -> None:
 def write_beliefs(
     clusters: Clusters, cluster: int, slices: Slices, messages: Messages, totals: Numbers, beliefs: Beliefs
 ) -> float:
-    """Beliefs from nu. Returns Bethe's estimate of the log partition function. `totals` are the measurements'."""
+    """Update mu from nu, and write the cluster's probabilities to `beliefs`.
+
+    Fills each measurement's entry of `totals`, (N,), with its weight for being clutter plus the sum of its mu. Returns
+    the Bethe estimate of the log partition function, in normalised weights.
+    """
     send(slices, messages, signed(1), 0.0)
     psi, sent, terms = messages
     one, lanes, partition = from_double(psi[0], 1.0), lane_count(psi), ONE
@@ -138,9 +153,13 @@ def write_beliefs(
 
 @leaf
 def write_scaled(clusters: Clusters, cluster: int, totals: Numbers, terms: Numbers, scaled: Floats) -> None:
-    """Each pair's weight and then each track's miss weight, over its measurement's total and normalised by track.
+    """Write the cluster's weights to `scaled`, rescaled into a range that single precision can hold.
 
-    With BP's clutter probabilities as the clutter weights this is the same problem, in a range that singles can hold.
+    Each pair's weight is divided by its measurement's entry in `totals`, as `write_beliefs` left it, and then each
+    track's options are scaled to sum to 1. With BP's clutter probabilities as the clutter weights, that is the same
+    problem.
+
+    `scaled` has an entry for each pair, and then one for each track's miss. `terms` is working space.
     """
     one, pairs = from_double(totals[0], 1.0), clusters.weights.size
     for track in range(clusters.bounds[TRACKS, cluster], clusters.bounds[TRACKS, cluster + 1]):

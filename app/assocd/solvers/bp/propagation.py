@@ -1,4 +1,25 @@
-"""Iterate each cluster until one of the two certificates holds. docs/derivations.md derives them."""
+"""Run BP on each cluster until a certificate proves that its beliefs are within `tolerance` of the fixed point.
+
+The first certificate is that of `contraction`. Where the weights are too high for it, the second is a *bracket*.
+
+**The bracket.** The update T preserves order, and T(k y) <= k T(y) for k >= 1. Suppose that T(y) < y in every
+component. A fixed point z with k = max(z / y) > 1 would give z = T(z) <= T(k y) <= k T(y) < k y, which is false in the
+component where the maximum is reached. So z <= y. Likewise T(x) > x gives z >= x. T maps the box between x and y into
+itself, so that box holds a fixed point. x and y are found by iterating exp(-b) T and exp(b) T for a small bias b, and
+the inequalities are checked with a margin for rounding. The messages are then no further from the fixed point than from
+the further of x and y.
+
+No bracket exists where every track and every measurement of a cluster must be assigned, since scaling all messages then
+changes nothing that a double can show. The beliefs usually settle all the same.
+
+**Rounding.** Every sum has non-negative terms, so a computed update is within a distance of (64 + the largest track
+degree + the largest measurement degree) * 2**-53 of the true one. The 64 covers the rounding of the weights themselves,
+and of the measured step. Updates in single precision only supply a starting point, and no certificate rests on them.
+The pairs of weight 0 that pad the slices can only make a measured step larger.
+
+Where the tolerance is below what rounding allows, the run ends once the messages stop moving. A cluster's `iterations`
+counts every update, those spent on a bracket included.
+"""
 
 import math
 from typing import Any
@@ -18,23 +39,27 @@ from assocd.solvers.bp.contraction import ROUNDOFF, deviation_at, distance_after
 from assocd.solvers.bp.messages import Messages, copy, distance, start, write_beliefs, write_scaled
 from assocd.solvers.bp.slices import Slices, cut_side, max_slots
 
-# Doubles serve while W is below this. Then nu is at least 1 / (1 + W), and a term that underflows is part of a sum of
-# at least 1.
+# W is the largest sum of one node's normalised weights. A cluster is solved in doubles if W is at most this, and else
+# in wide numbers. Doubles are safe: nu is at least 1 / (1 + W), and a term that underflows is in a sum of at least 1.
 _HEAVIEST = 1e80
-_HEAVY = 1e12  # up to here singles take the first steps; past it a certificate may not exist
-_FAINT, _FINEST = 1e-20, 2e-6  # for singles: a weight that would only underflow, and the least step that they resolve
-_GLANCE, _HURRIED = 60, 3  # updates
-# The operations for each pair of those updates that are made even when the time is up, and how many that may come to.
-_FIRST_UPDATES, _ALWAYS = 40, 3e5
+_HEAVY = 1e12  # up to this W the first updates are in single precision; past it a certificate may not exist
+_FAINT = 1e-20  # in single precision a smaller weight is taken as 0, since it would only underflow
+_FINEST = 2e-6  # the smallest step that single precision resolves
+_GLANCE = 60  # updates after which `auto` checks whether a cluster past `_HEAVY` can have a certificate at all
+_FIRST_UPDATES = 40  # operations for each pair, in the first updates, which are made even when the time is up
+_ALWAYS = 3e5  # operations by which those updates may pass the time limit
+_HURRIED = 3  # the most updates of a cluster, where they would pass it by more
 _SINGLE, _INDEX = np.dtype(np.float32), np.dtype(np.int32)
-_CERTIFICATE = 200  # operations
+_CERTIFICATE = 200  # operations to set up a cluster, or to check a certificate
 
 
 def propagate(clusters: Clusters, options: Options, budget: Budget, beliefs: Beliefs, scaled: Floats) -> None:
-    """Solve the clusters that are not solved yet. Unless empty, `scaled` receives the weights of `write_scaled`.
+    """Run BP on the clusters that are not solved yet, and fill in their `beliefs`.
 
-    BP is then only a stage, and gives up early on a cluster in which nothing is left out, where no certificate exists.
-    Once the time is up, each cluster gets a few updates, and the bound that those prove.
+    `scaled` is empty where BP is the whole method. Where it is a stage of `auto`, `scaled` receives the weights of
+    `write_scaled`, and BP gives up early on a cluster in which every node is assigned, since that has no certificate.
+
+    Once the time is up, each remaining cluster gets a few updates, and the bound that those prove.
     """
     nodes = clusters.optional.size
     widest = nodes if nodes < 1_000 else int(np.diff(clusters.starts).max())  # no degree is above this
@@ -51,18 +76,22 @@ def propagate(clusters: Clusters, options: Options, budget: Budget, beliefs: Bel
 
 
 @allocating_leaf
-def _carve(space: Numbers, tracks: int, slots: int, widest: int) -> Messages:
-    """For so many slots of tracks, in all, and in a slice."""
-    first = to_line(space)
-    second = first + slots + tracks
-    return Messages(space[first : first + tracks], space[first + tracks : second], space[second : second + 2 * widest])
+def _carve(space: Numbers, track_slots: int, all_slots: int, slice_slots: int) -> Messages:
+    """Cut the arrays of a `Messages` out of `space`. No slice has more than `slice_slots` slots."""
+    psi = to_line(space)
+    sent = psi + track_slots
+    sums = sent + all_slots
+    return Messages(space[psi:sent], space[sent:sums], space[sums : sums + 2 * slice_slots])
 
 
 @allocating_leaf
 def _begin_in_singles(
     slices: Slices, messages: Messages, singles: Numbers, goal: float, max_updates: int, meter: Integers
 ) -> int:
-    """Bring nu near the fixed point at twice the speed. That only proposes: a step in doubles certifies."""
+    """Bring nu near the fixed point in single precision, which is twice as fast. Returns the number of updates made.
+
+    `singles` is the working space for that.
+    """
     psi, sent, sums = messages
     rough = _carve(singles, psi.size, sent.size, sums.size // 2)
     for slot in range(psi.size):
@@ -86,7 +115,19 @@ def _propagate(
     scaled: Floats,
     meter: Integers,
 ) -> bool:
-    """Works in the number type of `space`. Returns whether it left any cluster for wide numbers."""
+    """Run BP on each unsolved cluster in the number type of `space`. Returns whether any was left for wide numbers.
+
+    Args:
+        space: working space, of doubles or of wide numbers.
+        singles: working space for the first updates in single precision; None with wide numbers.
+        twins: working space for `Slices.twins`.
+        graph: the `Clusters`, as a plain tuple.
+        blank: the `Beliefs` to fill in, as a plain tuple.
+        tolerance: the deviation to certify.
+        max_updates: the most updates for one cluster.
+        scaled: unless it is empty, it receives the weights of `write_scaled`.
+        meter: the budget's meter.
+    """
     clusters, beliefs = Clusters(*graph), Beliefs(*blank)
     nodes, lanes = clusters.optional.size, lane_count(space)
     totals, counts = space[space.size - nodes :], np.empty(nodes + 1, np.int64)
@@ -114,8 +155,8 @@ def _propagate(
         start(clusters, cluster, slices, messages)
         nu, answer = messages.sent[tracks:], space[space.size - nodes - slots + tracks : space.size - nodes]
 
-        # Aim for the step that the contraction certificate needs. If rounding puts that out of reach, settle further
-        # and further, and try the bracket each time.
+        # Aim for the step that the contraction certificate needs. If rounding puts that out of reach, aim for ever
+        # smaller steps, and try the bracket after each.
         goal = step_for(tolerance, rounding, track_weight, measurement_weight)
         if not goal > rounding:
             goal = max(min(tolerance, 1e-3) * 1e-5, rounding)
@@ -136,6 +177,7 @@ def _propagate(
                     break
                 glance = False
                 continue
+            # Search for the bracket's upper end and then its lower, each time from the messages kept in `answer`.
             copy(answer, nu)
             width = 0.0
             for bias in (4 * (step + rounding), -4 * (step + rounding)):

@@ -1,8 +1,9 @@
-"""One cluster laid out so that BP updates a *slice* of nodes at once, one in each lane.
+"""One cluster laid out so that BP updates a *slice* of nodes at once, with one node in each SIMD lane.
 
-A slice's slots go lane by lane: the first pair of each of its nodes, then the second. Nodes of like degree share a
-slice, and the shorter ones are padded with pairs of weight 0. Slots below `LANES` are no node's: padding reads its 0
-there. The tracks' slots come next, and then the measurements'.
+A slice's slots hold the first pair of each of its nodes, then the second pair of each, and so on. Nodes of similar
+degree share a slice, and those with fewer pairs are padded with pairs of weight 0. The first `LANES` slots belong to no
+node: slot 0 is the twin of all padding, and holds a message of 0. The tracks' slots come next, and then the
+measurements'.
 """
 
 from typing import NamedTuple
@@ -12,22 +13,25 @@ from assocd.graph.clusters import Clusters
 from assocd.kernels.jit import leaf
 from assocd.kernels.lanes import LANES
 
-# Nodes are sorted by degree only within windows, so that neighbours stay close in memory. A window's padding is at
-# most `LANES` times its largest degree, so it grows until that is a quarter of its pairs.
+# Nodes are sorted by degree only within windows of `_WINDOW` nodes or more, so that neighbours stay close in memory.
+# A window's padding is at most `LANES` times its largest degree. The window grows until it has `_PAIRS_A_DEGREE` times
+# that degree in pairs, which keeps the padding to a quarter of them.
 _WINDOW, _PAIRS_A_DEGREE = 256, 4 * LANES
 
 
 class Slices(NamedTuple):
+    """Where one cluster's nodes and pairs lie among the slots. The tracks' slices come first."""
+
     offsets: Integers  # slice s has the slots from offsets[s] up to offsets[s + 1]
-    optional: Flags  # whether a slice's nodes may be left out. They all agree, or there is only one lane
+    optional: Flags  # whether a slice's nodes may be left out. A cluster with a node that may not has only one lane
     twins: Indices  # the same pair's other slot
-    bases: Integers  # (N,): slot k of `Clusters`, which is node v's, is here at bases[v] + k * lanes
+    bases: Integers  # (N,): if slot k of `Clusters` belongs to node v, it is slot bases[v] + k * lanes here
     middle: int  # the first slice of the measurements
-    end: int
+    end: int  # the number of slices
 
 
 def max_slots(pairs: int, widest: int) -> int:
-    """On one side of a cluster in which no degree is above `widest`."""
+    """Bound the slots, padding included, on one side of a cluster in which no degree is above `widest`."""
     return pairs + pairs // 4 + LANES * (widest + 1)
 
 
@@ -35,7 +39,11 @@ def max_slots(pairs: int, widest: int) -> int:
 def cut_side(
     clusters: Clusters, cluster: int, side: int, lanes: int, slices: Slices, counts: Integers
 ) -> tuple[int, int]:
-    """Add a side's slices from `slices.end`. Returns the new end and the largest degree. `counts` is by degree."""
+    """Cut the cluster's tracks or measurements, as `side` says, into slices that are numbered from `slices.end`.
+
+    Fills their entries of `offsets`, `optional` and `bases`. Returns the new number of slices, and the side's largest
+    degree. `lanes` is `LANES`, or 1 for wide numbers. `counts` is working space, with an entry for each degree.
+    """
     starts, offsets, end = clusters.starts, slices.offsets, slices.end
     low, high = signed(clusters.bounds[side, cluster]), signed(clusters.bounds[side, cluster + 1])
     shift, largest = 3 if lanes == LANES else 0, 0
