@@ -1,9 +1,11 @@
 """The best joint event by shortest augmenting paths, with the duals that prove it best.
 
-SciPy's solvers give no duals, cannot be stopped, and the sparse one holds the interpreter. This one treats tracks and
-measurements alike. It keeps `duals[track] + duals[measurement] >= log weight` for every pair, with equality for those
-in use, and `duals[node] >= 0` for an optional node. A node is *satisfied* if it has a pair, or is optional with a dual
-of 0. Each search satisfies one more node and unsettles none; once all are satisfied, no event is heavier.
+SciPy's solvers give no duals and cannot be stopped, and the sparse one holds the GIL.
+
+This one treats tracks and measurements alike. It keeps `duals[track] + duals[measurement] >= log weight` for every
+pair, with equality for those in use, and `duals[node] >= 0` for an optional node. A node is *satisfied* if it has a
+pair, or is optional with a dual of 0. Each search satisfies one more node, and the others stay satisfied. Once all are,
+no event is heavier.
 """
 
 import math
@@ -16,24 +18,26 @@ from assocd.graph.clusters import Clusters, degree, pair_of
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
 
-FREE = -1
-IMPOSSIBLE, UNFINISHED = -1, -2
-_UNSEEN, _FINAL = -1, -2
+FREE = -1  # in place of a slot, for a node that has no pair
+IMPOSSIBLE, UNFINISHED = -1, -2  # from `match`: no event exists; or the operations or the time ran out
+_UNSEEN, _FINAL = -1, -2  # in place of a position in the heap: the node is not reached yet; or its distance is final
 _SCAN, _VISIT = 4, 40  # operations for each pair and each node of a search
 
 
 class Matching(NamedTuple):
-    """A problem on the nodes and pairs of some `Clusters`, and its solution so far."""
+    """An assignment problem on the nodes and pairs of some `Clusters`, and its solution so far."""
 
-    logs: Floats  # (E,): minus infinity bars a pair
-    optional: Flags  # (N,)
+    logs: Floats  # (E,): the log weights. Minus infinity forbids a pair
+    optional: Flags  # (N,): whether the node may be left out
     mates: Indices  # (N,): the node's slot that is in use, or FREE
     duals: Floats  # (N,)
     costs: Integers  # (C,): the operations of each cluster's last solve, as far as it went
-    distances: Floats  # (N,): working space, as is the next
-    links: Indices  # (4, N), by the rows below
+    distances: Floats  # (N,): working space, for each node's distance from the root of a search
+    links: Indices  # (4, N): working space, with the rows that are named below
 
 
+# The rows of `links`: the heap of nodes, each node's position in it, the slot by which each node was reached, and the
+# list of the nodes that have entered the heap.
 _HEAP, _PLACE, _ARRIVAL, _REACHED = range(4)
 
 
@@ -46,7 +50,11 @@ def blank_matching(clusters: Clusters, logs: Floats) -> Matching:
 
 @kernel
 def match(graph: Any, chosen: Integers, state: Any, afresh: bool, max_operations: float, meter: Integers) -> int:
-    """Satisfy every node of the chosen clusters. Returns the operations used, or else IMPOSSIBLE or UNFINISHED."""
+    """Find the best event of each chosen cluster. Returns the operations used, or else IMPOSSIBLE or UNFINISHED.
+
+    `state` is a `Matching` as a plain tuple, whose mates, duals and costs are filled in. The search goes on from the
+    mates and duals that it holds, unless `afresh` is set.
+    """
     clusters, matching = Clusters(*graph), Matching(*state)
     used = 0
     for cluster in chosen:
@@ -69,6 +77,7 @@ def match(graph: Any, chosen: Integers, state: Any, afresh: bool, max_operations
 
 @leaf
 def _start(clusters: Clusters, cluster: int, matching: Matching) -> None:
+    """Free every node of the cluster, and set duals that are feasible: each track's is its best option's log weight."""
     for side in range(2):
         for node in range(clusters.bounds[side, cluster], clusters.bounds[side, cluster + 1]):
             dual = 0.0 if side or matching.optional[node] else -math.inf
@@ -80,7 +89,10 @@ def _start(clusters: Clusters, cluster: int, matching: Matching) -> None:
 
 @leaf
 def _search(clusters: Clusters, root: int, matching: Matching) -> int:
-    """Dijkstra's search for the cheapest way to satisfy `root`: a path to a free node, or to one that can give up."""
+    """Satisfy `root` in the cheapest way, by Dijkstra's search. Returns the operations used, or IMPOSSIBLE.
+
+    The path ends at a free node, or at an optional node that gives up its pair. The duals and the mates are updated.
+    """
     logs, optional, mates, duals, _, distances, links = matching
     node, distance = root, 0.0
     best, end, gives_up = math.inf, root, False
@@ -124,7 +136,7 @@ def _search(clusters: Clusters, root: int, matching: Matching) -> int:
 
 @leaf
 def _shift(clusters: Clusters, end: int, gives_up: bool, matching: Matching) -> None:
-    """Move every node on the path from `end` back to the root to its next partner."""
+    """Move every node on the path from `end` back to the root to its next partner. With `gives_up`, `end` is freed."""
     mates = matching.mates
     if gives_up:
         held, mates[end], matching.duals[end] = mates[end], FREE, 0.0
@@ -142,6 +154,7 @@ def _shift(clusters: Clusters, end: int, gives_up: bool, matching: Matching) -> 
 
 @leaf
 def _rise(place: int, node: int, matching: Matching) -> None:
+    """Put `node` in the heap at `place`, and sift it up."""
     links, distances = matching.links, matching.distances
     while place and distances[links[_HEAP, (place - 1) >> 1]] > distances[node]:
         parent = links[_HEAP, place] = links[_HEAP, (place - 1) >> 1]
@@ -151,7 +164,7 @@ def _rise(place: int, node: int, matching: Matching) -> None:
 
 @leaf
 def _pop(size: int, matching: Matching) -> int:
-    """Take the nearest node from a heap that will then hold `size`."""
+    """Remove the nearest node from the heap, and return it. `size` is the size of the heap without it."""
     links, distances = matching.links, matching.distances
     nearest, place = links[_HEAP, 0], 0
     while 2 * place + 1 < size:

@@ -9,29 +9,33 @@ from assocd.kernels.finite import all_finite
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.wide import from_double, log_of
 
-TRACKS, MEASUREMENTS = 0, 1
+TRACKS, MEASUREMENTS = 0, 1  # the values of a `side`
 
 
 class Clusters(NamedTuple):
-    """The pairs of positive weight as a bipartite graph, numbered so that each cluster is contiguous.
+    """The pairs of positive weight as a bipartite graph, numbered so that each of the C clusters is contiguous.
 
-    Nodes are the tracks that have a pair, cluster by cluster, and then the measurements likewise. Each of the E
-    pairs has two slots, one in each of its nodes' lists. Slots below E belong to tracks, and are also the pair's
-    number. Every node has at least two options (pairs, or being left out), and each occurs in some joint event.
+    The N nodes are the tracks that have a pair, cluster by cluster, and then the measurements likewise. Each of the E
+    pairs has two slots, one in each of its nodes' lists. Slots below E belong to tracks, and such a slot's number is
+    also its pair's. Every node has at least two options (pairs, or being left out), and each option occurs in some
+    joint event.
 
-    Weights are normalised: divided by the miss and clutter weight, each where it is not 0. So leaving a node out
-    weighs 1 where it is `optional`, and 0 where it is not.
+    Weights are normalised: divided by the miss and clutter weight, each where it is not 0. So leaving a node out weighs
+    1 where it is `optional`, and 0 where it is not.
 
-    Kernels on the path of a small problem take `clusters[:]` and rebuild the named tuple, which is quicker to pass.
+    Kernels on the path of a small problem take the plain tuple `clusters[:]`, which is quicker to pass, and rebuild the
+    named tuple from it.
     """
 
     bounds: Indices  # (2, C + 1): cluster c has nodes bounds[side, c] up to bounds[side, c + 1]
     starts: Indices  # (N + 1,): node v has slots starts[v] up to starts[v + 1]
     neighbours: Indices  # (2E,): the node at a slot's other end
     twins: Indices  # (2E,): the same pair's other slot
-    weights: Wides  # (E,)
-    optional: Flags  # (N,)
-    max_weights: Floats  # (2, C): the paper's W for each side; infinite past a double, or if any node is not optional
+    weights: Wides  # (E,): normalised
+    optional: Flags  # (N,): whether the node may be left out
+    # (2, C): the largest sum of one track's weights, and of one measurement's, which Williams and Lau call W. It is
+    # infinite where it overflows a double, or where any node of the cluster is not optional.
+    max_weights: Floats
     node_sources: Indices  # (N,): a node's track or measurement index in the problem
     pair_sources: Indices  # (E,): a pair's position in the problem
 
@@ -52,17 +56,17 @@ class Clusters(NamedTuple):
         return np.asarray(ends[1:] - ends[:-1])
 
     def problem_nodes(self, track_count: int) -> Indices:
-        """Each node's index among the problem's tracks and then its measurements."""
+        """Each node's index in a list of the problem's `track_count` tracks followed by its measurements."""
         indices = self.node_sources.copy()
         indices[self.bounds[MEASUREMENTS, 0] :] += track_count
         return indices
 
     def by_node(self, by_cluster: Numbers) -> Numbers:
-        """Each cluster's value at all of its nodes."""
+        """Repeat each cluster's value for all of its nodes, from (C,) to (N,)."""
         return np.concatenate([by_cluster, by_cluster]).repeat((self.bounds[:, 1:] - self.bounds[:, :-1]).ravel())
 
     def by_slot(self, by_pair: Floats) -> Floats:
-        """Each pair's value at both of its slots."""
+        """Repeat each pair's value for both of its slots, from (E,) to (2E,)."""
         return np.concatenate([by_pair, by_pair[self.twins[by_pair.size :]]])
 
     def node_sums(self, by_pair: Floats) -> Floats:
@@ -73,7 +77,7 @@ class Clusters(NamedTuple):
 class Beliefs(NamedTuple):
     """What a solver fills in, numbered as in `Clusters`. NaN means that the method has no such figure."""
 
-    pairs: Floats  # (E,)
+    pairs: Floats  # (E,): the pairs' probabilities
     left_out: Floats  # (N,): miss and clutter probabilities
     figures: Records  # (C,) of FIGURES
 
@@ -87,25 +91,27 @@ class Beliefs(NamedTuple):
         return found
 
 
-# Each is 0 until a solver writes it, but `error`, `estimate` and `log_partition` are NaN.
+# The record of one cluster. `error`, `estimate` and `log_partition` are NaN until a solver writes them, and the rest 0.
 FIGURES = np.dtype(
     [
-        ("stage", np.int64),  # AS_ASKED, or else what solved the cluster
+        ("stage", np.int64),  # what solved the cluster: one of the stages below
         ("iterations", np.int64),
-        ("deviation", np.float64),  # proven, from BP's fixed point
-        ("error", np.float64),  # proven, from the truth
-        ("estimate", np.float64),  # of the same, where `error` is not known or is far too large
+        ("deviation", np.float64),  # a proven bound on any probability's distance from BP's fixed point
+        ("error", np.float64),  # a proven bound on any probability's distance from the truth
+        ("estimate", np.float64),  # an estimate of that distance, where `error` is not known or is far too large
         ("log_partition", np.float64),  # in normalised weights
         ("unsettled", np.bool_),  # an iteration without a proven bound did not settle
     ],
     align=True,
 )
 
+# AS_ASKED is the stage of a cluster that is not solved yet, or that is reported under the name of the request's method.
 AS_ASKED, EXACT, BP, REFINED_BP, SAMPLED = range(5)
 
 
 @leaf
 def pair_range(clusters: Clusters, cluster: int) -> tuple[int, int]:
+    """The cluster's first pair, and one past its last."""
     tracks = clusters.bounds[TRACKS]
     return signed(clusters.starts[tracks[cluster]]), signed(clusters.starts[tracks[cluster + 1]])
 
@@ -127,13 +133,13 @@ def degree(clusters: Clusters, node: int) -> int:
 
 @leaf
 def slots_of(clusters: Clusters, node: int) -> range:
-    """Unsigned, which spares each use as an index the test for wrap-around."""
+    """The node's slots. They are unsigned, so that Numba does not test each for a negative index."""
     return range(unsigned(clusters.starts[unsigned(node)]), unsigned(clusters.starts[unsigned(node + 1)]))
 
 
 @leaf
 def largest_degree(clusters: Clusters, cluster: int) -> int:
-    """Among the cluster's tracks and measurements."""
+    """The most pairs that any track or measurement of the cluster has."""
     largest = 0
     for side in range(2):
         for node in range(clusters.bounds[side, cluster], clusters.bounds[side, cluster + 1]):

@@ -5,7 +5,7 @@ columns the measurements and a copy of the tracks; the pairs appear in both halv
 joined to its own copy. An edge is in some perfect matching if it is in one of them or on a cycle that alternates
 with it (Dulmage and Mendelsohn, 1958).
 
-SciPy has the two graph algorithms, but its versions hold the interpreter and cannot be stopped at a deadline.
+SciPy has maximum matchings and strong components, but its versions hold the GIL and cannot be stopped at a deadline.
 """
 
 import math
@@ -20,15 +20,15 @@ from assocd.graph.groups import members_of
 from assocd.kernels.jit import kernel
 from assocd.kernels.meter import spend
 
-_REDUCING = Cost(100_000, 100)
-_VISIT = 10  # operations
+_REDUCING = Cost(100_000, 100)  # by the number of pairs, tracks and measurements
+_VISIT = 10  # operations for each edge or node that a search passes
 
 
 def reduce(problem: Problem, budget: Budget) -> tuple[Problem, Integers]:
-    """The same distribution without its impossible options, and the positions of the pairs that are certain.
+    """Return the same distribution without its impossible options, and the positions of the pairs that are certain.
 
     A certain pair is taken out too: its weight becomes 0, and its track and measurement keep miss and clutter weights
-    of 0, which `split` passes over.
+    of 0, which `split` passes over. Raises `InfeasibleError` if no joint event is possible.
     """
     nothing = -math.inf if problem.log_scale else 0.0
     n, m = problem.miss_weights.size, problem.clutter_weights.size
@@ -62,7 +62,11 @@ def reduce(problem: Problem, budget: Budget) -> tuple[Problem, Integers]:
 
 
 def _explain(kind: str, own: Integers, other: Integers, required: Flags, others: int, budget: Budget) -> None:
-    """Raise if one side's required nodes cannot all be served. If both sides can, one event serves both."""
+    """Raise `InfeasibleError` if the `required` nodes of one side cannot all be assigned at once.
+
+    `kind` is that side, "track" or "measurement". `own` holds each pair's node on that side, and `other` its node on
+    the other side, which has `others` nodes. If neither side raises, one event assigns the required nodes of both.
+    """
     keep = required[own]
     _, stuck = _matching(own[keep], other[keep], (required.size, others), budget)
     stuck &= required
@@ -95,6 +99,11 @@ def _matching(rows: Integers, columns: Integers, shape: tuple[int, int], budget:
 
 @kernel
 def _hopcroft_karp(starts: Integers, columns: Integers, width: int, meter: Integers) -> tuple[Integers, Integers]:
+    """Find a maximum matching of rows to `width` columns. Row r can take `columns[starts[r]:starts[r + 1]]`.
+
+    Returns each column's row or -1, and each row's level: its distance along alternating paths from an unmatched row,
+    or -1 if there is no such path.
+    """
     height = starts.size - 1
     owners = np.full(width, -1)
     levels = np.full(height, -1)
@@ -148,7 +157,10 @@ def _by_row(rows: Integers, columns: Integers, height: int) -> tuple[Integers, I
 
 @kernel
 def _strong_components(starts: Integers, targets: Integers, meter: Integers) -> Integers:
-    """Tarjan's algorithm. A component is named by one of its nodes."""
+    """Label each node with one node of its strongly connected component, by Tarjan's algorithm.
+
+    Node v has edges to `targets[starts[v]:starts[v + 1]]`.
+    """
     size = starts.size - 1
     components, numbers, lows = np.full(size, -1), np.full(size, -1), np.full(size, 0)
     cursors, path, open_nodes = np.full(size, 0), np.full(size, 0), np.full(size, 0)

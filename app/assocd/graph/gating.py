@@ -18,20 +18,22 @@ from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
 from assocd.kernels.triangles import factor, invert
 
-_LEAF_SIZE = 12
-_LOW, _HIGH, _NOISE = range(3)
-_FIRST, _LAST, _CHILD, _LEAST, _GREATEST = range(5)
-_SLACK = 1 + 1e-6  # boxes are only a filter, so they err on the wide side
+_LEAF_SIZE = 12  # a box of more measurements than this is split
+_LOW, _HIGH, _NOISE = range(3)  # the rows of a box in `_Tree.boxes`
+_FIRST, _LAST, _CHILD, _LEAST, _GREATEST = range(5)  # the columns of `_Tree.links`
+_SLACK = 1 + 1e-6  # widens a gate in the tests against boxes, so that rounding loses no pair
 
 
 class Geometry(NamedTuple):
+    """n predicted measurements and m actual ones, in d dimensions, and the gate between them."""
+
     means: Floats  # (n, d); on a wrapped axis, within half a period of 0
     covariances: Floats  # (n, d, d)
     points: Floats  # (m, d); wrapped like the means
     noises: Floats  # (m, d, d), or (0, d, d) where measurements have no covariances
-    periods: Floats  # (d,)
+    periods: Floats  # (d,): 0 for an axis that does not wrap
     gate: float  # on the squared Mahalanobis distance
-    semidefinite: bool  # whether all noises are, so that their variances bound them in every direction
+    semidefinite: bool  # whether all noises are positive semidefinite, so that their variances bound them
 
 
 class TooManyPairsError(Exception):
@@ -43,13 +45,15 @@ class SingularPairError(Exception):
 
 
 class _Tree(NamedTuple):
+    """A k-d tree over the measurements. Node 0 is the root, and a node's second child follows its first."""
+
     order: Integers  # the measurements, such that each node's are consecutive
     links: Integers  # (nodes, 5): a node's range in `order`, its first child or 0, and the range of its classes
     boxes: Floats  # (nodes, 3, d): its corners, and the largest standard deviation of a measurement in it
 
 
 def wrap(points: Floats, periods: Floats) -> Floats:
-    """Points of shape (m, d), within half a period of 0 on each axis whose period is not 0."""
+    """Move points of shape (m, d) to within half a period of 0, on each axis whose period is not 0."""
     return _wrap_all(points, periods) if any(periods.tolist()) else points
 
 
@@ -64,7 +68,7 @@ def _wrap_all(points: Floats, periods: Floats) -> Floats:
 
 @leaf
 def wrapped(value: float, period: float) -> float:
-    """Within half a period of 0, exactly. A period of 0 is none."""
+    """Move `value` to within half a period of 0, without rounding. A period of 0 leaves it as it is."""
     if not period:
         return value
     rest: float = np.fmod(value, period)
@@ -73,7 +77,7 @@ def wrapped(value: float, period: float) -> float:
 
 @lru_cache(64)
 def gate_of(probability: float, size: int) -> float:
-    """The squared Mahalanobis distance within which a point of so many dimensions falls with that probability."""
+    """The squared Mahalanobis distance within which a Gaussian of `size` dimensions has that `probability`."""
     return float(2 * gammaincinv(size / 2, probability))
 
 
@@ -85,7 +89,7 @@ def unseen(detection_probability: float, gate_probability: float) -> float:
 
 @kernel
 def weigh_misses(existences: Floats, detection_probabilities: Floats, gate_probability: float) -> tuple[Floats, Floats]:
-    """Each track's log weight of having no measurement in its gate, and the probability that it exists even so."""
+    """Return each track's log weight of having no measurement in its gate, and its existence probability given that."""
     logs, still_there = np.empty(existences.size), np.empty(existences.size)
     for track in range(existences.size):
         there = existences[track] * unseen(detection_probabilities[track], gate_probability)
@@ -97,7 +101,11 @@ def weigh_misses(existences: Floats, detection_probabilities: Floats, gate_proba
 def gated_pairs(
     geometry: Geometry, classes: Classes | None, most: int, budget: Budget
 ) -> tuple[Integers, Integers, Floats]:
-    """Tracks, measurements and log likelihoods, by track and then measurement. More than `most` is an error."""
+    """Return the gated pairs' tracks, measurements and log likelihoods, sorted by track and then measurement.
+
+    Raises `TooManyPairsError` if there are more than `most`, and `SingularPairError` for a covariance that cannot be
+    factored.
+    """
     n, m = len(geometry.means), len(geometry.points)
     if most < 0 or (classes is None and geometry.gate == math.inf and n * m > most):
         raise TooManyPairsError
@@ -109,7 +117,7 @@ def gated_pairs(
     elif classes.logs.size:
         keys, logs = _find(geometry, np.arange(n), classes, most, budget)
     else:
-        # A tree that parts the classes would make a track of any class search each, so those get a tree of their own.
+        # In a tree that is split by class, a track of class ANY would search every class. Those get an unsplit tree.
         free = classes.tracks == ANY
         keys, logs = _find(geometry, np.flatnonzero(free), classes._replace(points=np.full(m, ANY)), most, budget)
         more_keys, more_logs = _find(geometry, np.flatnonzero(~free), classes, most - keys.size, budget)
@@ -120,14 +128,14 @@ def gated_pairs(
 
 
 def _find(geometry: Geometry, tracks: Integers, classes: Classes, most: int, budget: Budget) -> tuple[Integers, Floats]:
-    """The keys and log likelihoods of these tracks' pairs."""
+    """Return the keys (track * m + measurement) and the log likelihoods of the gated pairs of `tracks`."""
     n, m = tracks.size, len(geometry.points)
     if not n:
         return np.empty(0, np.int64), np.empty(0)
     tree = _build(geometry[:], np.full(m, ANY) if classes.logs.size else classes.points, budget.meter)
     budget.check()
 
-    # Guess the room needed. If that is too little, the first search has only counted, and has stopped at the limit.
+    # Guess the room needed. If that is too little, the search still counts the pairs, and is repeated with enough.
     room = min(n * m, 8 * (n + m), most)
     while True:
         budget.occupy("max_pairs", room)
@@ -145,9 +153,10 @@ def _find(geometry: Geometry, tracks: Integers, classes: Classes, most: int, bud
 
 @kernel
 def _build(given: Any, classes: Integers, meter: Integers) -> Any:
-    """Split each box by class until it has only one, and then in the middle of its longest side.
+    """Build the `_Tree` for the `Geometry` in `given`, both as plain tuples. `classes` is each measurement's, (m,).
 
-    Sides are measured in typical gate widths, so units do not matter.
+    Each box is split by class until it has only one, and then in the middle of its longest side. Sides are measured in
+    typical gate widths, so units do not matter.
     """
     _, covariances, points, noises, _, _, _ = given
     m, size = points.shape
@@ -206,10 +215,10 @@ def _search(
     max_pairs: int,
     meter: Integers,
 ) -> int:
-    """Count the gated pairs up to one past `max_pairs`, and store those that fit, keyed by track * m + measurement.
+    """Count the gated pairs of `tracks`, up to one past `max_pairs`, and store those that fit in `keys` and `logs`.
 
-    The `Geometry`, the `_Tree` and the `Classes` come as plain tuples. Returns -1 - key for a pair whose covariance
-    cannot be factored.
+    `given`, `built` and `classified` are the `Geometry`, the `_Tree` and the `Classes`, as plain tuples. A pair's key
+    is track * m + measurement. Returns the count, or -1 - key for a pair whose covariance cannot be factored.
     """
     geometry, tree, classes = Geometry(*given), _Tree(*built), Classes(*classified)
     means, covariances, points, noises, periods, gate, semidefinite = geometry
@@ -267,7 +276,7 @@ def _search(
 
 @leaf
 def _typical_deviation(covariances: Floats, axis: int) -> float:
-    """The geometric mean over a sample of the tracks, which a few very wide gates hardly move."""
+    """The geometric mean of some tracks' standard deviations on `axis`, which a few very wide gates hardly move."""
     total, count = 0.0, 0
     for track in range(0, len(covariances), 1 + len(covariances) // 100):
         if covariances[track, axis, axis] > 0:
@@ -277,6 +286,7 @@ def _typical_deviation(covariances: Floats, axis: int) -> float:
 
 @leaf
 def _add(target: Floats, first: Floats, second: Floats, share: float) -> None:
+    """Set the lower triangle of `target` to that of `first + share * second`."""
     for row in range(target.shape[0]):
         for column in range(row + 1):
             target[row, column] = first[row, column] + share * second[row, column]
@@ -284,6 +294,7 @@ def _add(target: Floats, first: Floats, second: Floats, share: float) -> None:
 
 @leaf
 def _box_is_outside(geometry: Geometry, track: int, box: Floats) -> bool:
+    """Whether, along some coordinate axis, the whole box lies outside the track's gate."""
     for axis in range(box.shape[1]):
         mean, period = geometry.means[track, axis], geometry.periods[axis]
         low, high = box[_LOW, axis] - mean, box[_HIGH, axis] - mean
@@ -298,7 +309,11 @@ def _box_is_outside(geometry: Geometry, track: int, box: Floats) -> bool:
 
 @leaf
 def _is_past_slab(geometry: Geometry, track: int, box: Floats, whitener: Floats) -> bool:
-    """The same test along the gate's own axes, which keeps a long, thin, slanted gate cheap."""
+    """Whether the whole box lies outside the gate along one of the gate's own axes, the rows of `whitener`.
+
+    `whitener` is the inverse of the Cholesky factor of the track's covariance. This test keeps a long, thin, slanted
+    gate cheap.
+    """
     for row in range(1, box.shape[1]):
         low = high = magnitude = noise = 0.0
         for axis in range(row + 1):
@@ -313,6 +328,7 @@ def _is_past_slab(geometry: Geometry, track: int, box: Floats, whitener: Floats)
 
 @leaf
 def _squared_distance(mean: Floats, point: Floats, periods: Floats, root: Floats, offset: Floats) -> float:
+    """The squared Mahalanobis distance, where `root` is the covariance's Cholesky factor. `offset` is working space."""
     squares = 0.0
     for row in range(mean.size):
         value = point[row] - mean[row]

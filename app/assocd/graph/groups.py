@@ -1,4 +1,7 @@
-"""Values in numbered groups. The kernels do what NumPy can, but not without holding the interpreter."""
+"""Values in numbered groups: `groups[k]` is the group of value k, and there are `count` groups.
+
+The kernels replace NumPy functions that would hold the GIL.
+"""
 
 import math
 
@@ -9,25 +12,26 @@ from assocd.kernels.jit import kernel
 
 
 def owners_of(sizes: Numbers) -> Integers:
-    """The group of each value, where they lie group after group."""
+    """The group of each value, where the values lie group after group and the groups have these `sizes`."""
     owners = np.empty(int(sizes.sum()), np.int64)
     _fill_owners(np.array(sizes, np.int64), owners)
     return owners
 
 
 def members_of(groups: Integers, count: int) -> tuple[Integers, Integers]:
-    """The values' places, group after group and otherwise in their order; and where each group starts among those."""
+    """Return the values' indices in a stable sort by group, and where each group starts among them, (count + 1,)."""
     order, starts = np.empty(groups.size, np.int64), np.zeros(count + 1, np.int64)
     _sort(groups, order, starts)
     return order, starts
 
 
 def sums(groups: Numbers, values: Numbers, count: int) -> Floats:
-    """Each group's sum. Without any values, NumPy's would be integers."""
+    """Each group's sum, always as floats: `np.bincount` gives integers where there are no values."""
     return np.asarray(np.bincount(groups, values, count), np.float64)
 
 
 def largest(groups: Numbers, values: Floats, count: int) -> Floats:
+    """Each group's largest value; minus infinity for an empty group."""
     tops = np.full(count, -math.inf)
     np.maximum.at(tops, groups, values)
     return tops

@@ -16,16 +16,18 @@ from assocd.graph.splitting import split
 from assocd.kernels.jit import kernel
 
 _NO_PAIRS = np.empty(0, np.int64)
-_USUALLY, _AT_WORST = 40, 120  # operations for a pair
+_USUALLY, _AT_WORST = 40, 120  # operations to lay out one pair
 
 
 class Layout(NamedTuple):
+    """A problem split into clusters, with room for its answer."""
+
     problem: Problem
     certain: Integers  # the positions of the pairs that every event uses, which are in no cluster
     clusters: Clusters
-    beliefs: Beliefs
-    log_scale: float  # what the clusters' weights leave out of the log partition function
-    best: BestAssignment
+    beliefs: Beliefs  # for a solver to fill in
+    log_scale: float  # added to the clusters' log partition functions, it gives that of the problem's own weights
+    best: BestAssignment  # finds the best joint event when it is first needed
     pruned: PrunedProblem | None = None  # where `problem` is what pruning has left of another
 
     def pairs_of(self, event: Numbers) -> Integers:
@@ -34,6 +36,7 @@ class Layout(NamedTuple):
 
 
 def lay_out(problem: Problem, budget: Budget) -> Layout:
+    """Remove the impossible options, and split the rest into clusters. Raises `InfeasibleError` if no event exists."""
     if problem.weights.size > 1_000:
         budget.check(_AT_WORST * problem.weights.size)  # nothing stops it halfway
         budget.spend(_USUALLY * problem.weights.size)
@@ -52,6 +55,7 @@ def lay_out_pruned(pruned: PrunedProblem, budget: Budget) -> Layout:
 
 @kernel
 def any_required(miss: Floats, clutter: Floats, log_scale: bool) -> bool:
+    """Whether any miss or clutter weight is 0, so that its track or measurement must be assigned."""
     nothing = -math.inf if log_scale else 0.0
     found = False
     for weights in (miss, clutter):

@@ -1,4 +1,4 @@
-"""The best joint event, and the scaling of the weights around it."""
+"""The best joint event of a layout, and the *balance*: a rescaling of the weights that starts from its duals."""
 
 import math
 from typing import Any, NamedTuple
@@ -13,8 +13,9 @@ from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters, pair_range, sl
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
 
-_SWEEPS, _SETTLED = 20, 0.005
-_STEP, _PAIR = 20, 3  # operations
+_SWEEPS = 20  # the most rounds of Sinkhorn's scaling, each over the tracks and the measurements
+_SETTLED = 0.005  # the scaling ends once every track's sum is this near 1
+_STEP, _PAIR = 20, 3  # operations to scale one side of a cluster, and more for each of its pairs
 
 
 class Balance(NamedTuple):
@@ -24,15 +25,16 @@ class Balance(NamedTuple):
     probability, whatever the size of the weights. Only the entries of clusters that were asked for are set.
     """
 
-    shares: Floats  # (E,)
-    own_shares: Floats  # (N,): for being left out; at most 1
-    log_factors: Floats  # (N,)
+    shares: Floats  # (E,): each pair's rescaled weight
+    own_shares: Floats  # (N,): each node's rescaled weight for being left out; at most 1
+    log_factors: Floats  # (N,): the logarithm of the factor by which the node's weights were divided
 
 
 class BestAssignment:
-    """The best joint event of one layout, and its balance. Each cluster's is found when first asked for, and once.
+    """The best joint event of one layout, and its balance. Each cluster's is found once, when it is first asked for.
 
-    A limit on operations counts what the chosen clusters took before, so whether it is met depends on no other caller.
+    The operations that a chosen cluster took in an earlier call still count against `max_operations`. So whether a call
+    succeeds does not depend on who called before.
     """
 
     matching: Matching  # once `find` has been called; the entries of clusters that it has found are set
@@ -43,6 +45,7 @@ class BestAssignment:
         self._balanced: tuple[Balance, Flags] | None = None
 
     def find(self, chosen: Integers, max_operations: float, budget: Budget) -> bool:
+        """Put the chosen clusters' best events in `matching`. Returns False if that takes over `max_operations`."""
         clusters = self._clusters
         if self._is_found is None:
             self.matching = blank_matching(clusters, clusters.log_weights())
@@ -64,9 +67,10 @@ class BestAssignment:
         return self.matching.mates[: self._clusters.bounds[TRACKS, -1]].copy()
 
     def balance(self, chosen: Integers, max_operations: float, budget: Budget) -> Balance | None:
-        """Start from the best event's duals, under which no weight is above 1, and take some of Sinkhorn's steps.
+        """Balance the chosen clusters. Returns None if their best events take over `max_operations` to find.
 
-        The duals know only the best event. The steps allow for how many good events use a pair.
+        It starts from the best event's duals, under which no weight is above 1, and takes some of Sinkhorn's steps. The
+        duals reflect only the best event, and the steps allow for how many good events use a pair.
         """
         clusters, nodes = self._clusters, self._clusters.optional.size
         if self._balanced is None:
@@ -83,14 +87,14 @@ class BestAssignment:
 
 
 def small_work(clusters: Clusters) -> float:
-    """Operations for a best assignment that are few beside those of patches."""
+    """The operations that an optional best assignment may take, which are few beside those of `auto`'s patches."""
     return min(1e6 + 1_000 * clusters.weights.size, 5e8)
 
 
 def try_matching(
     clusters: Clusters, chosen: Integers, logs: Floats, max_operations: float, budget: Budget
 ) -> Matching | None:
-    """The best event of the chosen clusters under other weights. None if that takes too long to find."""
+    """The best event of the chosen clusters under the log weights `logs`, (E,). None if it takes too long to find."""
     matching = blank_matching(clusters, logs)
     return matching if _solve(clusters, chosen, matching, max_operations, budget) else None
 
@@ -113,6 +117,10 @@ def _solve(clusters: Clusters, chosen: Integers, matching: Matching, max_operati
 def _balance(
     graph: Any, chosen: Integers, logs: Floats, duals: Floats, blank: Any, factors: Floats, meter: Integers
 ) -> None:
+    """Fill in `blank`, a `Balance` as a plain tuple, for the chosen clusters.
+
+    `logs` and `duals` are those of their solved `Matching`. `factors` is working space, (N,), that starts as all 1.
+    """
     clusters, (shares, own_shares, log_factors) = Clusters(*graph), Balance(*blank)
     for cluster in chosen:
         first, last = pair_range(clusters, cluster)
@@ -143,7 +151,7 @@ def _balance(
 
 @leaf
 def _normalise(clusters: Clusters, cluster: int, side: int, shares: Floats, own: Floats, factors: Floats) -> float:
-    """Returns how far from 1 any node's sum was."""
+    """Set the `factors` of one side's nodes so that each node's options sum to 1. Returns how far off any sum was."""
     worst = 0.0
     for node in range(clusters.bounds[side, cluster], clusters.bounds[side, cluster + 1]):
         total = own[node]

@@ -9,7 +9,7 @@ from assocd.core.arrays import Floats, Integers
 from assocd.core.budget import Budget, Cost
 from assocd.graph.groups import log_sums
 
-_MERGING = Cost(30_000, 100)
+_MERGING = Cost(30_000, 100)  # by the number of choices
 
 
 class Merged(NamedTuple):

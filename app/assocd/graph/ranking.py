@@ -1,4 +1,11 @@
-"""The k best joint events: Murty's method (1968) in each cluster, merged across clusters."""
+"""The k best joint events of a problem of pairs, for `best_assignments`.
+
+Murty's method (1968) ranks each cluster's events, on the shortest augmenting paths of `assignment`. The clusters' lists
+are extended and merged only as far as they are needed. Fewer than k events come back where fewer exist.
+
+Each further event costs one assignment for each track of its cluster, so a large k on a cluster of hundreds of tracks
+is refused as `too_costly`.
+"""
 
 import heapq
 import math
@@ -14,7 +21,8 @@ from assocd.graph.assignment import FREE, Matching, blank_matching, match
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
 from assocd.graph.layout import Layout
 
-_REASSIGNING, _STARTING = Cost(20_000, 5), 100_000
+_REASSIGNING = Cost(20_000, 5)  # of completing one assignment, by the number of its cluster's nodes and pairs
+_STARTING = 100_000  # operations to start ranking one cluster
 
 
 def _assignment_costs(clusters: Clusters) -> Floats:
@@ -24,7 +32,7 @@ def _assignment_costs(clusters: Clusters) -> Floats:
 
 
 def afford_ranking(clusters: Clusters, wanted: int, budget: Budget) -> None:
-    """Refuse a ranking that would take too long. Each event found costs an assignment for each track of its cluster."""
+    """Refuse to rank `wanted` events if that is predicted to pass the limit on operations."""
     if wanted > 1:
         rounds = _assignment_costs(clusters) * np.diff(clusters.bounds[TRACKS]) / 2
         operations = rounds.sum() + (wanted - 2) * rounds.max(initial=0)
@@ -32,7 +40,7 @@ def afford_ranking(clusters: Clusters, wanted: int, budget: Budget) -> None:
 
 
 def rank(layout: Layout, wanted: int, budget: Budget) -> Iterator[tuple[Integers, float]]:
-    """Best first, at most `wanted` events: each track node's pair or -1, and the normalised log weight."""
+    """Yield at most `wanted` events, best first: each track node's pair or -1, and the normalised log weight."""
     clusters, best = layout.clusters, layout.best.mates(budget).astype(np.int64)
     log_weights, tracks = layout.best.matching.logs, clusters.bounds[TRACKS]
     best_log = float(log_weights[best[best >= 0]].sum())
@@ -40,7 +48,7 @@ def rank(layout: Layout, wanted: int, budget: Budget) -> Iterator[tuple[Integers
     if wanted == 1 or not clusters.size:
         return
 
-    # Every cluster has a second event. Only those whose second loses least can differ in the first `wanted`.
+    # Every cluster has a second event. Only the `wanted - 1` clusters whose second loses least need ranking.
     costs, scratch = _assignment_costs(clusters), blank_matching(clusters, log_weights.copy())
     rankings = heapq.nsmallest(
         wanted - 1,
@@ -51,7 +59,9 @@ def rank(layout: Layout, wanted: int, budget: Budget) -> Iterator[tuple[Integers
         key=lambda ranking: ranking.losses[1],
     )
 
-    # An event is a list of (ranking, place), in the rankings' order. Each has three successors, and is reached once.
+    # An event is stored as its changes from the best: a list of (index in `rankings`, place in that ranking), by index.
+    # Its successors take the last change one place further, add the next cluster's second event, or, if the last change
+    # is to a second event, put the next cluster's in its stead. That reaches every event once.
     heap = [(rankings[0].losses[1], [(0, 1)])]
     for _ in range(wanted - 1):
         if not heap:
@@ -72,9 +82,13 @@ def rank(layout: Layout, wanted: int, budget: Budget) -> Iterator[tuple[Integers
 
 
 class _Murty:
-    """Splits one cluster's events into parts. A part keeps the first tracks' choices and bars some of the next's.
+    """Murty's partition of one cluster's events into parts, each of which is an assignment problem.
 
-    It works in its own cluster's share of `scratch`. An event is each track's pair, or FREE.
+    An event is each track's pair, or FREE. A part is given by `fixed` and `barred`: the first `fixed` tracks keep their
+    choices, and the next track may take none of the choices in `barred`.
+
+    All clusters share the `scratch` matching, and each touches only its own entries. `logs` are the pairs' log weights,
+    and `cost` is the operations of one assignment.
     """
 
     def __init__(
@@ -89,7 +103,7 @@ class _Murty:
         self._chosen = np.array([cluster])
 
     def events_after(self, best: Integers, max_events: int) -> Iterator[tuple[Integers, float]]:
-        """The other events, best first, each with its loss in log weight."""
+        """Yield the events other than `best`, heaviest first, each with its loss in log weight against `best`."""
         heap: list[tuple[Any, ...]] = []
         event, fixed, barred, ties = best, 0, list[int](), count()
         while True:
@@ -104,7 +118,7 @@ class _Murty:
             yield event, loss
 
     def _split(self, event: Integers, fixed: int, barred: list[int]) -> Iterator[tuple[int, list[int], Integers]]:
-        """Split what is left of a part without its best `event`. Each new part comes with its own best event."""
+        """Split a part, without its best `event`, into new parts. Yields each as (fixed, barred, best event)."""
         clusters, scratch, low = self._clusters, self._scratch, self.tracks.start
         pairs = slice(clusters.starts[low], clusters.starts[self.tracks.stop])
         scratch.logs[pairs], scratch.optional[self.tracks] = self._logs[pairs], clusters.optional[self.tracks]
@@ -171,6 +185,7 @@ class _Ranking:
         self.has(1)
 
     def has(self, place: int) -> bool:
+        """Whether there is an event at `place`, counted from 0. If that is the next to be found, it is found now."""
         if place == len(self.events) < self._max_events and (found := next(self._search, None)):
             self.events.append(found[0])
             self.losses.append(max(found[1], self.losses[-1]))

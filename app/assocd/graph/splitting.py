@@ -11,16 +11,19 @@ from assocd.graph.clusters import FIGURES, MEASUREMENTS, TRACKS, Beliefs, Cluste
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.wide import ONE, divide, log_of, multiply, narrow, wide_exp, widen
 
-# Quicker to allocate with than the classes.
+# NumPy allocates more quickly from a dtype object than from a class such as np.int32.
 _INDEX, _WIDE, _FLAG = np.dtype(np.int32), np.dtype(np.complex128), np.dtype(np.bool_)
-# Rows of the working array. It is indexed by tracks 0..n and then measurements n..n+m.
-_PARENT = _NUMBER = 0  # in the union-find forest; later, the node's number
-_DEGREE, _LABEL = 1, 2
+# The rows of the array `work`. It has a column for each of the problem's n tracks, and then for each measurement.
+_PARENT = _NUMBER = 0  # the parent in the union-find forest; later, the node's number in `Clusters`
+_DEGREE, _LABEL = 1, 2  # the number of pairs, and the cluster
 _SEQUENCE = 3  # the nodes that have a pair, in the order that they keep within a cluster
 
 
 def split(problem: Problem) -> tuple[Clusters, Beliefs, float]:
-    """The clusters, blank beliefs for them, and the log of the weights divided out of the partition function."""
+    """Return the clusters, blank beliefs for them, and the log of the product of the miss and clutter weights.
+
+    Normalising divides that product out of the partition function. Weights of 0 are left out of it.
+    """
     n = problem.miss_weights.size
     work = np.empty((4, n + problem.clutter_weights.size), _INDEX)
     count, nodes, pairs = _label(problem.tracks, problem.measurements, problem.weights, problem.log_scale, n, work)
@@ -42,7 +45,7 @@ def split(problem: Problem) -> tuple[Clusters, Beliefs, float]:
 
 
 def label_nodes(problem: Problem) -> Integers:
-    """A number for each track and then each measurement, the same for those that pairs connect."""
+    """Label each track and then each measurement, (n + m,), so that those which pairs connect share a label."""
     n = problem.miss_weights.size
     work = np.empty((4, n + problem.clutter_weights.size), _INDEX)
     count, _, _ = _label(problem.tracks, problem.measurements, problem.weights, problem.log_scale, n, work)
@@ -50,7 +53,11 @@ def label_nodes(problem: Problem) -> Integers:
 
 
 def block_log_scales(problem: Problem, ends: Integers) -> Floats:
-    """What `split` would divide out of each block alone. `ends[side]` part the nodes, which are all optional."""
+    """For problems that are stacked as blocks, the log of each block's product of miss and clutter weights.
+
+    That is what `split` would return for the block alone, provided that none of those weights is 0. Block b has the
+    tracks from `ends[0, b]` up to `ends[0, b + 1]`, and `ends[1]` gives its measurements likewise.
+    """
     logs = np.empty(ends.shape[1] - 1)
     _multiply_blocks(problem.miss_weights, problem.clutter_weights, problem.log_scale, ends, logs)
     return logs
@@ -73,6 +80,7 @@ def _as_wide(weight: float, log_scale: bool) -> complex:
 
 @leaf
 def find_root(parents: Indices, node: int) -> int:
+    """The root of the node's tree in a union-find forest. The path to it is halved on the way."""
     while parents[unsigned(node)] != node:
         parents[unsigned(node)] = parents[unsigned(parents[unsigned(node)])]
         node = parents[unsigned(node)]
@@ -83,7 +91,10 @@ def find_root(parents: Indices, node: int) -> int:
 def _label(
     tracks: Integers, measurements: Integers, weights: Floats, log_scale: bool, n: int, work: Indices
 ) -> tuple[int, int, int]:
-    """Find the clusters, in the order of their first tracks. Returns the numbers of clusters, nodes and pairs."""
+    """Fill in `work`, with the clusters numbered in the order of their first tracks.
+
+    Returns the numbers of clusters, nodes and pairs.
+    """
     nothing = -math.inf if log_scale else 0.0
     parents, degrees, labels, sequence = work[_PARENT], work[_DEGREE], work[_LABEL], work[_SEQUENCE]
     for index in range(parents.size):
@@ -120,6 +131,10 @@ def _label(
 
 @kernel
 def _lay_out(given: Any, work: Indices, blank: Any, figures: Records) -> float:
+    """Fill in `blank`, a `Clusters`, and reset `figures`. Returns the log of the weights that were divided out.
+
+    `given` is the `Problem`. It and `blank` come as plain tuples, and `work` is as `_label` left it.
+    """
     problem, clusters = Problem(*given), Clusters(*blank)
     nothing = -math.inf if problem.log_scale else 0.0
     n, nodes = problem.miss_weights.size, clusters.optional.size
@@ -147,7 +162,10 @@ def _lay_out(given: Any, work: Indices, blank: Any, figures: Records) -> float:
 
 @leaf
 def _number_nodes(n: int, work: Indices, clusters: Clusters) -> None:
-    """A counting sort by side and cluster. Afterwards each node's start is at the end of its slots."""
+    """Number the nodes, by a counting sort on side and cluster, and fill in `bounds` and `node_sources`.
+
+    Each node's entry of `starts` is left at the end of its slots, from where `_place_pairs` counts it down.
+    """
     bounds, starts, nodes = clusters.bounds, clusters.starts, clusters.optional.size
     for position in range(nodes):
         index = work[_SEQUENCE, position]
@@ -170,7 +188,11 @@ def _number_nodes(n: int, work: Indices, clusters: Clusters) -> None:
 
 @leaf
 def _place_pairs(problem: Problem, numbers: Indices, divisors: Wides, clusters: Clusters, sums: Floats) -> None:
-    """Fill each node's slots from the back, and sum its normalised weights."""
+    """Fill each node's slots from the back, and add its normalised weights to `sums`, (N,).
+
+    `numbers` maps the problem's tracks and measurements to nodes. `divisors` is each node's miss or clutter weight, or
+    1 where that is 0.
+    """
     nothing = -math.inf if problem.log_scale else 0.0
     n, starts = problem.miss_weights.size, clusters.starts
     for pair in range(problem.weights.size - 1, -1, -1):

@@ -1,7 +1,20 @@
-"""A problem without its least likely pairs, and what that can have cost. docs/derivations.md has the proofs.
+"""A problem without its least likely pairs, and a bound on the error from dropping them.
 
-Dropping pairs conditions on none of them being used, so no marginal moves by more than the probability that one is.
-`by_weight` and `by_share` choose the pairs for `auto` and `exact`, and `threshold` for `prune_below`.
+Dropping a set D of pairs conditions on none of them being used. So no marginal moves by more than the probability that
+one is, which is 1 - Z' / Z, where Z is the total weight of all events and Z' that of the events without D.
+
+`by_weight` and `by_share` choose the pairs for `auto` and `exact`, and bound that probability in advance. `threshold`
+chooses them for `prune_below`.
+
+**Once the rest is solved** there is a sharper bound. Let psi be a pair's normalised weight, and m and c the miss and
+clutter probabilities of its ends without D. Z / Z' sums, over the matchings M within D, the product of M's psi times
+the probability, without D, that all of M's ends are left out. The tracks that are left out are negatively associated,
+since the polynomial that generates them is real stable. So that probability is at most the product of their m. Likewise
+it is at most the product of the c, and therefore of the sqrt(m c). Hence
+
+    1 - Z' / Z <= 1 - exp(-S), where S = min(sum of psi m, sum of psi c, sum of psi sqrt(m c))
+
+with the sums over D. With a good sensor this is thousands of times smaller than the sum of psi.
 """
 
 import math
@@ -15,50 +28,55 @@ from assocd.core.problem import Problem
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.wide import divide, multiply, narrow, widen
 
-# A probability that is lost in the rounding of a sum of 1, and what the rounding of a solve may add to a bound.
-ROUNDING, SLACK = 2.0**-53, 1e-13
-_WEIGHABLE = 1e3
+ROUNDING = 2.0**-53  # an error up to this is lost in the rounding of a sum of 1, so the answer still counts as exact
+SLACK = 1e-13  # added to any larger bound, for the rounding of the solve
+_WEIGHABLE = 1e3  # pairs dropped by share are given back by weight if all their normalised weights are below this
 _UNSEEN = 1e-24  # a probability that shows in no sum, however many there are
-_NORMALISING, _CHOOSING = Cost(30_000, 10), Cost(20_000, 10)
+_NORMALISING, _CHOOSING = Cost(30_000, 10), Cost(20_000, 10)  # by the number of pairs
 
 
 class ShareLoss(NamedTuple):
     """The pairs that were dropped for their balanced shares, and the error from that."""
 
-    pairs: Integers = np.empty(0, np.int64)
+    pairs: Integers = np.empty(0, np.int64)  # their places in the original problem
     log_shares: Floats = np.empty(0)
-    bound: float = 0.0
-    estimate: float = 0.0
+    bound: float = 0.0  # a proven bound on the probability that any is used; 1 or more proves nothing
+    estimate: float = 0.0  # an estimate of that probability
 
 
 class PrunedProblem(NamedTuple):
+    """A problem, what is left of it after some pairs were dropped, and the error from that."""
+
     original: Problem
     weights: Floats  # the original's, normalised
     kept: Integers  # the places in the original of the pairs that are left
-    problem: Problem  # with those alone
+    problem: Problem  # the original with only the kept pairs
     weight_loss: float = 0.0  # bounds the probability of the pairs that were dropped for their weights
     share_loss: ShareLoss = ShareLoss()
 
     @classmethod
     def whole(cls, problem: Problem, budget: Budget) -> Self:
+        """The problem with nothing dropped yet."""
         budget.pay(_NORMALISING, problem.weights.size)
         return cls(problem, normalised_weights(problem), np.arange(problem.weights.size), problem)
 
     @property
     def error_estimate(self) -> float:
-        """Weights count twice, since their pairs are given back."""
+        """The estimated error from all dropping. `weight_loss` counts twice, since `restore` gives those pairs back."""
         return 2 * self.weight_loss + max(self.share_loss.estimate, min(self.share_loss.bound, ROUNDING))
 
     def keeping(self, places: Integers) -> Self:
-        """Only these pairs of `problem`. The caller adds the loss."""
+        """Keep only the pairs at `places` in `problem`. The caller must record the error from dropping the others."""
         return self._replace(kept=self.kept[places], problem=restrict(self.problem, places))
 
     def all_but_smallest(
         self, values: Floats, allowed: float, candidates: Flags, least: float, budget: Budget
     ) -> tuple[Integers, float] | None:
-        """The places in `problem` of all but the candidates whose `values` sum to at most `allowed`, and that sum.
+        """Choose the candidates with the smallest `values` to be dropped, so that those sum to at most `allowed`.
 
-        `values` are by original pair. None unless more than the part `least` of the candidates can go.
+        `values` has an entry for each original pair, and `candidates` a flag for each pair of `problem`. Returns the
+        places in `problem` of the pairs that stay, and a bound on the sum of the others' values. Returns None unless
+        more than the fraction `least` of the candidates can go.
         """
         if allowed <= 0:
             return None
@@ -68,9 +86,15 @@ class PrunedProblem(NamedTuple):
         return (stay[:count], total) if stay.size - count > least * np.count_nonzero(candidates) else None
 
     def restore(self, solved: Floats, miss: Floats, clutter: Floats, exact: bool) -> tuple[Floats, float, float]:
-        """Every original pair's probability, then a bound on the error from dropping (1 if none) and an estimate.
+        """Give the dropped pairs back their places in the answer.
 
-        What a dropped pair gets is taken from `miss` and `clutter`. `exact` says that those of `problem` are.
+        `solved`, `miss` and `clutter` are the probabilities found for `problem`, and `exact` says whether they are
+        exact. A dropped pair gets the value psi m c, which is taken in place from `miss` and `clutter`, and is never
+        more than half of either. That doubles the bound. Pairs dropped by share get a value lost in rounding instead,
+        unless the rest is exact and their weights are moderate.
+
+        Returns every original pair's probability, a bound on the error from dropping (1 if there is none), and an
+        estimate of that error.
         """
         pairs, by_share = np.full(self.weights.size, -1.0), self.share_loss
         pairs[self.kept] = solved
@@ -93,6 +117,7 @@ def normalised_weights(problem: Problem) -> Floats:
 
 
 def restrict(problem: Problem, places: Integers) -> Problem:
+    """The problem with only the pairs at `places`."""
     return Problem(problem.tracks[places], problem.measurements[places], problem.weights[places], *problem[3:])
 
 
@@ -118,6 +143,7 @@ def _normalise(given: Any, normalised: Floats) -> None:
 
 @leaf
 def _octave(value: float) -> int:
+    """The binary exponent of `value`, with its bias: from 0 to 2047."""
     return int(np.float64(value).view(np.int64) >> 52) & 2047
 
 
@@ -125,7 +151,11 @@ def _octave(value: float) -> int:
 def _choose_smallest(
     values: Floats, places: Integers, candidates: Flags, allowed: float, stay: Integers
 ) -> tuple[int, float]:
-    """Leave out whole octaves of values while they sum to at most `allowed`. Returns how many stay, and that sum."""
+    """Drop candidates by whole octaves of `values[places]`, smallest first, while they sum to at most `allowed`.
+
+    Writes the indices in `places` of the pairs that stay to the front of `stay`. Returns their number, and a bound on
+    the sum of the dropped values.
+    """
     sums, faint = np.zeros(2048), allowed / 1024 / max(places.size, 1)
     for index in range(places.size):
         value = values[unsigned(places[index])]
@@ -146,7 +176,10 @@ def _choose_smallest(
 def _give_back(
     tracks: Integers, measurements: Integers, weights: Floats, pairs: Floats, miss: Floats, clutter: Floats
 ) -> float:
-    """Give each pair marked negative its weight times its chance of finding both ends free, and bound their sum."""
+    """Set each negative entry of `pairs` to psi m c, and take that from `miss` and `clutter`.
+
+    Returns the sum S of the module's docstring over those pairs, with a margin.
+    """
     solved_miss, solved_clutter = miss.copy(), clutter.copy()
     by_miss = by_clutter = by_both = 0.0
     for pair in range(pairs.size):

@@ -1,4 +1,16 @@
-"""Drop the pairs with the smallest balanced shares. That also serves where weights are huge, or misses weigh 0."""
+"""Drop the pairs with the smallest balanced shares. That also serves where weights are huge, or misses weigh 0.
+
+The balance divides each track's and each measurement's weights by a factor of its own, so that a track's options sum to
+1 and no clutter option is above 1. The results are the *shares*.
+
+In shares, the events of a cluster that is left after dropping weigh at most 1 in all, with any of its nodes taken away.
+With none taken away they weigh at least B, the weight of the cluster's part of the best event. So a dropped pair's
+probability is at most its share divided by the B of the clusters at its two ends, and the error is at most the sum of
+that over the dropped pairs.
+
+That proves a pair negligible whose log weight is a stand-in for "impossible", such as -1e5. In a large cluster B is
+tiny, and `auto` then drops pairs by their shares under an estimate alone.
+"""
 
 import math
 from typing import NamedTuple
@@ -14,17 +26,21 @@ from assocd.graph.matching import small_work
 from assocd.graph.pruning import ROUNDING, PrunedProblem, ShareLoss, restrict
 from assocd.graph.splitting import label_nodes
 
-_SHARE_FACTOR = 4.0  # a pair's probability against its balanced share
-_FINDING, _PROVING = Cost(100_000, 30), Cost(50_000, 40)
+_SHARE_FACTOR = 4.0  # a dropped pair's probability is estimated as this many times its share
+_FINDING, _PROVING = Cost(100_000, 30), Cost(50_000, 40)  # by the number of pairs
 
 
 class Shares(NamedTuple):
-    logs: Floats  # by original pair; infinite for one that must stay
-    slack: Floats  # by track and then measurement: minus the log share of its part in the best event
+    """The balanced shares of a pruned problem."""
+
+    logs: Floats  # each original pair's log share; infinite for a pair that must stay
+    # For each track and then each measurement, minus the log share of its choice in the best event. A pair is counted
+    # at its track alone, so the sum over a cluster is -log B.
+    slack: Floats
 
 
 def find_shares(pruned: PrunedProblem, layout: Layout, chosen: Integers, budget: Budget) -> Shares | None:
-    """For some clusters of what is left. None if their best event is costly to find."""
+    """The shares in the `chosen` clusters of `layout`, which is that of `pruned`. None if they are costly to find."""
     clusters, problem = layout.clusters, pruned.problem
     if (balanced := layout.best.balance(chosen, small_work(clusters), budget)) is None:
         return None
@@ -52,7 +68,12 @@ def find_shares(pruned: PrunedProblem, layout: Layout, chosen: Integers, budget:
 def drop_by_share(
     pruned: PrunedProblem, shares: Shares, error: float, candidates: Flags, least: float, budget: Budget
 ) -> PrunedProblem | None:
-    """As `drop_by_weight`, for the last third. That is an estimate, but an error within rounding takes a proof."""
+    """Drop pairs by share, for an estimated error of at most a third of `error`, earlier drops by share included.
+
+    `drop_by_weight` has the other two thirds. An `error` of at most `ROUNDING` is proven, and not estimated. Only
+    `candidates`, a flag for each pair that is left, may go. Returns None if none can go or, where the error is
+    estimated, unless more than the fraction `least` of them can.
+    """
     if error <= ROUNDING:
         return _drop_by_proof(pruned, shares, candidates, budget)
     allowed = (error / 3 - pruned.share_loss.estimate) / _SHARE_FACTOR
@@ -66,6 +87,7 @@ def drop_by_share(
 
 
 def _drop_by_proof(pruned: PrunedProblem, shares: Shares, candidates: Flags, budget: Budget) -> PrunedProblem | None:
+    """Lower a threshold on the shares until dropping the candidates under it is provably lost in rounding."""
     logs, threshold = shares.logs[pruned.kept], math.log(ROUNDING) - 10
     while (drop := candidates & (logs < threshold)).any():
         if (bound := _prove(pruned, shares, drop, budget)) <= ROUNDING / 4:
