@@ -1,4 +1,8 @@
-"""The one path from a request's fields to its result, shared by the service, `assocd.solve` and the command line."""
+"""The one path from a request's fields to its result, shared by the service, `assocd.solve` and the command line.
+
+Two arguments recur in this package. `began` is the clock's reading, in nanoseconds, from which a time limit counts.
+`share` is the fraction of the time then left that one problem may use, which is below 1 only in a batch.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -25,13 +29,14 @@ from assocd.pipeline.last_check import check_finite
 from assocd.pipeline.pairs import solve_pairs
 
 _READERS = {"weights": read_matrix, "edges": read_edges, "gaussian": read_gaussian, "hypotheses": read_hypotheses}
-_CONVERTING = Cost(0, 10)
+_CONVERTING = Cost(0, 10)  # by the number of pairs
 
 
 def answer(fields: Fields, budget: Budget, began: int | None = None, share: float = 1.0) -> Result:
-    """Check and solve a request, given as known fields that are not None.
+    """Check and solve one problem. `fields` holds only fields that are known, and that are not None.
 
-    A time limit counts from the clock's reading `began`, or from now. Of what is then left, this problem has a `share`.
+    Its time limit counts from the clock's reading `began`, or from now if that is None. It may use the fraction `share`
+    of the time that is left.
     """
     options = read_options(fields, budget.limits)
     budget.limit_time(options.time_limit_ms, began)
@@ -50,6 +55,7 @@ def answer(fields: Fields, budget: Budget, began: int | None = None, share: floa
 
 
 def _read(fields: Fields, options: Options, budget: Budget) -> Callable[[Options, Budget], Result]:
+    """Check the problem's values, in whichever form it has, and return the function that solves it."""
     if (form := _form(fields)) == "multisensor":
         return partial(fuse, read_multisensor(fields, budget))
     if form == "hypotheses":
@@ -58,7 +64,7 @@ def _read(fields: Fields, options: Options, budget: Budget) -> Callable[[Options
 
 
 def _reading_cost(value: Any) -> float:
-    """Roughly the operations, judged by each list's first entry, for reading that cannot be stopped halfway."""
+    """Estimate the operations of reading `value`, which cannot be stopped. A list is judged by its first item."""
     if type(value) is dict:
         return sum(map(_reading_cost, value.values()))
     if type(value) is list and value:
@@ -84,6 +90,7 @@ def _solve_reading(reading: Reading, fields: Fields, options: Options, budget: B
 
 
 def _form(fields: Fields) -> str:
+    """The name of the one field, of `FORMS`, in which the request gives its problem."""
     given = [name for name in FORMS if name in fields]
     if len(given) != 1:
         found = f"not {' and '.join(given)} together" if given else "and this request has none"

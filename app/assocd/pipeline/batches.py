@@ -17,24 +17,29 @@ from assocd.pipeline.stacks import solve_stack
 from assocd.wire.formats import AnswerFormat
 from assocd.wire.reader import PackedProblem
 
-_LEAST_STACK, _STACK = 6, 250  # problems; fewer are quicker alone, and more would hold the interpreter too long
-_GAIN = 2.0  # times its first time that a problem must have, to be worth solving again
+_LEAST_STACK, _STACK = 6, 250  # problems in a stack: fewer are quicker alone, and more would hold the GIL too long
+_GAIN = 2.0  # a problem is solved again only if it can have this many times the time that it first took
 _REFUSED = 2.0  # stands for the estimate of a problem that had no time for an answer; others are at most 1
 
 
 class Batch:
-    """Every time limit in it counts from the clock's reading `began`."""
+    """Solves the problems of one batch. Every time limit in it counts from the clock's reading `began`."""
 
     def __init__(self, problems: Sequence[Parsed], answer_format: AnswerFormat, budget: Budget, began: int) -> None:
         self._problems, self._format, self._budget, self._began = problems, answer_format, budget, began
         self._entries = [list[bytes]()] * len(problems)
         self._outcomes: dict[int, Outcome] = {}
-        self._stacked: list[Outcome] = []  # summed, since there can be thousands
-        self._improvable: dict[int, float] = {}  # the error estimates of those that more time might improve
-        self._late: dict[float, list[bytes]] = {}  # the entry for each limit that has passed
+        self._stacked: list[Outcome] = []  # of the stacked problems, summed by stack since there can be thousands
+        self._improvable: dict[int, float] = {}  # the error estimate of each problem that more time might improve
+        self._late: dict[float, list[bytes]] = {}  # the refusal for each time limit that has passed
 
     def solve(self) -> tuple[list[bytes], list[Outcome]]:
-        """Small problems go in stacks. The rest go by their limits and then the least needy first, since they share."""
+        """Return the answer's bytes, in chunks, and the outcomes for the metrics.
+
+        Small matrices are solved first, in stacks. The other problems go in the order of their time limits, and then of
+        their tracks over their squared target. So those that need the least sampling come first, and what they leave of
+        the request's work goes to the rest.
+        """
         budget = self._budget
         budget.problems = len(self._problems)
         self._solve_stacks()
@@ -78,7 +83,10 @@ class Batch:
             self._stacked.append(Outcome({"exact": clusters}))
 
     def _solve_again(self, limits: dict[int, float], taken: dict[int, float]) -> None:
-        """Time that the easy problems left over goes to the worst of those that were cut short."""
+        """Spend leftover time on the worst of the problems that were cut short. Each keeps its better answer.
+
+        `limits` and `taken` give each problem's time limit and the time of its first solve, in milliseconds, by index.
+        """
         errors, self._improvable = self._improvable, {}
         chosen, longest, shortest = list[int](), 0.0, math.inf
         for index in sorted(errors, key=errors.__getitem__, reverse=True):
@@ -96,6 +104,7 @@ class Batch:
                 self._outcomes[index] = first
 
     def _entry(self, index: int, share: float) -> list[bytes]:
+        """Solve one problem in `share` of its remaining time, and return the bytes of its result or of its error."""
         budget = self._budget
         try:
             chunks, outcome = solve_parsed(self._problems[index], self._format, budget, self._began, share)
@@ -113,7 +122,7 @@ class Batch:
         return self._format.result_entry(chunks)
 
     def _left(self, limit: float) -> float:
-        """Milliseconds."""
+        """The milliseconds that are left of a time limit of `limit` milliseconds."""
         return limit if limit == math.inf else limit - (clock.CLOCK.now() - self._began) / 1e6
 
     def _too_late(self, limit: float) -> list[bytes]:
@@ -124,9 +133,9 @@ class Batch:
 
 
 def _shares(limits: list[float]) -> list[float]:
-    """For problems in the order of their limits: the share that each may have of its own time that is left.
+    """The fraction of its own remaining time that each problem may use, given the time limits in rising order.
 
-    Those with one limit share it equally, and one with a far later limit takes little from the rest.
+    Problems with the same limit share it equally, and one with a far later limit takes little from the rest.
     """
     urgencies = 1 / np.clip([limit for limit in limits if limit < math.inf], 1e-6, None)
     return [*(urgencies / np.cumsum(urgencies[::-1])[::-1]).tolist(), *[1.0] * (len(limits) - urgencies.size)]

@@ -1,4 +1,4 @@
-"""The answer's `best_assignments`, for a problem of hypotheses."""
+"""The answer's `best_assignments`, for a problem of hypotheses. `solvers.hypotheses.ranking` does the search."""
 
 import math
 from itertools import pairwise
@@ -15,11 +15,14 @@ from assocd.graph.groups import log_sums, owners_of
 from assocd.graph.hypotheses import lay_out_hypotheses
 from assocd.solvers.hypotheses.ranking import rank_events
 
-_ENTRIES_A_SET = 5  # against `max_assignment_entries`, for the memory that a list takes
-_PADDING, _AN_EVENT, _MEASUREMENT = Cost(200_000, 30), Cost(50_000, 300), 10
+_ENTRIES_A_SET = 5  # what one track's list of measurements counts against `max_assignment_entries`, for its memory
+_PADDING = Cost(200_000, 30)  # by the number of hypotheses and of their measurements
+_AN_EVENT = Cost(50_000, 300)  # of writing one event, by the number of tracks
+_MEASUREMENT = 10  # further operations in writing an event, for each measurement
 
 
 def claim_events(problem: HypothesisProblem, wanted: int, budget: Budget) -> None:
+    """Count the size of `wanted` events against `max_assignment_entries`, or refuse them."""
     held = min(problem.clutter_weights.size, problem.members.size)
     entries = wanted * (_ENTRIES_A_SET * problem.track_count + held)
     if entries + max(problem.track_count, 1) * problem.sensor_count > budget.limits.max_assignment_entries:
@@ -28,11 +31,12 @@ def claim_events(problem: HypothesisProblem, wanted: int, budget: Budget) -> Non
 
 
 def add_best_events(problem: HypothesisProblem, options: Options, budget: Budget, result: Result) -> None:
+    """Fill in `result.best_assignments` and `result.best_assignments_proven`."""
     n, m, sizes = problem.track_count, problem.clutter_weights.size, np.diff(problem.starts)
     budget.pay(_PADDING, sizes.size + problem.members.size)
     empty = np.flatnonzero(sizes == 0)
     weights = _with_one_miss(problem) if problem.listed is None else problem.weights
-    # Each miss holds a measurement of its track's own, which puts every track in some cluster.
+    # Give each track a dummy measurement that its empty hypotheses hold, so that every track is in some cluster.
     padded = problem._replace(
         starts=np.concatenate([[0], np.cumsum(np.maximum(sizes, 1))]),
         members=np.insert(problem.members, problem.starts[empty], m + problem.tracks[empty]),

@@ -11,15 +11,16 @@ from assocd.core.result import Cluster
 from assocd.graph.layout import Layout
 from assocd.solvers.bp.contraction import iteration_bounds
 
-ENTRY_COST = Cost(0, 8_000)
+ENTRY_COST = Cost(0, 8_000)  # by the number of clusters described
 
 
 def describe(
     layout: Layout, stage_names: Sequence[str], lost: float | None, options: Options, budget: Budget
 ) -> list[Cluster]:
-    """One entry for each cluster and each certain pair, in the order of their first tracks.
+    """Make an entry for each cluster and each certain pair, in the order of their first tracks.
 
-    `lost` is the estimated error from dropped pairs, or None if the method gives no estimates.
+    `stage_names` gives the name to report for each value of a cluster's `stage`. `lost` is the estimated error from
+    dropped pairs, or None if the method gives no estimates.
     """
     problem, positions, clusters, beliefs = layout[:4]
     certain = problem.tracks[positions], problem.measurements[positions]

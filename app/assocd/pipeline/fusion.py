@@ -25,12 +25,13 @@ from assocd.solvers.posteriors.mixtures import Mixtures, Posteriors, match_momen
 from assocd.solvers.posteriors.modes import Modes
 from assocd.solvers.posteriors.set_fit import Rules, fit_set
 
-_WELL_SEEN = 0.02  # an existence probability
+_WELL_SEEN = 0.02  # the existence probability from which a sample is taken to show where a track is
 _FEWER = 'raise it, send a smaller problem, or use fusion: "sequential"'
-_AN_EVENT = Cost(0, 100)
+_AN_EVENT = Cost(0, 100)  # of listing one event's measurement sets, by the number of tracks
 
 
 def fuse(scene: Scene, options: Options, budget: Budget) -> Result:
+    """Associate a checked scene, and return the result with its tracks' posteriors."""
     in_turn = len(scene.scans) == 1 or (scene.fusion == "sequential" and len(scene.scans) > 1)
     result, tracks = (_in_turn if in_turn else _jointly)(scene, options, budget)
     result.posterior_means, result.posterior_covariances = tracks.means, tracks.covariances
@@ -57,7 +58,10 @@ def _jointly(scene: Scene, options: Options, budget: Budget) -> tuple[Result, Po
 
 
 def joint_problem(scene: Scene, budget: Budget) -> tuple[Branches, HypothesisProblem]:
-    """The first of the problem's hypotheses are those of the branches."""
+    """Grow each track's branches through all the sensors, and return them with the problem of hypotheses they pose.
+
+    The problem lists the branches' hypotheses first, and then an empty one for each track that may not exist.
+    """
     branches = Branches(scene, budget)
     for scan in scene.scans:
         branches.grow(scan)
@@ -79,14 +83,14 @@ def joint_problem(scene: Scene, budget: Budget) -> tuple[Branches, HypothesisPro
 
 
 def _keep_time_for_moments(branches: Branches, budget: Budget) -> None:
-    """There is no answer without the posteriors, and with a large state they take longer than association."""
+    """Reserve time for the posteriors. The answer needs them, and with a large state they outlast association."""
     count, size = branches.gaussians.means.shape
     budget.check(operations := count * size * size)
     budget.deadline.reserve(operations)
 
 
 def _birth_shares(scans: list[SensorScan]) -> Floats | None:
-    """Of each measurement's clutter weight; None if no sensor has a birth density."""
+    """The fraction of each measurement's clutter weight that is due to new targets; None if no sensor has births."""
     given = [scan.detection.birth_shares for scan in scans]
     if len(given) == 1 or all(each is None for each in given):
         return given[0] if given else None
@@ -94,6 +98,7 @@ def _birth_shares(scans: list[SensorScan]) -> Floats | None:
 
 
 def _in_turn(scene: Scene, options: Options, budget: Budget) -> tuple[Result, Posteriors]:
+    """Take the sensors one at a time, with the posteriors after each as the priors of the next."""
     if options.best_assignments and len(scene.scans) > 1:
         raise InvalidProblemError.at(
             "/best_assignments", 'sequential fusion has no joint events; leave this out, or use fusion: "joint"'
@@ -118,9 +123,9 @@ def _in_turn(scene: Scene, options: Options, budget: Budget) -> tuple[Result, Po
 def _associate(
     branches: Branches, scan: SensorScan, seen: Integers, options: Options, budget: Budget
 ) -> tuple[Floats, Result]:
-    """With one sensor, hypotheses are mere pairs. Returns each branch's probability, and that sensor's result.
+    """Associate one sensor, whose hypotheses are just pairs. Returns each branch's probability, and the result.
 
-    `seen` holds the measurements of the last hypotheses. Those before them are the misses.
+    `branches.hypotheses` lists the misses and then the pairs. `seen` holds the measurement of each of those pairs.
     """
     (tracks, logs), detection = branches.hypotheses, scan.detection
     budget.claim("max_hypotheses", branches.gaussians.logs.size, "multisensor")
@@ -144,7 +149,10 @@ def _associate(
 
 
 def _join(steps: list[Result]) -> Result:
-    """Without the figures that would say how near this is to the joint answer, which is not known."""
+    """Join the results of sequential fusion, one for each sensor.
+
+    The result has no error estimate or bound, since its distance from the joint answer is not known.
+    """
     firsts = np.cumsum([0, *(step.clutter_probabilities.size for step in steps)]).tolist()
     edges, clusters, counts = [], [], Counter[str]()
     for step, first in zip(steps, firsts):
@@ -200,9 +208,11 @@ def _posteriors(
 
 
 def _steady(shares: Floats, existences: Floats, branches: Branches, log_clutter: Floats, result: Result) -> Floats:
-    """A sample seldom or never sees a very doubtful track exist, so says little of where it would be.
+    """Return the branches' probabilities `shares`, topped up for tracks whose existence is below `_WELL_SEEN`.
 
-    Its branches are topped up in proportion to their weights times the chance that their measurements are free.
+    A sample seldom or never sees such a track exist, so it says little of where the track would be. If any of the
+    track's possible branches has probability 0, the shortfall from `_WELL_SEEN` is spread over all of them, in
+    proportion to their weights times the chance that their measurements are free.
     """
     n, tracks, logs = existences.size, branches.tracks, branches.gaussians.logs
     unvisited = tracks[(shares == 0) & (logs > -math.inf)]

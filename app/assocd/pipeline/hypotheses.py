@@ -1,4 +1,8 @@
-"""From a problem of hypotheses to a result. Clusters whose hypotheses are mere pairs go to the solvers for pairs."""
+"""From a problem of hypotheses to a result.
+
+A cluster is *simple* if none of its hypotheses holds more than one measurement, and goes to the solvers for pairs. Any
+other is *joint*, and goes to `solvers.hypotheses`.
+"""
 
 import math
 from copy import copy
@@ -23,10 +27,11 @@ from assocd.pipeline.pairs import solve_pairs
 from assocd.solvers.hypotheses import solve_lists
 from assocd.solvers.hypotheses.stages import Solution
 
-_GATHERING = Cost(200_000, 10)
+_GATHERING = Cost(200_000, 10)  # by the number of hypotheses and of their measurements
 
 
 def check_options(options: Options, form: str, otherwise: str = "") -> None:
+    """Refuse options that suit only pairs. In the message, `form` names the problem and `otherwise` ends the advice."""
     if options.method not in ESTIMATING:
         raise InvalidProblemError.at(
             "/method", f"{options.method} cannot solve {form}; use one of {', '.join(ESTIMATING)}{otherwise}"
@@ -59,6 +64,7 @@ def solve_hypotheses(problem: HypothesisProblem, options: Options, budget: Budge
 
 
 def _refuse_unserved(problem: HypothesisProblem, layout: HypothesisLayout) -> None:
+    """Raise `InfeasibleError` if a track, or a measurement that must be used, has no hypothesis of positive weight."""
     required = problem.clutter_weights == -math.inf
     required[layout.clusters.node_sources[layout.clusters.bounds[TRACKS, -1] :]] = False
     for kind, at_fault, fault in (
@@ -77,7 +83,10 @@ def _refuse_unserved(problem: HypothesisProblem, layout: HypothesisLayout) -> No
 def _solve_simple_clusters(
     problem: HypothesisProblem, layout: HypothesisLayout, options: Options, budget: Budget
 ) -> tuple[Floats, Result]:
-    """Solve all but the joint clusters, whose nodes count as alone and of weight 1. Probabilities are as in `lists`."""
+    """Solve the simple clusters as one problem of pairs, in which a joint cluster's nodes have no pairs and weigh 1.
+
+    Returns the probability of each hypothesis in `layout.lists`, which is 0 in the joint clusters, and the result.
+    """
     clusters, lists, is_joint = layout.clusters, layout.lists, layout.is_joint
     tracks, measurements = np.diff(clusters.bounds)
     sources = clusters.node_sources[: tracks.sum()].astype(np.int64)
@@ -109,6 +118,7 @@ def _solve_simple_clusters(
 def _add_joint(
     result: Result, layout: HypothesisLayout, chosen: Integers, solution: Solution, options: Options, budget: Budget
 ) -> None:
+    """Add the counts, error estimates and descriptions of the `chosen` joint clusters to `result`."""
     sampled = np.isnan(solution.log_partitions)
     for name, count in (("exact", int(np.sum(~sampled))), ("sampled", int(sampled.sum()))):
         if count:
@@ -131,7 +141,10 @@ def _add_joint(
 
 
 def _finish(problem: HypothesisProblem, layout: HypothesisLayout, listed: Floats, result: Result) -> Floats:
-    """Go back to the problem's own hypotheses, and sum them in every way that the answer has."""
+    """Return the probabilities of the problem's own hypotheses, from `listed`, those of `layout.lists`.
+
+    Also fills in their sums in `result`: the edges, and the miss, clutter and sensor miss probabilities.
+    """
     n, empty = problem.track_count, problem.starts[1:] == problem.starts[:-1]
     probabilities = layout.shares * np.append(listed, 1.0)[layout.places]
     result.miss_probabilities = _sums(problem.tracks[empty], probabilities[empty], n)
@@ -168,7 +181,11 @@ def _sum_members(
     pairs: Floats,
     seen: Floats,
 ) -> None:
-    """Add each hypothesis to its pairs, and once to each sensor that sees its track."""
+    """Add each hypothesis's probability to its entries of `pairs`, and to `seen` once for each sensor that it uses.
+
+    `tracks`, `starts`, `members` and `sensors` are the `HypothesisProblem`'s, with `sensors` empty in place of None.
+    `member_pairs` gives each member's index in `pairs`. `seen` is (tracks, sensors).
+    """
     latest = np.full(seen.shape[1] if tracks.size else 0, -1)
     for hypothesis, probability in enumerate(probabilities):
         for member in range(starts[hypothesis], starts[hypothesis + 1] if probability else 0):

@@ -17,12 +17,15 @@ from assocd.wire.reader import PackedProblem
 _LIGHT_PARSE = 8_000_000  # operations; a body that needs more is read in another process
 PARSING = "parsing this request", "raise it, or send less; large arrays are quickest as CBOR"
 
-# Reads a body elsewhere; None if it cannot.
+# Decodes a body in another process. It returns None if it cannot, and the body is then decoded in this one.
 Reader = Callable[[bytes, Decoder, Budget], list[PackedProblem] | None]
 
 
 class Job:
-    """May be run again after an interruption, and then does not parse again. Time limits count from its making."""
+    """One request to a route. Its time limits count from when the job is made.
+
+    It may be run again after an interruption, and does not then parse its body again.
+    """
 
     __slots__ = (
         "_began",
@@ -45,7 +48,7 @@ class Job:
         self._route, self._limits, self._format = route, limits, CBOR if as_cbor else JSON
         self._problems: Sequence[Parsed] | None = None
         self.outcomes: list[Outcome] = []
-        self.parse_time = self.solve_time = self.wait_time = 0.0  # seconds; a server sets the last
+        self.parse_time = self.solve_time = self.wait_time = 0.0  # seconds; a server sets `wait_time`
         self.time_limit_ms = route.decoder.peek_limit(self._chunks)
 
     @property
@@ -64,7 +67,7 @@ class Job:
         return b"".join(self.run_in_chunks(budget, reader))
 
     def parse(self, budget: Budget, reader: Reader | None = None) -> Sequence[Parsed]:
-        """The body's problems, which are read at the first call."""
+        """Return the body's problems, read at the first call. A body that is slow to parse goes to `reader`."""
         if self._problems is None:
             start = perf_counter()
             self._problems = self._read(budget, reader)
@@ -73,7 +76,9 @@ class Job:
         return self._problems
 
     def run_in_chunks(self, budget: Budget, reader: Reader | None = None) -> list[bytes]:
+        """Parse and solve the request, and return the answer's bytes in chunks."""
         problems, start = self.parse(budget, reader), perf_counter()
+        # Counting from earlier keeps time back for writing the answer, in proportion to the time that parsing took.
         began = self._began - int(time_shares.KEPT_FOR_WRITING * 1e9 * self.parse_time)
         try:
             chunks, self.outcomes = self._route.solve(problems, self._format, budget, began)
@@ -97,12 +102,12 @@ class Job:
         if len(body) > 1_000:
             is_cbor = cbor.is_cbor(body)
             budget.occupy("max_body_bytes", len(body))
-            # A byte of JSON may be a value. One of CBOR may be a list, which counts as two.
+            # At worst each byte of JSON is a value, and each byte of CBOR a list, which counts as two values.
             budget.occupy("max_body_values", len(body) * (2 if is_cbor else 1))
             budget.limit_time(self.time_limit_ms, self._began)
             operations = OPERATIONS_PER_BYTE * len(body)
             if is_cbor:
-                budget.spend(operations)  # typed arrays are read at no cost, but not solved at none
+                budget.spend(operations)  # typed arrays cost nothing to read, but their size foretells the solve
             elif self.time_limit_ms:
                 with budget.deadline.required(*PARSING):
                     budget.check(operations)

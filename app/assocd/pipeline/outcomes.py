@@ -12,26 +12,27 @@ from assocd.wire.chunks import free_gradually
 from assocd.wire.formats import AnswerFormat
 from assocd.wire.reader import PackedProblem
 
-_FEW_NODES = 10_000  # tracks and measurements, whose ids and clusters may be freed at once
+_FEW_NODES = 10_000  # with more tracks and measurements than this, a result's ids and clusters are freed gradually
 
+# A problem as a decoder leaves it: its fields, the error from reading them, or its fields packed by a reader process.
 Parsed = Fields | AssocdError | PackedProblem
 
 
 class Outcome(NamedTuple):
     """What the metrics, and the rest of a batch, need to know of a result."""
 
-    clusters: Mapping[str, int]
+    clusters: Mapping[str, int]  # the result's `cluster_counts`
     iterations: int = 0
     converged: bool = True
     target_met: bool | None = None
     error_estimate: float | None = None
-    cut_short: bool | None = None
+    cut_short: bool | None = None  # the result's `time_limit_reached`
 
 
 def solve_only(
     problems: Sequence[Parsed], answer_format: AnswerFormat, budget: Budget, began: int
 ) -> tuple[list[bytes], list[Outcome]]:
-    """For a request that is one problem."""
+    """Solve a request that is one problem. This is the `Route.solve` of the route for marginals."""
     chunks, outcome = solve_parsed(problems[0], answer_format, budget, began)
     return chunks, [outcome]
 
@@ -39,7 +40,10 @@ def solve_only(
 def solve_parsed(
     problem: Parsed, answer_format: AnswerFormat, budget: Budget, began: int, share: float = 1.0
 ) -> tuple[list[bytes], Outcome]:
-    """A time limit counts from the clock's reading `began`. Of what is then left, this problem has a `share`."""
+    """Solve one problem, and return its answer's bytes, in chunks, and its outcome.
+
+    Its time limit counts from the clock's reading `began`, and it may use the fraction `share` of the time left.
+    """
     fields, result = open_parsed(problem, budget), None
     try:
         result = answer(fields, budget, began, share)
@@ -54,7 +58,7 @@ def solve_parsed(
 
 
 def open_parsed(problem: Parsed, budget: Budget) -> Fields:
-    """Its fields. If reading them failed, that error is raised now."""
+    """Return the problem's fields, or raise the error that reading them gave."""
     fields = problem.open(budget) if isinstance(problem, PackedProblem) else problem
     if isinstance(fields, AssocdError):
         raise fields

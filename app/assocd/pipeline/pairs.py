@@ -16,7 +16,7 @@ from assocd.core.methods import ESTIMATING
 from assocd.core.options import Options
 from assocd.core.problem import Problem
 from assocd.core.result import Assignment, Result
-from assocd.graph.clusters import AS_ASKED, BP, EXACT, REFINED_BP, SAMPLED
+from assocd.graph.clusters import AS_ASKED, BP, EXACT, REFINED_BP, SAMPLED, Beliefs
 from assocd.graph.layout import Layout, lay_out
 from assocd.graph.pruning import ROUNDING, SLACK
 from assocd.graph.pruning.threshold import prune_below, threshold_error
@@ -25,14 +25,19 @@ from assocd.kernels.jit import kernel, leaf
 from assocd.pipeline.diagnostics import describe
 from assocd.solvers.protocol import SolverInput, solver_for
 
-_STAGES = "exact", "bp", "refined_bp", "sampled"
+_STAGES = "exact", "bp", "refined_bp", "sampled"  # the answer's names for EXACT, BP, REFINED_BP and SAMPLED
 _DESCRIBING = "describing so many clusters", "raise it, or leave include_clusters out"
-_FEW_CLUSTERS = 100
-_PRUNING, _AN_EVENT = Cost(0, 40), Cost(20_000, 10)
+_FEW_CLUSTERS = 100  # so many are described even when the time is up
+_PRUNING = Cost(0, 40)  # by the number of pairs
+_AN_EVENT = Cost(20_000, 10)  # of writing one best assignment, by the number of tracks
 
 
 def solve_pairs(given: Problem, options: Options, budget: Budget) -> tuple[Floats, Result]:
-    """The probability of each of the problem's pairs, and a result that holds everything else."""
+    """Return the probability of each of the problem's pairs, and a result that holds everything else.
+
+    With `prune_below`, the best assignments are those of the pruned problem. Pairs that `auto` or `exact` drop by
+    themselves can still occur in them.
+    """
     deadline, problem, below, whole = budget.deadline, given, None, None
     if options.prune_below or options.best_assignments:
         with deadline.required(LAYING_OUT):
@@ -71,12 +76,12 @@ def solve_pairs(given: Problem, options: Options, budget: Budget) -> tuple[Float
 
 
 def collect(layout: Layout, options: Options) -> tuple[Floats, Result]:
-    """The solved layout's answer, in the order of its problem."""
+    """Return a solved layout's pair probabilities, in the order of its problem, and a result with everything else."""
     problem, certain, clusters, beliefs, log_scale = layout[:5]
     pairs = np.zeros(problem.weights.size)
     miss, clutter = np.empty(problem.miss_weights.size), np.empty(problem.clutter_weights.size)
     iterations, deviation, error, estimate, log_partition, settled, stages = _gather(
-        clusters.bounds, clusters.node_sources, clusters.pair_sources, *beliefs, pairs, miss, clutter
+        clusters.bounds, clusters.node_sources, clusters.pair_sources, beliefs[:], pairs, miss, clutter
     )
     counts = dict(compress(zip((options.method, *_STAGES), stages), stages))
     if certain.size:
@@ -97,7 +102,7 @@ def collect(layout: Layout, options: Options) -> tuple[Floats, Result]:
 
 
 def _add_error(result: Result, bound: float, estimate: float) -> float:
-    """Allow for dropped pairs. Returns the estimate."""
+    """Add the `bound` and the `estimate` of the error from dropped pairs to the result's own. Returns `estimate`."""
     result.exact = False
     if result.error_bound is not None:
         # A bound of 1 proves nothing, and beside a small estimate it would only alarm.
@@ -110,7 +115,7 @@ def _add_error(result: Result, bound: float, estimate: float) -> float:
 def _best_assignments(
     layout: Layout, events: Iterator[tuple[Integers, float]], log_total: float | None, budget: Budget
 ) -> list[Assignment]:
-    """The first event, and as many more as there is time for.
+    """Write out the first of `events`, and as many more as there is time for.
 
     `log_total` is the exact log partition function in the layout's normalised weights, if that is known.
     """
@@ -136,32 +141,40 @@ def _gather(
     bounds: Indices,
     node_sources: Indices,
     pair_sources: Indices,
-    beliefs: Floats,
-    left_out: Floats,
-    figures: Records,
+    solved: Any,
     pairs: Floats,
     miss: Floats,
     clutter: Floats,
 ) -> Any:
-    """Write the last three in the problem's own order, and summarise."""
-    for pair in range(beliefs.size):
-        pairs[pair_sources[pair]] = _at_most_1(beliefs[pair])
+    """Copy the solved probabilities to `pairs`, `miss` and `clutter`, which are in the problem's own order.
+
+    `bounds`, `node_sources` and `pair_sources` are those of the `Clusters`, and `solved` is their `Beliefs` as a plain
+    tuple. A track or measurement that is in no cluster gets 1. Returns `_summarise` of the clusters' figures.
+    """
+    beliefs = Beliefs(*solved)
+    for pair in range(beliefs.pairs.size):
+        pairs[pair_sources[pair]] = _at_most_1(beliefs.pairs[pair])
     for side, own in enumerate((miss, clutter)):
         for index in range(own.size):
             own[index] = 1.0
         for node in range(bounds[side, 0], bounds[side, -1]):
-            own[node_sources[node]] = _at_most_1(left_out[node])
-    return _summarise(figures)
+            own[node_sources[node]] = _at_most_1(beliefs.left_out[node])
+    return _summarise(beliefs.figures)
 
 
 @leaf
 def _at_most_1(probability: float) -> float:
-    """Takes rounding off. A value that is not finite stays, for the last check to find."""
+    """Cap a probability that rounding took past 1. A value that is not finite stays, for the last check to find."""
     return 1.0 if 1 < probability < math.inf else probability
 
 
 @leaf
 def _summarise(figures: Records) -> Any:
+    """Combine the clusters' figures into those of the answer.
+
+    Returns the largest iterations, deviation, error bound and error estimate; the summed log partition function;
+    whether every iteration settled; and the number of clusters at each stage.
+    """
     iterations = 0
     deviation = error = estimate = log_partition = 0.0
     settled = True

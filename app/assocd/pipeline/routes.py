@@ -20,6 +20,8 @@ from assocd.wire.scans import SCANS
 
 
 class Route(NamedTuple):
+    """One route: its path, its text and schemas in OpenAPI, and the functions that read and answer a request."""
+
     path: str
     name: str  # of the method in generated clients
     summary: str
@@ -27,8 +29,8 @@ class Route(NamedTuple):
     request: Schema
     answer: Schema
     decoder: Decoder
-    # From what the decoder has read, to the answer's bytes and what the metrics count. The last argument is the
-    # clock's reading from which time limits count.
+    # solve(problems, answer_format, budget, began) takes what the decoder has read, and returns the answer's bytes and
+    # the outcomes for the metrics. Time limits count from the clock's reading `began`.
     solve: Callable[[Sequence[Parsed], AnswerFormat, Budget, int], tuple[list[bytes], list[Outcome]]]
 
 

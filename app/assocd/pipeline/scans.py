@@ -19,7 +19,10 @@ _FEWER = "send fewer, and go on from their state"
 def answer_scans(
     problems: Sequence[Parsed], answer_format: AnswerFormat, budget: Budget, began: int
 ) -> tuple[list[bytes], list[Outcome]]:
-    """For a request for tracks. Its scans share the time limit, which counts from the clock's reading `began`."""
+    """Take a request's scans through the tracker in turn. This is the `Route.solve` of the route for tracks.
+
+    The scans share the time limit, which counts from the clock's reading `began`.
+    """
     fields = open_parsed(problems[0], budget)
     model, options = read_model(shape_model(fields["model"])), read_options(fields, budget.limits)
     budget.limit_time(options.time_limit_ms, began)

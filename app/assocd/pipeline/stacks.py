@@ -21,13 +21,15 @@ from assocd.solvers.exact.ordering import plan_sweeps
 from assocd.solvers.exact.sweep import sweep_in_time
 
 _LIMITS = "max_tracks", "max_measurements", "max_pairs"
-_READING = 200_000  # operations
+_READING = 200_000  # operations to read one stack
 
 
 def solve_stack(requests: Sequence[Fields], budget: Budget, began: int) -> Iterator[tuple[int, dict[str, Any]]]:
-    """For requests of one `stack_key`: the place and the result's fields of each that `auto` can sweep at once.
+    """Solve requests that have the same `stack_key` as the blocks of one problem, by the first sweep of `auto`.
 
-    A time limit counts from the clock's reading `began`.
+    Yields the index in `requests`, and the result's fields, of each problem that this solves. The caller solves the
+    others one by one: those with a cluster too costly to sweep, those for which the time ran out, and all of them if
+    any has a fault. A time limit counts from the clock's reading `began`.
     """
     try:
         options, scale = read_options(requests[0], budget.limits), read_scale(requests[0])
@@ -54,7 +56,7 @@ def solve_stack(requests: Sequence[Fields], budget: Budget, began: int) -> Itera
         if not sweep_in_time(clusters, plan, budget, beliefs):
             solved[blocks[beliefs.figures["stage"] != EXACT]] = False
     budget.check()
-    solved[blocks[beliefs.not_finite(clusters)]] = False  # solved alone, they meet the last check
+    solved[blocks[beliefs.not_finite(clusters)]] = False  # solved alone, these will go through `check_finite`
     for limit, count in zip(_LIMITS, (counts @ solved).tolist()):
         budget.claim(limit, count, "problems")
 

@@ -20,10 +20,13 @@ from assocd.solvers.tracking.motion import advance, check_order, report
 from assocd.solvers.tracking.renewal import renew
 from assocd.solvers.tracking.sensing import add_noises, sense
 
-_STEP = Cost(100_000, 700)  # for each mode of a detection and each pair of modes of a track, apart from association
+# The cost of a step apart from association. It counts each mode of a detection, and each pair of modes of a track.
+_STEP = Cost(100_000, 700)
 _VIEW = Cost(200_000, 15_000)  # for each Gaussian, if it lies across an edge of the view
-_LEAST_RIVALRY = 1e-3  # for the set fit. Below it, trades between faint tracks cost time and gain nothing
-_LONG_GAP = 5  # lifetimes
+# In the set fit, two tracks compete if the products of their probabilities for each measurement sum to this. Below it,
+# trades between faint tracks cost time and gain nothing.
+_LEAST_RIVALRY = 1e-3
+_LONG_GAP = 5  # lifetimes between two scans, from which `_check_gap` may warn
 _READING = "reading this scan and predicting its tracks"
 _IF_CROWDED = "check the model's noise, speed and walks against the units of the detections and of time"
 
@@ -31,7 +34,11 @@ _IF_CROWDED = "check the model's noise, speed and walks against the units of the
 def step(
     state: State, model: Model, given: Any, pointer: str, options: Options, budget: Budget
 ) -> tuple[State, Tracks, Result | None]:
-    """Add the scan `given`, whose place in the request is `pointer`. The result is that of its association, if any."""
+    """Take the tracker through one scan: `given` is the scan as sent, and `pointer` its JSON pointer in the request.
+
+    Returns the next state, its reported tracks, and the result of the association. That result is None for a scan that
+    repeats an earlier one, which leaves the state as it is.
+    """
     with budget.deadline.required(_READING):
         fields = shape_scan(given, model, pointer)
         budget.claim("max_measurements", len(fields["detections"]), f"{pointer[1:]}/detections")
@@ -74,7 +81,10 @@ def _allot_tracks(state: State, model: Model, scan: Scan, budget: Budget) -> Non
 
 
 def _check_gap(state: State, model: Model, time: float) -> list[str]:
-    """One long gap is an outage. If no track had been through a gap before it either, none can ever last."""
+    """Return a warning if the scans seem too far apart for any track to last, as when time is in the wrong unit.
+
+    One long gap may be just an outage. So it warns only if no track has yet lasted from one scan to a later one.
+    """
     if state.time is None or time - state.time < _LONG_GAP * model.lifetime or not state.tracks.ids.size:
         return []
     if state.tracks.covariances[:, :, 0, model.dimensions].any():  # motion correlates a position with its velocity
@@ -84,7 +94,7 @@ def _check_gap(state: State, model: Model, time: float) -> list[str]:
 
 
 def _report_again(state: State, model: Model, scan: Scan, budget: Budget) -> Tracks:
-    """For a scan that was counted before. Its matches are known only if no other scan has come since."""
+    """Report the tracks for a scan that was counted before. Its matches are known only if it was the latest scan."""
     tracks = report(state, model, with_matches=(scan.sensor, scan.digest) == state.digests[-1])
     tracks.warnings = [f"a scan that repeats an earlier one of its sensor was counted once: at time {scan.time!r}"]
     tracks.log_likelihood, tracks.time_limit_reached = 0.0, budget.deadline.reached
@@ -92,7 +102,7 @@ def _report_again(state: State, model: Model, scan: Scan, budget: Budget) -> Tra
 
 
 def _check_noises(noises: Floats, scan: Scan, budget: Budget) -> Floats:
-    """Each detection's own covariance plus the sensor's. A fault is named by the detection's index as sent."""
+    """Check `noises`, each detection's own covariance plus the sensor's. A fault gives its index as sent."""
     if scan.covariances is None:
         return noises
     pointer = f"{scan.pointer}/covariances"
@@ -105,7 +115,11 @@ def _check_noises(noises: Floats, scan: Scan, budget: Budget) -> Floats:
 
 
 def _associate(state: State, model: Model, looked: SensorScan, options: Options, budget: Budget) -> Result:
-    """The limits on pairs and on work apply to each scan alone, so that tracks do not depend on how scans are sent."""
+    """Associate the predicted tracks with the scan `looked`, as a scene with one sensor.
+
+    The limits on pairs and on work apply to each scan alone, so that tracks do not depend on how scans are grouped into
+    requests.
+    """
     tracks, (n, modes, size) = state.tracks, state.tracks.means.shape
     priors = tracks.means.reshape(-1, size), tracks.covariances.reshape(-1, size, size), tracks.existences
     components = Components(np.arange(n).repeat(modes), tracks.weights.ravel()) if modes > 1 else None
