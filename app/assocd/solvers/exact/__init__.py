@@ -1,4 +1,9 @@
-"""`exact`: the path junction tree for every cluster, or a refusal before any table is allocated."""
+"""The method `exact`: a junction tree along a path for every cluster, or a refusal before any table is allocated.
+
+`ordering` chooses the path and predicts its cost, and `sweep` follows it with the operations of `tables`. If a cluster
+would pass its allowance or the limit on memory, `planning` drops the pairs that provably cannot matter and splits it
+again. If that is not enough, the answer is `too_costly`.
+"""
 
 import math
 
@@ -13,7 +18,7 @@ from assocd.solvers.exact.planning import plan_with_pruning
 from assocd.solvers.exact.sweep import sweep_affordable, work_of
 from assocd.solvers.protocol import SolverInput
 
-# Operations for one cluster at effort 1. A dense 20 x 20 takes 4.4e8.
+# The operations that one cluster may take at effort 1. A dense 20 x 20 takes 4.4e8.
 ALLOWANCE = 1e9
 _HINT = 'use method "auto", or prune_below'
 
@@ -35,6 +40,7 @@ def solve(given: SolverInput) -> Layout:
 
 
 def _refusal(clusters: Clusters, options: Options, budget: Budget) -> TooCostlyError:
+    """Make the error that names a cluster which is too costly, and says what it needs: width, memory or effort."""
     plan = plan_sweeps(clusters, Allowance(math.inf, 0.0, math.inf), budget)
     cluster = int(plan.figures["cost"].argmax())
     cost = plan.figures[cluster]["cost"]

@@ -1,9 +1,11 @@
-"""The junction tree along a path: one forward and one backward pass over tables of open columns.
+"""The exact sweep: a junction tree along a path, which gives every marginal and the log partition function.
 
-A forward table holds, for each subset of the open columns, the weight of the rows so far using just that subset.
-Each row's table is followed in memory by a second one, in which the row has made its choice among the columns
-already open; the first then stands for the row taking a column that it opens itself. A column with a single row
-is never opened, but counted with that row's weight for taking nothing.
+It makes one pass forward over a cluster's rows and one backward. `ordering` says what rows and open columns are. A
+forward table holds, for each subset of the open columns, the weight of the rows so far using just that subset.
+
+Each row's table is followed in memory by a second one, in which the row has made its choice among the columns that are
+already open. The first then stands for the row taking a column that it opens itself. A *lone* column, which has a
+single row, is never opened: it is counted with that row's weight for taking nothing.
 """
 
 from typing import Any, NamedTuple
@@ -31,23 +33,27 @@ from assocd.kernels.wide import (
 from assocd.solvers.exact.ordering import MAX_WIDTH, Plan
 from assocd.solvers.exact.tables import accumulate, accumulate_half, dot, dot_half, fill, fold, scale, unfold
 
-# A slot's role in its row; otherwise the bit of a column that was already open.
+# A slot's *role* says that its column is lone, or is opened by this row. Any other role is the bit of an open column.
 _LONE, _OPENS = -1, -2
-_ROW_COST = 100
+_ROW_COST = 100  # operations for each row in each pass, besides those on its tables
+_WIDE_COST = 3  # how many times as much a sweep costs in wide numbers as in doubles
 
 
 class _Work(NamedTuple):
-    cells: Numbers
-    factors: Numbers  # (N,): what a row's result was multiplied by
-    closing: Integers  # (N,): the bits that close at a row
-    required: Integers  # (N,): those of them whose column must be used
+    """The tables, and what the forward pass records for the backward one."""
+
+    cells: Numbers  # all tables
+    factors: Numbers  # (N,): the factor by which the table after a row was scaled, to keep it in range
+    closing: Integers  # (N,): a mask of the bits whose columns close at a row
+    required: Integers  # (N,): a mask of those among them whose column must be used
     states: Indices  # (N,): for a row, its table's width; for a column, how many of its rows are still to go
     bits: Indices  # (N,): an open column's bit
-    roles: Indices  # (2E,)
-    columns: Indices  # the open columns, by bit
+    roles: Indices  # (2E,): each slot's role
+    columns: Indices  # (MAX_WIDTH,): the open column at each bit
 
 
 def sweep_affordable(clusters: Clusters, plan: Plan, budget: Budget, beliefs: Beliefs) -> None:
+    """Solve exactly the clusters that the `plan` can afford, and write their `beliefs`."""
     budget.occupy("max_table_bytes", max(8 * plan.cells, 16 * plan.wide_cells))
     if plan.cells:
         _sweep(clusters[:], plan.order, plan.figures, np.empty(plan.cells), beliefs[:], budget.meter)
@@ -58,9 +64,10 @@ def sweep_affordable(clusters: Clusters, plan: Plan, budget: Budget, beliefs: Be
 
 
 def sweep_in_time(clusters: Clusters, plan: Plan, budget: Budget, beliefs: Beliefs, keeping: bool = False) -> bool:
-    """Sweep as many of the affordable clusters as there is time for, the cheapest first. Returns whether all were.
+    """Sweep as many of the affordable clusters as there is time for. Returns whether all of them were swept.
 
-    With `keeping`, a sweep that is cut off after all leaves the beliefs as they were.
+    If not all would fit, the cheapest are swept in half of the time, and the others are marked unaffordable in the
+    plan's figures. With `keeping`, a sweep that is cut off after all leaves the beliefs as they were.
     """
     work, operations, fitting = work_of(plan), plan.operations, plan
     if (room := budget.deadline.fit(work, operations)) < operations:
@@ -84,13 +91,24 @@ def sweep_in_time(clusters: Clusters, plan: Plan, budget: Budget, beliefs: Belie
 
 
 def work_of(plan: Plan) -> str:
-    """Its name for the clock."""
+    """Return the name under which the clock learns the speed of this plan's sweeps. Wide numbers have their own."""
     return "wide sweep" if plan.wide_cells else "sweep"
 
 
 @kernel
-def _sweep(graph: Any, order: Indices, planned: Records, cells: Numbers, blank: Any, meter: Integers) -> None:
-    clusters, beliefs = Clusters(*graph), Beliefs(*blank)
+def _sweep(
+    packed_clusters: tuple[Any, ...],
+    order: Indices,
+    planned: Records,
+    cells: Numbers,
+    packed_beliefs: tuple[Any, ...],
+    meter: Integers,
+) -> None:
+    """Fill the beliefs of the clusters that are planned for the number type of `cells`, which is room for the tables.
+
+    `order` and `planned` are the `order` and `figures` of a `Plan`.
+    """
+    clusters, beliefs = Clusters(*packed_clusters), Beliefs(*packed_beliefs)
     nodes = clusters.optional.size
     work = _Work(
         cells,
@@ -105,7 +123,7 @@ def _sweep(graph: Any, order: Indices, planned: Records, cells: Numbers, blank: 
     for cluster in range(planned.size):
         if planned[cluster]["cell_bytes"] != cells.itemsize:
             continue
-        if spend(meter, int(planned[cluster]["cost"]) * (3 if is_wide(cells[0]) else 1)):
+        if spend(meter, int(planned[cluster]["cost"]) * (_WIDE_COST if is_wide(cells[0]) else 1)):
             return
         side, scratch = int(planned[cluster]["side"]), 1 << int(planned[cluster]["width"])
         for column in range(clusters.bounds[1 - side, cluster], clusters.bounds[1 - side, cluster + 1]):
@@ -133,12 +151,13 @@ def _sweep(graph: Any, order: Indices, planned: Records, cells: Numbers, blank: 
 
 @leaf
 def _weight(clusters: Clusters, slot: int, like: Number) -> Number:
+    """Return the weight of a slot's pair, in the number type of `like`."""
     return from_wide(like, clusters.weights[pair_of(clusters, slot)])
 
 
 @leaf
 def _idle_weight(clusters: Clusters, row: int, work: _Work) -> Number:
-    """The weight of a row taking no column that another row could take."""
+    """Return the weight of a row being left out or taking a lone column, neither of which affects another row."""
     like = work.cells[0]
     weight = own_weight(clusters, row, like)
     for slot in range(clusters.starts[row], clusters.starts[row + 1]):
@@ -149,7 +168,7 @@ def _idle_weight(clusters: Clusters, row: int, work: _Work) -> Number:
 
 @leaf
 def _forward(clusters: Clusters, row: int, table: int, width: int, work: _Work) -> tuple[int, int]:
-    """Take in one row. Returns the next table's offset and width."""
+    """Add a row to the forward table at the offset `table`. Returns the next table's offset and `width`."""
     cells, roles, like = work.cells, work.roles, work.cells[0]
     zero, one = from_double(like, 0.0), from_double(like, 1.0)
     first, last = clusters.starts[row], clusters.starts[row + 1]
@@ -198,9 +217,11 @@ def _forward(clusters: Clusters, row: int, table: int, width: int, work: _Work) 
 
 @leaf
 def _backward(clusters: Clusters, row: int, following: int, scratch: int, work: _Work, beliefs: Beliefs) -> int:
-    """Write one row's marginals, and step the backward table (at 2 * scratch) over it. Returns the row's table.
+    """Write one row's marginals, and move the backward table to before that row.
 
-    The backward table is scaled so that its dot product with the forward table is 1.
+    `following` is the offset of the forward table after the row, and the offset of the one before it is returned.
+    `scratch` is the size of the largest table. The backward table lies at 2 * scratch, and is scaled so that its dot
+    product with the forward table is 1.
     """
     cells, roles, like = work.cells, work.roles, work.cells[0]
     zero, one = from_double(like, 0.0), from_double(like, 1.0)
@@ -247,7 +268,10 @@ def _backward(clusters: Clusters, row: int, following: int, scratch: int, work: 
 
 @leaf
 def _finish_row(clusters: Clusters, row: int, total: float, roles: Indices, beliefs: Beliefs) -> None:
-    """Divide out the rounding drift of a long sweep, and give each lone column the row's other options."""
+    """Divide a row's probabilities by their `total`, which rounding moves away from 1 in a long sweep.
+
+    Also write each lone column's probability of being left out, as the sum of the row's other options.
+    """
     first, last = clusters.starts[row], clusters.starts[row + 1]
     beliefs.left_out[row] /= total
     others = beliefs.left_out[row]

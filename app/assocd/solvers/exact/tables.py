@@ -1,6 +1,7 @@
-"""Operations on tables indexed by subsets, which the exact sweep is made of.
+"""Operations on the tables of the exact sweep, which have an entry for each subset of the open columns.
 
-Tables lie in one flat array, `cells`, and are named by their offsets.
+An entry's index has one bit for each column. All tables lie in one flat array, `cells`, and arguments such as `target`
+and `source` are their offsets in it. `size` is a table's number of entries, and `stride` is the value of one bit.
 """
 
 from assocd.core.arrays import Number, Numbers, unsigned
@@ -49,7 +50,10 @@ def dot(cells: Numbers, first: int, second: int, size: int) -> Number:
 
 @leaf
 def accumulate_half(cells: Numbers, target: int, source: int, size: int, stride: int, factor: Number) -> None:
-    """`accumulate` over the subsets that lack a bit. Add `stride` to an offset to reach their partners that have it."""
+    """target += factor * source, over the subsets that lack the bit `stride`.
+
+    Add `stride` to either offset to use the matching subsets that have the bit.
+    """
     if stride >= _SHORT:
         for run in range(0, size, 2 * stride):
             accumulate(cells, target + run, source + run, stride, factor)
@@ -62,7 +66,7 @@ def accumulate_half(cells: Numbers, target: int, source: int, size: int, stride:
 
 @leaf
 def dot_half(cells: Numbers, first: int, second: int, size: int, stride: int) -> Number:
-    """`dot` over the subsets that lack a bit."""
+    """Return the dot product of two tables, over the subsets that lack the bit `stride`."""
     total = from_double(cells[0], 0.0)
     if stride >= _SHORT:
         for run in range(0, size, 2 * stride):
@@ -77,7 +81,10 @@ def dot_half(cells: Numbers, first: int, second: int, size: int, stride: int) ->
 
 @leaf
 def fold(cells: Numbers, target: int, source: int, size: int, stride: int, unused: Number) -> None:
-    """Sum a bit out of a table of `size`, weighing the subsets that lack it by `unused`. May work in place."""
+    """Sum the bit `stride` out of the table `source`, into a `target` of half its `size`. The two may be the same.
+
+    Subsets that lack the bit are multiplied by `unused`, the weight of that column being left out.
+    """
     for index in range(size >> 1):
         subset = source + _without(index, stride)
         cells[unsigned(target + index)] = add(
@@ -87,7 +94,7 @@ def fold(cells: Numbers, target: int, source: int, size: int, stride: int, unuse
 
 @leaf
 def unfold(cells: Numbers, table: int, size: int, stride: int, unused: Number) -> None:
-    """The transpose of `fold`: grow a table in place to `size`."""
+    """Apply the transpose of `fold`: put the bit `stride` back into a table, which doubles in place to `size`."""
     for index in range((size >> 1) - 1, -1, -1):
         value = cells[unsigned(table + index)]
         subset = table + _without(index, stride)
