@@ -1,4 +1,8 @@
-"""`sample`: the worm sampler alone, to `target_error`."""
+"""The method `sample`: the worm sampler alone, run until its error estimate meets `target_error`.
+
+`worm` has the walk, and `tables` what it draws from. `sampling` starts its chains, and `chains` decides how long they
+run and estimates the error. A pair that no chain visited comes back with the probability 0.
+"""
 
 import numpy as np
 
@@ -11,10 +15,10 @@ from assocd.graph.matching import too_costly_to_match
 from assocd.solvers.ladder import operations_left
 from assocd.solvers.protocol import on_whole_layout
 from assocd.solvers.sample.chains import CHAINS, least_steps
-from assocd.solvers.sample.sampling import USUAL_STEPS, WARM_UP, Sampling, step_cost
+from assocd.solvers.sample.sampling import MATCHING_SHARE, USUAL_STEPS, WARM_UP, Sampling, step_cost
 
-_LEAST_STEPS = 4 * CHAINS  # for each track, however little work is allowed
-_PAIR = 20 * CHAINS  # operations
+_LEAST_STEPS = 4 * CHAINS  # for each track, in all chains together, however little work is allowed
+_PAIR = 20 * CHAINS  # operations for each pair, whatever the number of steps
 
 
 @on_whole_layout
@@ -28,7 +32,7 @@ def solve(layout: Layout, options: Options, budget: Budget) -> None:
     with budget.deadline.required("starting the chains", IN_TIME):
         sampling = Sampling.start(layout, np.arange(clusters.size), options.seed, max_operations, budget)
     if sampling is None:
-        raise too_costly_to_match(max_operations / 4)
+        raise too_costly_to_match(MATCHING_SHARE * max_operations)
     total = operations_left(options, 0.0, step * USUAL_STEPS * sizes.sum(), budget) / step
     chains = sampling.chains()
     chains.begin(np.maximum(least_steps(sizes) * total / least_steps(sizes).sum(), _LEAST_STEPS * sizes), WARM_UP)
