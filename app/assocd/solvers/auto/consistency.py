@@ -1,8 +1,14 @@
-"""Make marginals consistent: each track has its own patch or blend, so a measurement's shares need not sum to 1.
+"""Make marginals consistent, so that each track's and each measurement's probabilities sum to 1.
 
-Iterative proportional fitting moves toward the nearest consistent marginals in relative entropy. Each measurement's
-factor is a Newton step that allows for its tracks being normalised again, because plain fitting crawls when beliefs
-are near 0 and 1. What it leaves over is carried along the likeliest options, so that no unlikely one has to grow.
+Each track has its own patch or blend, so a measurement's probabilities need not sum to 1 beforehand. There are two
+steps.
+
+*Fitting* is iterative proportional fitting, which moves toward the nearest consistent marginals in relative entropy.
+Each measurement's factor is a Newton step that allows for its tracks being normalised again, because plain fitting
+crawls when beliefs are near 0 and 1.
+
+*Carrying* moves what the fitting leaves over along a spanning forest of the likeliest options. No unlikely option has
+to grow, so a tiny miss probability stays tiny.
 """
 
 from typing import Any, NamedTuple
@@ -19,38 +25,52 @@ from assocd.graph.splitting import find_root
 from assocd.kernels.jit import inner_leaf, kernel, leaf
 from assocd.kernels.meter import spend
 
-_LEAST, _EARLY, _SWEEPS, _ROUNDS, _RESCALE = 3, 30, 300, 200, 8
-_CLOSE = 1e-13
-_STUCK = 1e-10
-_RESCUES = (1, 0.01), (0, 1)  # the weights of the marginals so far, and of the best event
-_TINY = 1e-9  # a miss or clutter probability that fitting may not inflate
-_OCTAVES = 48  # probabilities below 2 to the minus this count as alike
-_KEPT = 2.0**-20  # of a probability that has less to give than is asked of it
-_SPENT = 1e-200  # a probability that gives no more, or a track that cannot be missed would be left with a sum of 0
-_FITTING, _CARRYING = 8, 25  # operations for a pair
+_SWEEPS = 300  # the most passes of fitting over a cluster's measurements
+_EARLY, _OVERSHOOT = 30, 1.5  # in so many first passes, each Newton step is lengthened by this factor
+_RESCALE = 8  # passes between normalising the tracks
+_ROUNDS = 200  # the most rounds of carrying
+_LEAST = 3  # rounds of carrying that very heavy weights get even when the time is up
+_CLOSE = 1e-13  # a sum that is this near to 1 is settled
+_STUCK = 1e-10  # a cluster is stuck if a measurement's sum ends further than this from 1
+_RESCUES = (1, 0.01), (0, 1)  # for a stuck cluster, in turn: the weights of its marginals so far, and of its best event
+_TINY = 1e-9  # a miss or clutter probability below this may at most double in the fitting
+_OCTAVES = 48  # options are sorted by powers of 2; those below 2 to the minus this count as alike
+_KEPT = 2.0**-20  # the share of a probability that stays, when carrying asks for more than it has
+_SPENT = 1e-200  # a probability below this gives no more, or a track that cannot be missed would end with a sum of 0
+_FITTING, _CARRYING = 8, 25  # operations for each pair, in one pass of fitting and in one round of carrying
 
 
 class _Forest(NamedTuple):
-    """An *option* is a pair or, from E on, a node's being left out, which joins the node to one more: the ground."""
+    """A spanning forest of a cluster's likeliest options.
 
-    heads: Indices  # of each octave's list of options
-    following: Indices
-    roots: Indices  # (N + 1,): a union-find forest
-    degrees: Indices
-    links: Indices  # the exclusive or of a node's options in the forest, which for a leaf is its only one
-    excess: Floats
+    An *option* below E is a pair, which joins its two nodes. Option E + v is node v being left out, which joins v to
+    an extra node, the *ground*. That has the number N, and can take up any excess.
+    """
+
+    heads: Indices  # (_OCTAVES,): the first option in each octave's linked list, or -1
+    following: Indices  # (E + N + 1,): the next option in the same list, or -1
+    roots: Indices  # (N + 1,): a node's parent, for union-find
+    degrees: Indices  # (N + 1,): the number of a node's options in the forest
+    links: Indices  # (N + 1,): the exclusive or of those options, which for a leaf is its only one
+    excess: Floats  # (N + 1,): the sum of a node's probabilities, less 1
 
 
 def reconcile(layout: Layout, chosen: Flags, residual: float, time: float, budget: Budget) -> None:
-    """Fit the `chosen` clusters. What is left to carry may move a probability by about `residual`.
+    """Make the beliefs of the `chosen` clusters consistent, in place.
 
-    That is more if the fitting takes over this share of the `time` that is left.
+    If a cluster is stuck, a hundredth of its best event is mixed in, and it is fitted again. If it is stuck even then,
+    that event becomes its answer. The caller allows for how far the answer moved in its error estimate.
+
+    Args:
+        chosen: (C,): whether to fit each cluster.
+        residual: fitting stops when carrying the rest would move a probability by about this much.
+        time: the share of the time left that each fit may take. One that is cut off leaves more to carry.
     """
     clusters, beliefs, left_over = layout.clusters, layout.beliefs, np.zeros(layout.clusters.size)
     with budget.deadline.attempt(time) as attempt:
         _fit(clusters[:], beliefs[:], chosen, residual, left_over, budget.meter)
     # Patches can contradict one another with certainty, and leave nothing to scale. A little of the best event, which
-    # is consistent, gives the fitting somewhere to go. Misses take up what is left, and failing that the event is all.
+    # is consistent, gives the fitting somewhere to go. What that still leaves over is shed into misses, where allowed.
     for kept, added in _RESCUES:
         if not (is_stuck := left_over > _STUCK).any():
             return
@@ -65,6 +85,7 @@ def reconcile(layout: Layout, chosen: Flags, residual: float, time: float, budge
 
 
 def _mix_in_best_event(layout: Layout, chosen: Flags, kept: float, added: float) -> None:
+    """Set the beliefs of the `chosen` clusters to `kept` times themselves, plus `added` times the best event."""
     clusters, beliefs, mates = layout.clusters, layout.beliefs, layout.best.matching.mates
     nodes = clusters.by_node(chosen)
     beliefs.pairs[chosen.repeat(clusters.pair_counts())] *= kept
@@ -75,12 +96,20 @@ def _mix_in_best_event(layout: Layout, chosen: Flags, kept: float, added: float)
 
 
 @kernel
-def _fit(graph: Any, blank: Any, chosen: Flags, residual: float, left_over: Floats, meter: Integers) -> None:
-    """Fit the `chosen` clusters in place. `left_over` (C,) gets how far any measurement's sum then is from 1.
+def _fit(
+    packed_clusters: tuple[Any, ...],
+    packed_beliefs: tuple[Any, ...],
+    chosen: Flags,
+    residual: float,
+    left_over: Floats,
+    meter: Integers,
+) -> None:
+    """Fit the `chosen` clusters in place, and write to `left_over` (C,) how far a measurement's sum still is from 1.
 
-    A cluster that comes with too much left over, chosen or not, sheds whatever is left over at the end.
+    A cluster whose `left_over` comes in above `_STUCK`, whether chosen or not, is given to `_shed` if it is still
+    stuck.
     """
-    clusters, beliefs = Clusters(*graph), Beliefs(*blank)
+    clusters, beliefs = Clusters(*packed_clusters), Beliefs(*packed_beliefs)
     pairs, left_out, _ = beliefs
     size = left_out.size + 1
     ceilings = np.empty(size)
@@ -112,7 +141,7 @@ def _fit_cluster(
     forest: _Forest,
     meter: Integers,
 ) -> None:
-    """`ceilings` (N,) and the `forest` are working space."""
+    """Fit one cluster, and then carry what is left over. `ceilings` (N,) and the `forest` are working space."""
     left_out, totals = beliefs.left_out, forest.excess
     first, last = pair_range(clusters, cluster)
     low, high = clusters.bounds[MEASUREMENTS, cluster], clusters.bounds[MEASUREMENTS, cluster + 1]
@@ -126,10 +155,10 @@ def _fit_cluster(
         if sweep % _RESCALE == 0:
             _normalise_tracks(clusters, cluster, beliefs, totals)
         # What is left after the early sweeps lies in slow directions, which more overshoot speeds up.
-        unsettled, overshoot = 0.0, 1.5 if sweep < _EARLY else 2 - 20 / sweep**1.1
+        unsettled, overshoot = 0.0, _OVERSHOOT if sweep < _EARLY else 2 - 20 / sweep**1.1
         for node in range(low, high):
             excess = _fit_measurement(clusters, signed(node), overshoot, beliefs, totals)
-            # Those that are small beside the clutter probability are not carried far, so do not add up.
+            # An excess that is small beside the measurement's clutter probability is absorbed by it, so is not counted.
             unsettled += excess if excess > residual * left_out[node] else 0.0
         if unsettled < residual:
             break
@@ -152,6 +181,7 @@ def _fit_cluster(
 
 @leaf
 def _left_over(clusters: Clusters, cluster: int, beliefs: Beliefs) -> float:
+    """Return the largest distance from 1 of the sum of a measurement's probabilities."""
     worst = 0.0
     for node in range(clusters.bounds[MEASUREMENTS, cluster], clusters.bounds[MEASUREMENTS, cluster + 1]):
         worst = max(worst, abs(_rest(clusters, signed(node), beliefs.pairs) - beliefs.left_out[node]))
@@ -160,6 +190,7 @@ def _left_over(clusters: Clusters, cluster: int, beliefs: Beliefs) -> float:
 
 @leaf
 def _rest(clusters: Clusters, measurement: int, pairs: Floats) -> float:
+    """Return 1 less the probabilities of a measurement's pairs."""
     rest = 1.0
     for slot in range(clusters.starts[measurement], clusters.starts[measurement + 1]):
         rest -= pairs[clusters.twins[slot]]
@@ -168,7 +199,11 @@ def _rest(clusters: Clusters, measurement: int, pairs: Floats) -> float:
 
 @leaf
 def _shed(clusters: Clusters, cluster: int, beliefs: Beliefs) -> None:
-    """In one pass: tracks that may be missed give up what a measurement has too much, and clutter is the rest."""
+    """Settle the measurements in one crude pass.
+
+    Where a measurement's pairs sum to over 1, the tracks that may be missed move their part of the excess to their
+    miss. Where they sum to less, the rest becomes its clutter probability, if it may be clutter.
+    """
     pairs, left_out, _ = beliefs
     for node in range(clusters.bounds[MEASUREMENTS, cluster], clusters.bounds[MEASUREMENTS, cluster + 1]):
         rest = _rest(clusters, signed(node), pairs)
@@ -181,7 +216,10 @@ def _shed(clusters: Clusters, cluster: int, beliefs: Beliefs) -> None:
 
 @leaf
 def _guess_clutter(clusters: Clusters, cluster: int, beliefs: Beliefs) -> None:
-    """What the tracks leave is the better estimate of a large clutter probability, and BP's of a small one."""
+    """Start each clutter probability at what the tracks leave of its measurement, within a factor of 2 of its value.
+
+    What the tracks leave is the better estimate of a large clutter probability, and BP's is the better of a small one.
+    """
     left_out = beliefs.left_out
     for node in range(clusters.bounds[MEASUREMENTS, cluster], clusters.bounds[MEASUREMENTS, cluster + 1]):
         rest = _rest(clusters, signed(node), beliefs.pairs)
@@ -190,6 +228,7 @@ def _guess_clutter(clusters: Clusters, cluster: int, beliefs: Beliefs) -> None:
 
 @leaf
 def _normalise_tracks(clusters: Clusters, cluster: int, beliefs: Beliefs, totals: Floats) -> None:
+    """Scale each track's probabilities to sum to 1, and set its entry in `totals` to 1."""
     for track in range(clusters.bounds[TRACKS, cluster], clusters.bounds[TRACKS, cluster + 1]):
         total = beliefs.left_out[track]
         for pair in slots_of(clusters, signed(track)):
@@ -202,7 +241,10 @@ def _normalise_tracks(clusters: Clusters, cluster: int, beliefs: Beliefs, totals
 
 @inner_leaf
 def _fit_measurement(clusters: Clusters, node: int, overshoot: float, beliefs: Beliefs, totals: Floats) -> float:
-    """Rescale one measurement's shares, keeping each track's total up to date. Returns how far their sum was from 1."""
+    """Rescale one measurement's probabilities toward a sum of 1. Returns how far that sum was from 1.
+
+    `totals` holds each track's sum, and is kept up to date. `overshoot` multiplies the Newton step.
+    """
     excess, slope = beliefs.left_out[node] - 1, beliefs.left_out[node]
     for slot in range(unsigned(clusters.starts[node]), unsigned(clusters.starts[node + 1])):
         share = beliefs.pairs[unsigned(clusters.twins[slot])] / totals[unsigned(clusters.neighbours[slot])]
@@ -219,6 +261,7 @@ def _fit_measurement(clusters: Clusters, node: int, overshoot: float, beliefs: B
 
 @leaf
 def _ends(clusters: Clusters, option: int) -> tuple[int, int]:
+    """Return the two nodes that an option joins."""
     if option >= clusters.weights.size:
         return option - clusters.weights.size, clusters.optional.size
     return signed(clusters.neighbours[clusters.twins[option]]), signed(clusters.neighbours[option])
@@ -226,6 +269,7 @@ def _ends(clusters: Clusters, option: int) -> tuple[int, int]:
 
 @leaf
 def _file(option: int, probability: float, forest: _Forest) -> None:
+    """Add an option to the list of its probability's octave, unless that probability is 0."""
     octave = min(max(1023 - int(np.float64(probability).view(np.int64) >> 52), 0), _OCTAVES - 1)
     if probability > 0:
         forest.following[option], forest.heads[octave] = forest.heads[octave], option
@@ -233,7 +277,7 @@ def _file(option: int, probability: float, forest: _Forest) -> None:
 
 @leaf
 def _span(clusters: Clusters, cluster: int, beliefs: Beliefs, forest: _Forest) -> None:
-    """Kruskal's forest of the likeliest options, to within a factor of 2; and how far each node's sum is over 1."""
+    """Fill the `forest` by Kruskal's method, the likeliest options first to within a factor of 2, and each `excess`."""
     heads, following, roots, degrees, links, excess = forest
     ground = clusters.optional.size
     for octave in range(_OCTAVES):
@@ -262,7 +306,10 @@ def _span(clusters: Clusters, cluster: int, beliefs: Beliefs, forest: _Forest) -
 
 @leaf
 def _carry(clusters: Clusters, cluster: int, beliefs: Beliefs, forest: _Forest) -> bool:
-    """From the leaves in, settle each node through its last option. Returns whether every option had enough."""
+    """From the forest's leaves inward, take each node's excess off its one remaining option, in the beliefs.
+
+    That changes the excess of the node at the option's other end. Returns whether every option had enough to give.
+    """
     degrees, links, excess = forest.degrees, forest.links, forest.excess
     settled = True
     for side in range(2):

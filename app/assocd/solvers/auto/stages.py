@@ -1,4 +1,12 @@
-"""The ladder's stages for clusters of pairs."""
+"""The stages of `auto` for clusters of pairs. `assocd.solvers.ladder` runs them in order.
+
+Work is counted in operations. Under a time limit, a stage predicts its time from the speed that such work has had in
+this process, and shrinks to fit: sweeps that would not finish are left out, patches get smaller, and chains go to the
+clusters with the worst estimates. A stage that was wrongly predicted is cut off, and the answer before it stands.
+
+Patches and sampling change a cluster's probabilities and its error estimate. Its `iterations`, `deviation` and
+`log_partition` stay those of BP.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,7 +18,7 @@ from assocd.core import time_shares
 from assocd.core.arrays import Flags, Floats, Integers
 from assocd.core.budget import Budget
 from assocd.core.options import Options
-from assocd.graph.clusters import BP, EXACT, REFINED_BP, TRACKS
+from assocd.graph.clusters import BP, EXACT, REFINED_BP, TRACKS, Beliefs, Clusters
 from assocd.graph.layout import Layout
 from assocd.graph.matching import Balance, small_work
 from assocd.solvers.auto.blending import Blend
@@ -26,27 +34,43 @@ from assocd.solvers.protocol import SolverInput
 from assocd.solvers.sample.chains import Chains, least_steps, steps_to_reach
 from assocd.solvers.sample.sampling import USUAL_STEPS, WARM_UP, WORK, Sampling, step_cost
 
-# A cluster's operations. A long, narrow cluster is cheaper exact than patched, hence the second.
+# A cluster's allowance at effort 1, in operations: a fixed part, and a part for each pair. The second is there because
+# a long, narrow cluster is cheaper to sweep than to patch.
 ALLOWANCE, ALLOWANCE_PER_PAIR = 4e6, 2e3
-_PAIR, _UPDATE = 300.0, 15.0  # what else a pair has cost by the end of its patches: once, and in each of BP's updates
-_PATCH_START, _SAMPLE_START = 3e5, 7e5  # for a problem of any size
-_DESCRIBING = 12_000  # nanoseconds, for an entry in the answer's `clusters`
-_WEAK = 0.06  # the share of the target up to which patches leave a pair to BP
-_RESIDUAL = 0.04  # the share of the target that the consistency step may leave to carry
-_CLOSER = 0.85  # the share of the target that a sample goes on to, where the blend is too far from it
-_SHORTEST = 0.25  # the share of their first run below which chains are not started for want of time
-_SAMPLE_A_PAIR = 200  # to set the chains up
+
+# Costs, in operations.
+_PAIR = 300.0  # for each pair: all work up to the end of the patches that is not counted elsewhere
+_UPDATE = 15.0  # for each pair, in each of BP's updates
+_PATCH_START, _SAMPLE_START = 3e5, 7e5  # to start the patches, and the chains, on a problem of any size
+_SAMPLE_A_PAIR = 200  # for each pair, to set the chains up
+_DESCRIBING = 12_000  # nanoseconds to write one entry of the answer's `clusters`
+
+# Shares of the target error. For the first two, the target counts as at most the default one.
+_WEAK = 0.06  # patches leave a pair to BP up to this strength: 0.003 by default, less at a finer target or more effort
+_RESIDUAL = 0.04  # the consistency step stops fitting when the sums are this near to 1
+_CLOSER = 0.85  # the chains run on to this estimate where the blend is too far from their sample
+
+# A later sweep replaces sampling if it costs at most this share of the sampling: of its usual cost before the chains
+# have run, and of its predicted remaining cost after their first run.
+_OF_USUAL_SAMPLING, _OF_REMAINING_SAMPLING = 0.25, 0.5
+_FOR_SWEEPS = 0.5  # the share of the request's remaining work that those sweeps may take
+_SHORTEST = 0.25  # chains are not started unless there is time for this share of their first run
+_PRUNING_MARGIN = 1.01  # the error from dropped pairs, times this, is taken off the target
 
 _Stage = Callable[["PairStages", Work], float]
 
 
 def sweep_allowance(effort: float, budget: Budget) -> Allowance:
-    """Half the limit, whatever a batch has used, so that it does not depend on the other problems."""
+    """Return what the first sweep may spend.
+
+    Its total is half of `max_operations`, however much of that a batch has used, so that a problem's answer does not
+    depend on the other problems.
+    """
     return Allowance(effort * ALLOWANCE, effort * ALLOWANCE_PER_PAIR, budget.limits.max_operations / 2, hasty=True)
 
 
 def _or_keep_the_last_answer(stage: _Stage) -> _Stage:
-    """A cluster that the stage leaves with a value that is not finite goes back to its answer and estimate before."""
+    """Wrap a stage: a cluster that it leaves with a NaN or an infinity gets its last answer and estimate back."""
 
     def checked(self: "PairStages", work: Work) -> float:
         clusters, beliefs = self._clusters, self._beliefs
@@ -65,12 +89,32 @@ def _or_keep_the_last_answer(stage: _Stage) -> _Stage:
 
 
 class PairStages:
-    """They work on the layout that `sweep` makes, and keep each cluster's estimate in its figures."""
+    """The stages for one problem of pairs, and the state that they share.
 
-    usual = 0.0
-    _worst = math.inf  # of the estimates, once patches have given some
-    _track_errors: Floats = np.empty(0)  # likewise, for each track
-    _is_guessed = _is_hurried = False
+    Each stage improves the clusters whose error estimate is above the goal, and returns the operations that it counts
+    against the request. The answer so far is in the layout's beliefs, and each cluster's estimate is in their figures.
+    """
+
+    # Set by the constructor.
+    _given: SolverInput
+    _options: Options
+    _budget: Budget
+    _goal: float  # the estimate to reach: `target_error`, less the error from any pairs that `sweep` drops
+
+    # Set by `sweep`.
+    _layout: Layout  # of the problem, or of what pruning has left of it
+    _clusters: Clusters  # the layout's
+    _beliefs: Beliefs  # the layout's
+
+    # Set by `guess`.
+    _is_guessed: bool = False  # whether BP has run, so that every cluster has an answer
+    _scaled: Floats  # (E + tracks,): BP's scaled weight of each pair, then of each track's miss; `refine` frees it
+
+    # Set by `refine`.
+    _is_hurried: bool = False  # whether there was no time for patches, which ends the climb
+    _track_errors: Floats = np.empty(0)  # (tracks,): each track's error estimate from its patch
+    usual: float = 0.0  # the operations that sampling usually takes on the clusters that still miss the goal
+    _worst: float = math.inf  # the largest estimate, kept up to date from then on; `sweep` sets 0 if it solves all
 
     def __init__(self, given: SolverInput) -> None:
         self._given, self._options, self._budget = given, given.options, given.budget
@@ -83,6 +127,7 @@ class PairStages:
         return self._worst <= self._goal or self._is_hurried
 
     def sweep(self, work: Work) -> float:
+        """Lay the problem out, and solve each cheap cluster exactly, if need be without its least likely pairs."""
         allowance = sweep_allowance(work.each, self._budget)
         self._layout, plan = plan_with_pruning(self._given, allowance, self._goal)
         self._clusters, self._beliefs = self._layout.clusters, self._layout.beliefs
@@ -92,10 +137,11 @@ class PairStages:
             self._worst = 0.0
             return 0.0
         if self._layout.pruned and self._goal < 1:
-            self._goal = max(self._goal - 1.01 * self._layout.pruned.error_estimate, 0.0)
+            self._goal = max(self._goal - _PRUNING_MARGIN * self._layout.pruned.error_estimate, 0.0)
         return plan.operations
 
     def guess(self, work: Work) -> float:
+        """Run BP on the clusters that were not swept. Their estimate is 1, unless BP proves an error, as on a tree."""
         clusters, figures = self._clusters, self._beliefs.figures
         self._scaled = np.empty(clusters.weights.size + clusters.bounds[TRACKS, -1])
         propagate(clusters, self._options, self._budget, self._beliefs, self._scaled)
@@ -105,6 +151,11 @@ class PairStages:
 
     @_or_keep_the_last_answer
     def refine(self, work: Work) -> float:
+        """Improve BP's answer by patches, make it consistent, and estimate its error.
+
+        With heavy weights the estimate is at least the answer's distance from the balanced shares, which shows a cycle
+        that is longer than any patch.
+        """
         clusters, beliefs, budget = self._clusters, self._beliefs, self._budget
         if not has_time_for_patches(clusters, budget):
             self._is_hurried = True
@@ -132,13 +183,19 @@ class PairStages:
         return _PATCH_START + patched.operations
 
     def widen_if_cheaper(self, work: Work) -> float:
-        if self._options.finer <= 1:  # the first sweep's allowance is more than that
+        """Sweep the clusters for which that is predicted to cost much less than sampling to the target."""
+        if self._options.finer <= 1:  # at such a target, the first sweep was already allowed more
             return 0.0
         usual = self._step * USUAL_STEPS * self._options.finer * self._clusters.track_counts()
-        return self._sweep_below(np.minimum(usual / 4, self._allowances(work.each)), work.total / 2)
+        ceilings = np.minimum(_OF_USUAL_SAMPLING * usual, self._allowances(work.each))
+        return self._sweep_below(ceilings, _FOR_SWEEPS * work.total)
 
     @_or_keep_the_last_answer
     def sample(self, work: Work) -> float:
+        """Sample the clusters that miss the goal, and blend the sample into their patches.
+
+        A cluster is swept after all if the chains' first run shows that to be cheaper than the sampling still to come.
+        """
         clusters, budget, step = self._clusters, self._budget, self._step
         total, max_steps = work.total / step, np.minimum(self._allowances(work.each), work.total) / step
         if not (chosen := self._choose(max_steps, total)).size:
@@ -154,17 +211,22 @@ class PairStages:
             chains.begin(max_steps[chosen], WARM_UP)
             # A sweep that is cheaper than the sampling still to come is better in every way.
             ceilings[chosen] = np.minimum(steps_to_reach(self._goal, chains.estimates, chains.steps), max_steps[chosen])
-            sweeps = self._sweep_below(step / 2 * ceilings, work.total / 2)
+            sweeps = self._sweep_below(_OF_REMAINING_SAMPLING * step * ceilings, _FOR_SWEEPS * work.total)
         which = self._beliefs.figures["stage"][chosen] != EXACT
         if which.any():
             self._blend(sampling, chains, chosen, which, which * max_steps[chosen], total - sweeps / step)
         return float(_SAMPLE_START + sweeps + step * chains.steps.sum())
 
     def widen(self, work: Work) -> float:
+        """Sweep the clusters that still miss the goal, where this stage's larger allowance covers that."""
         return self._sweep_below(np.minimum(self._allowances(work.each), work.total), work.total)
 
     def finish(self) -> Layout:
-        """Where BP's answer is the last and may be far from converged, make it consistent, and widen its bounds."""
+        """Return the solved layout.
+
+        Where BP's answer is the last one and may be far from converged, it is first made consistent. The bounds and the
+        estimate of those clusters then grow by as much as any probability moved.
+        """
         if not self._is_guessed:  # every cluster was swept
             return self._layout
         beliefs, rough = self._beliefs, self._beliefs.figures["stage"] == BP
@@ -180,6 +242,7 @@ class PairStages:
 
     @cached_property
     def _step(self) -> float:
+        """The operations that one step of the sampler takes on this problem."""
         return step_cost(self._clusters)
 
     def _residual(self) -> float:
@@ -189,19 +252,26 @@ class PairStages:
         return np.asarray(self._beliefs.figures["estimate"] > self._goal)
 
     def _allowances(self, multiple: float) -> Floats:
+        """Return `multiple` times each cluster's allowance, in operations."""
         return np.asarray(multiple * (ALLOWANCE + ALLOWANCE_PER_PAIR * self._clusters.pair_counts()))
 
     def _estimate(self, clusters: Integers | Flags | slice, estimates: Floats | float) -> None:
+        """Record the error estimates of some clusters."""
         self._beliefs.figures["estimate"][clusters] = estimates
         self._worst = self._beliefs.figures["estimate"].max()
 
     def _balance(self, chosen: Integers) -> Balance | None:
+        """Balance the weights of the `chosen` clusters. Returns None if that takes too much work or time."""
         with self._budget.deadline.attempt():
             return self._layout.best.balance(chosen, small_work(self._clusters), self._budget)
         return None
 
     def _sweep_below(self, ceilings: Floats, total: float) -> float:
-        """Sweep each cluster that misses the goal, if that takes at most its ceiling. Returns the operations."""
+        """Sweep each cluster that misses the goal and costs at most its ceiling. Returns the planned operations.
+
+        `ceilings` (C,) and their limit in all, `total`, are in operations. A ceiling within the first sweep's allowance
+        is not tried again.
+        """
         clusters, beliefs, budget = self._clusters, self._beliefs, self._budget
         ceilings = ceilings * (self._misses_goal() & (ceilings > self._allowances(self._options.effort)))
         if not ceilings.any():
@@ -214,7 +284,11 @@ class PairStages:
         return plan.operations
 
     def _choose(self, max_steps: Floats, total: float) -> Integers:
-        """The clusters to sample: those whose first run there is work and time for, the worst first."""
+        """Return the clusters to sample: those that miss the goal, and whose first run fits the work and the time.
+
+        `max_steps` (C,) limits each cluster's steps, and `total` their sum. If not all fit, the worst estimates go
+        first.
+        """
         least, estimates = least_steps(self._clusters.track_counts()), self._beliefs.figures["estimate"]
         chosen = np.flatnonzero(self._misses_goal() & (least <= max_steps))
         wanted = min(least[chosen].sum(), total)
@@ -228,12 +302,23 @@ class PairStages:
     def _blend(
         self, sampling: Sampling, chains: Chains, chosen: Integers, which: Flags, max_steps: Floats, total: float
     ) -> None:
-        """Run the chains on, and blend them into some of the chosen clusters."""
+        """Run the chains on to the goal, blend their sample into the patches, and record the new estimates.
+
+        The estimate allows for how far the blend is from the sample. If that is too far for the goal, the chains run
+        longer, and then the whole cluster is moved closer to the sample.
+
+        Args:
+            chosen: the clusters that the chains run on.
+            which: for each of those, whether to blend it.
+            max_steps: for each of those, the most steps that its chains may take. It is overwritten.
+            total: the most steps in all clusters together.
+        """
         goal, deadline = self._goal, self._budget.deadline
         blend = Blend(self._layout, self._track_errors, sampling, self._residual(), self._budget)
         with deadline.portion(time_shares.MAIN_RUN):
             chains.finish(goal, max_steps, total)
-        # Chains know less than BP's proof on a tree may, and where they have hardly run, less than the patches.
+        # Use the sample only where its estimate beats BP's proven error, which a tree has. If the time limit may have
+        # cut the chains short, it must beat the patches' estimate.
         known = self._beliefs.figures["estimate" if deadline.reached else "error"][chosen]
         which = which & (np.isnan(known) | (chains.estimates < known))
         if not which.any():
@@ -248,6 +333,6 @@ class PairStages:
                 errors = blend.mix(chosen[which])
         estimates = chains.estimates[which]
         limits = np.maximum(estimates, goal)
-        if (errors > limits).any():  # a sample that knows nothing is not worth moving toward
+        if (errors > limits).any():  # but do not move toward a sample whose own estimate is 1
             blend.pull(chosen[which], np.where(estimates < 1, limits, math.inf))
         self._estimate(chosen[which], np.minimum(np.maximum(errors, estimates), limits))

@@ -1,8 +1,11 @@
-"""The pairs that patches weigh exactly, and how large a patch each cluster can afford.
+"""Select the pairs that patches weigh exactly, and the size of patch that each cluster can afford.
 
-A *weak* pair is left to BP: its messages are added to its track's miss weight and its measurement's clutter weight.
-Beliefs alone do not show which are weak, since BP all but rules out the lighter way round a heavy cycle. A pair's
-scaled weight does: it is large if the pair is the best alternative of a track that BP is sure of.
+A pair's *strength* is the larger of its BP belief and half its scaled weight (see `write_scaled` in `bp.messages`).
+Beliefs alone would not do, since BP all but rules out the lighter way round a heavy cycle. The scaled weight is large
+if the pair is the best alternative of a track that BP is sure of.
+
+A pair is *strong* if its strength is above a threshold. A *weak* pair is left to BP: its messages are added to its
+track's miss weight and to its measurement's clutter weight.
 """
 
 import math
@@ -15,13 +18,27 @@ from assocd.graph.clusters import BP, MEASUREMENTS, TRACKS, Beliefs, Clusters, n
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.lanes import LANES
 
-MIN_NEIGHBOURS, MAX_NEIGHBOURS = 2, 16  # a table is stepped in fours, and a patch cannot be stopped halfway
-SPARE_ROWS = 3  # of a column, before the neighbours' own
-FAINT = 1e-20  # beside sums of about 1; products of smaller singles would only underflow
-# In a dense cluster, gathering even a small patch is costly. It may take so many allowances, and leaves half of one.
+# The neighbours in a patch. Tables are worked on four entries at a time, which takes two neighbours. A patch cannot be
+# stopped halfway, so it must stay short.
+MIN_NEIGHBOURS, MAX_NEIGHBOURS = 2, 16
+SPARE_ROWS = 3  # the rows of a column before the neighbours': for clutter, for tracks outside, and for the centre
+FAINT = 1e-20  # a weight that is negligible beside sums of about 1; products of smaller singles would underflow
+# In a dense cluster, gathering even a small patch is costly. So gathering counts for at most half of the allowance,
+# and may take up to this many allowances.
 _GATHERING = 15
+_A_MEMBER, _A_VISIT = 100.0, 3  # operations in gathering: for each member of a patch, and each rival that it looks at
+_TERMS_AN_OPERATION = 50  # terms of the tables' sums that count as one operation
 
-LINK = np.dtype([("node", np.uint32), ("weight", np.float32), ("belief", np.float32), ("strength", np.float32)])
+# A strong pair, as seen from one of its nodes.
+LINK = np.dtype(
+    [
+        ("node", np.uint32),  # at the other end
+        ("weight", np.float32),  # BP's scaled weight
+        ("belief", np.float32),  # BP's probability
+        ("strength", np.float32),
+    ]
+)
+# The size and the cost of one cluster's patches.
 SIZED = np.dtype(
     [
         ("neighbours", np.int64),  # in a patch; 0 if the cluster gets none
@@ -41,21 +58,31 @@ class Strong(NamedTuple):
     weak: Floats  # (E,): a weak pair's part of its track's `rest`; -1 for a strong one
 
 
+class PatchLimits(NamedTuple):
+    """What patches may spend."""
+
+    allowances: Floats  # (C,): the operations that the effort allows each cluster; gathering may pass them
+    ceilings: Floats  # (C,): the operations that there is time for in each cluster
+    total: float  # operations, for all clusters together
+    memory: float  # bytes, for the tables and columns of one task
+
+
 @kernel
 def select(
-    graph: Any,
-    blank: Any,
+    packed_clusters: tuple[Any, ...],
+    packed_beliefs: tuple[Any, ...],
     scaled: Floats,
     threshold: float,
-    allowances: Floats,
-    ceilings: Floats,
-    operations: float,
-    memory: float,
-    empty: Any,
+    packed_limits: tuple[Any, ...],
+    packed_strong: tuple[Any, ...],
     sized: Records,
 ) -> None:
-    """For each cluster that BP did not solve exactly, its strong pairs and the largest patch that it can afford."""
-    clusters, beliefs, strong = Clusters(*graph), Beliefs(*blank), Strong(*empty)
+    """Fill a `Strong` with the pairs whose strength is above `threshold`, and `sized` with each cluster's patch size.
+
+    Only clusters that have BP's answer without a proven error get any. `sized` (C,) of SIZED must come as zeros.
+    """
+    clusters, beliefs, strong = Clusters(*packed_clusters), Beliefs(*packed_beliefs), Strong(*packed_strong)
+    allowances, ceilings, operations, memory = PatchLimits(*packed_limits)
     count = signed(0)
     for side in range(2):
         for cluster in range(sized.size):
@@ -94,6 +121,10 @@ def _size(
     memory: float,
     sized: Records,
 ) -> None:
+    """Write into `sized[cluster]` the largest patch that fits the `allowance`, the `operations` and the `memory`.
+
+    `starts` are those of `Strong`. The cost has two parts: gathering each patch's members, and summing its tables.
+    """
     own, visits, links = sized[cluster], 0.0, 0.0
     for track in range(clusters.bounds[TRACKS, cluster], clusters.bounds[TRACKS, cluster + 1]):
         own["widest"] = max(own["widest"], signed(starts[track + 1] - starts[track]))
@@ -104,7 +135,8 @@ def _size(
     measurements = node_count(clusters, cluster, signed(MEASUREMENTS))
     for size in range(MIN_NEIGHBOURS, max(min(tracks - 1, MAX_NEIGHBOURS), MIN_NEIGHBOURS) + 1):
         steps = links + min(links * (1 + size / 4), float(tracks * measurements))
-        gathering, tables = (size + 1) * (100.0 * tracks + 3 * visits), steps * (size + 4) * (1 << size) / 50
+        gathering = (size + 1) * (_A_MEMBER * tracks + _A_VISIT * visits)
+        tables = steps * (size + 4) * (1 << size) / _TERMS_AN_OPERATION
         cells = LANES * (((own["widest"] + 2) << size) + (size + 1) * (own["widest"] + 1) * (size + SPARE_ROWS))
         costly = tables + min(gathering, allowance / 2) > allowance or gathering > _GATHERING * allowance
         if costly or tables + gathering > operations or 4.0 * cells > memory:

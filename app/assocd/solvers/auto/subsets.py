@@ -1,7 +1,9 @@
-"""Solve eight patches at once, one in each lane, over tables of the subsets of neighbours that are already served.
+"""Solve eight patches at once, one in each lane.
 
-A *column* is a measurement: a row for its clutter weight, and one for each neighbour's weight. Each neighbour's
-weights sum to 1 and no clutter weight is above 1, so no entry of a table exceeds its start.
+A *column* is a measurement: a row for its clutter weight, and one for each neighbour's weight. A *table* has an entry
+for each subset of the neighbours: the weight of the ways in which just those have made their choice, among the columns
+so far. Each neighbour's weights are scaled to sum to 1 and no clutter weight is above 1, so no entry of a table exceeds
+`_START`.
 """
 
 from typing import NamedTuple
@@ -16,22 +18,29 @@ from assocd.kernels.lanes import LANES, load, spread, store
 from assocd.solvers.auto.strong import SPARE_ROWS
 
 Singles = NDArray[np.float32]
-CLUTTER = 0
-_START = 2.0**60  # keeps small entries clear of underflow, which on some processors is very slow
+CLUTTER = 0  # the row of a column that holds its clutter weight
+# The factor on every table. It keeps small entries clear of underflow, which on some processors is very slow.
+_START = 2.0**60
 
 
 class Patches(NamedTuple):
-    """Column 0 holds each neighbour's weight for taking none. The centre's follow, and from `others` on the rest."""
+    """The columns and tables of eight patches. Each row of a column, and each entry of a table, is eight singles.
+
+    Column 0 holds each neighbour's weight for taking no column. The centre's measurements follow it.
+    """
 
     columns: Singles
     tables: Singles
-    stride: int  # of a column
-    others: int
+    stride: int  # the singles in one column
+    others: int  # the first column for the measurements that neighbours share, and the centre does not have
 
 
 @leaf
 def _take(tables: Singles, target: int, source: int, size: int, columns: Singles, column: int) -> None:
-    """target[S] = clutter * source[S] + the sum over b in S of weight[b] * source[S - b]. May work in place."""
+    """Add one column to a table over `size` neighbours. `target`, `source` and `column` are offsets, in singles.
+
+    target[S] = clutter * source[S] + the sum over b in S of weight[b] * source[S - b]. The target may be the source.
+    """
     rows = column + SPARE_ROWS * LANES
     clutter, first, second = load(columns, column), load(columns, rows), load(columns, rows + LANES)
     for block in range((1 << size - 2) - 1, -1, -1):
@@ -56,9 +65,10 @@ def _take(tables: Singles, target: int, source: int, size: int, columns: Singles
 
 @leaf
 def solve_lanes(patches: Patches, size: int, own: int, shared: int, weights: Singles) -> None:
-    """For `size` neighbours, `own` columns of the centre and `shared` others. Afterwards the columns are blank.
+    """Sum eight patches of `size` neighbours, which have `own` columns of the centre and `shared` other columns.
 
-    `weights` get the patch's weight without its centre, and then that without each of the centre's columns too.
+    Fills `weights` (1 + own, LANES), which is flat. Row 0 gets the total weight of the neighbours' joint events, and
+    row k the same without the centre's column k. Both carry the factor `_START` squared. The columns are left blank.
     """
     columns, tables, stride, others = patches
     full, zero, one = LANES << size, spread(tables, 0.0), spread(tables, 1.0)
@@ -100,7 +110,10 @@ def solve_lanes(patches: Patches, size: int, own: int, shared: int, weights: Sin
 
 @leaf
 def blank_columns(columns: Singles, first: int, last: int, stride: int) -> None:
-    """A blank column changes no table, and in a blank column 0 a missing neighbour takes none."""
+    """Reset the columns from the offset `first` up to `last`, so that a patch need not fill them all.
+
+    A blank column changes no table. In a blank column 0, every neighbour has the weight 1 for taking no column.
+    """
     for column in range(first, last, stride):
         value = spread(columns, 0.0 if column else 1.0)
         store(columns, column + CLUTTER, spread(columns, 1.0))
