@@ -1,4 +1,4 @@
-"""`assocd.Tracker`."""
+"""`assocd.Tracker`, which keeps a tracker's state between scans, and runs each step here or on a server."""
 
 import inspect
 import warnings
@@ -45,7 +45,8 @@ class Tracker:
         state: an earlier tracker's `state`, to go on from.
         client: an `assocd.client.Client`, whose server then does the work. Nothing is compiled or loaded here.
         limits: size and work limits in this process. A server has its own.
-        **keywords: the model's fields and the options, which are listed below.
+        **keywords: the model's fields and the options, which are listed below. With `time_limit_ms` and no
+            client, the kernels are compiled or loaded here, so that no scan waits for them.
     """
 
     def __init__(
@@ -69,7 +70,17 @@ class Tracker:
 
     @property
     def state(self) -> str | None:
-        """All that the tracker remembers, as text to keep or to send. None before the first scan."""
+        """All that the tracker remembers, as ASCII text to keep or to send. It is None before the first scan.
+
+        The text starts with a format number and ends with a checksum, which guards against accidents and is no
+        signature. Text that was cut or changed, or that passes the limits, is refused with an error at `/state`.
+
+        The model and the options are not in it. They may change, if the number of axes stays. Under another number of
+        modes, each track's modes start afresh.
+
+        In two dimensions it takes about 220 characters for each track, reported or not, and 160 more for each further
+        mode. It does not grow with the number of scans. A tracker without a client can also be copied or pickled.
+        """
         if isinstance(self._state, str):
             return self._state
         return None if self._state.time is None else encode_state(self._state)
@@ -88,7 +99,27 @@ class Tracker:
     ) -> Tracks:
         """Add one scan, and return the tracks after it. An error leaves the tracker as it was.
 
-        Each kind of the result's `warnings` is also issued once, as a `UserWarning`.
+        A flat list of `detections` is one detection or, where each detection is one number, all of them. Detections
+        that are ignored or merged do not change the indices of the others in the result's `matches`.
+
+        The result's `warnings` describe the input below. Each kind is also issued once, as a `UserWarning`.
+
+        Counted once:
+        - A scan with the time and content of its sensor's last one or, with `max_delay`, of any of its last 32. The
+          current tracks are returned. A scan without a `time` is never a repeat.
+        - Detections with the same position and class. The one with the highest score is kept.
+
+        Ignored:
+        - A detection with a score of 0, or a box with no area.
+        - A detection that is outside its sensor's view by over four standard deviations of its noise. One that is
+          outside by less brings no warning, and may continue a track, but starts none.
+
+        Used, but probably wrong:
+        - A gap of five lifetimes or more, where all tracks were new at the scan before. Check the unit of time.
+        - A scan with most of its detections outside `region` or the image. Check its size and unit.
+        - Angles that look like degrees: most bearings beyond 3 pi, a bearing's noise of 0.25 or more, or a heading such
+          as 90.
+        - A model with only `bearing` sensors and no track, since none can start.
         """
         scan = {"detections": detections, "time": time, "sensor": sensor}
         scan |= {"scores": scores, "classes": classes, "covariances": covariances, "origin": origin, "heading": heading}
@@ -106,7 +137,7 @@ class Tracker:
         return tracks
 
     def predict(self, time: float) -> Tracks:
-        """The tracks at a time no earlier than the last scan's, without matches. The tracker is not changed."""
+        """Return the tracks at `time`, no earlier than the newest scan's, without changing the tracker."""
         state = self._decode(self._state) if isinstance(self._state, str) else self._state
         time = read_time(time, "/time")
         if state.time is not None and time < state.time:
@@ -124,7 +155,7 @@ class Tracker:
 
 
 def split_keywords(keywords: Mapping[str, Any]) -> tuple[Fields, Fields]:
-    """The model as plain values, and the options as they were given."""
+    """Split a tracker's keywords into the model's fields, as plain values, and the options as they were given."""
     if "model" in keywords:
         raise InvalidProblemError.at("/model", "give its fields as keywords, as in Tracker(**model)")
     fields = present(keywords, MODEL.fields | OPTIONS, "/model")
@@ -133,6 +164,7 @@ def split_keywords(keywords: Mapping[str, Any]) -> tuple[Fields, Fields]:
 
 
 def check_client(client: object) -> None:
+    """Refuse a `client` that is neither None nor a synchronous client."""
     call = getattr(client, "update_tracks", None)
     if client is not None and (not inspect.ismethod(call) or inspect.iscoroutinefunction(call)):
         raise InvalidProblemError.at(
@@ -141,7 +173,10 @@ def check_client(client: object) -> None:
 
 
 def new_warnings(tracks: Tracks, told: set[str]) -> Iterator[str]:
-    """Those of a scan's warnings whose kind is not in `told`. Each kind is added once its warning has been issued."""
+    """Yield the scan's warnings whose kind is not in `told`, and add each kind once its warning has been issued.
+
+    A warning's kind is its text before the first colon.
+    """
     for warning in tracks.warnings:
         if (kind := warning.partition(":")[0]) not in told:
             yield warning
@@ -150,7 +185,7 @@ def new_warnings(tracks: Tracks, told: set[str]) -> Iterator[str]:
 
 @cache
 def load_step() -> Callable[..., tuple[State, Tracks, object]]:
-    """On first use, so that a tracker with a client never imports Numba."""
+    """Import the tracker's step on first use, so that a tracker with a client never imports Numba."""
     from assocd.pipeline.tracks import step
 
     return step

@@ -16,29 +16,48 @@ class Tracks:
     """
 
     time: Annotated[float, "The time at which the tracks are given: this scan's, or after a late one the newest."]
-    ids: Annotated[Integers, "n", int, "From 1, given when a track is first reported, and never reused."]
-    positions: Annotated[Floats, "n, d", "For boxes: the centre's x and y, the width and the height."]
+    ids: Annotated[
+        Integers,
+        "n",
+        int,
+        "Ids count from 1, in the order in which tracks are first reported, and are never reused. A track that falls "
+        "into doubt and recovers keeps its id.",
+    ]
+    positions: Annotated[
+        Floats,
+        "n, d",
+        "Each track's position, estimated from all its likely detections and not from its match alone. For boxes it "
+        "is the centre's x and y, the width and the height.",
+    ]
     velocities: Annotated[Floats, "n, d", "The change of each position in one unit of time."]
-    covariances: Annotated[Floats, "n, 2d, 2d", "Of the position and then the velocity."]
-    existence_probabilities: Annotated[Floats, "n", "That each track is a real target."]
+    covariances: Annotated[Floats, "n, 2d, 2d", "The covariance of each track's position and then its velocity."]
+    existence_probabilities: Annotated[Floats, "n", "The probability that each track is a real target."]
     matches: Annotated[
         Integers, "n", int, "Each track's detection, by its index in the scan as sent, or -1. None is used twice."
     ]
-    match_probabilities: Annotated[Floats, "n", "That the match came from the track; 0 where there is no match."]
-    boxes: Annotated[Floats | None, "n, 4", "For boxes: left, top, right and bottom."] = None
-    classes: Annotated[Integers | None, "n", int, "Once a scan has had classes: each track's, or -1."] = None
+    match_probabilities: Annotated[
+        Floats, "n", "The probability that the match came from the track; 0 where there is no match."
+    ]
+    boxes: Annotated[Floats | None, "n, 4", "For boxes: each track's left, top, right and bottom."] = None
+    classes: Annotated[
+        Integers | None, "n", int, "Each track's class, or -1. It is present once a scan has had classes."
+    ] = None
     log_likelihood: Annotated[
-        float | None, "Of this scan, given those before it. Absent where the method has no log_partition."
+        float | None,
+        "The log likelihood of this scan, given those before it. It rests on log_partition, so is absent where a "
+        "cluster was sampled, and too low where one was solved by BP.",
     ] = None
     error_estimate: Annotated[
         float | None, "How far an association probability of this scan may be from the exact one, as for marginals."
     ] = None
-    time_limit_reached: Annotated[bool | None, "With a time limit: it cut this scan's work short."] = None
-    warnings: Annotated[list[str], "warnings", str, "About input that was passed over, or that looks wrong."] = field(
-        default_factory=list
+    time_limit_reached: Annotated[bool | None, "Whether time_limit_ms cut this scan's work short."] = None
+    warnings: Annotated[list[str], "warnings", str, "Sentences about input that was ignored, or that looks wrong."] = (
+        field(default_factory=list)
     )
     mode_probabilities: Annotated[
-        Floats | None, "n, modes", "With several modes: that each track is in each, given that it exists."
+        Floats | None,
+        "n, modes",
+        "With several modes: the probability that each track is in each mode, given that it exists.",
     ] = None
 
 
@@ -47,5 +66,5 @@ class Tracks:
 class TracksAnswer:
     """The tracks after each scan of a request, and the state to go on from."""
 
-    results: Annotated[list[Tracks], "scans", Tracks, "One for each scan, in order."]
-    state: Annotated[str, "Send it with the next scans, unchanged. Its content is private."]
+    results: Annotated[list[Tracks], "scans", Tracks, "The tracks after each scan, in order."]
+    state: Annotated[str, "The tracker's state, to send unchanged with the next scans. Its content is private."]

@@ -1,4 +1,4 @@
-"""A table of detections is easily taken for weights: it too is numbers under a header."""
+"""Keep `assocd solve` from taking a table of detections for weights: both are numbers under a header."""
 
 import re
 from string import ascii_lowercase
@@ -23,11 +23,15 @@ _MEASURE = re.compile(
 _DETECTION = re.compile(r"(?:det(?:ection)?|meas(?:urement)?|plot|report|obs(?:ervation)?)(?:[ _.-]?id)?")
 _CORNERS = {"x1", "y1", "x2", "y2"}
 _TRACK = "To find its tracks, run assocd track on it."
-_WIDEST, _TALL = 100, 10
+_WIDEST, _TALL = 100, 10  # the most columns that a table of detections has, and the rows from which a table is tall
 
 
 def refuse_detections(header: Row, rows: int, flag: str) -> None:
-    """`x` and `y` might be the ids of two measurements, so by themselves they count only in a tall table."""
+    """Refuse a table whose header names the columns of detections. `rows` is its number of rows.
+
+    `x` and `y` might be the ids of two measurements, so by themselves they count only in a tall table. The message
+    offers `flag` as the way to have the table read as weights after all.
+    """
     if len(header.texts) > _WIDEST:
         return
     names = [text.lower() for text in header.texts]
@@ -46,7 +50,7 @@ def refuse_detections(header: Row, rows: int, flag: str) -> None:
 
 
 def refuse_boxes(rows: list[Row]) -> None:
-    """MOTChallenge's detections have no header. Their ids of -1 could be no linear weights."""
+    """Refuse MOTChallenge's detections, which have no header. Their ids of -1 cannot be linear weights."""
     rows = [row for row in rows[:_TALL] if row.end]
     if rows and all(is_motchallenge(row) and row.texts[1].startswith("-") for row in rows):
         raise FileError(

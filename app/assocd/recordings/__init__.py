@@ -40,7 +40,9 @@ def track(
         scans: in the order of their times, or late by up to the model's `max_delay`. Each is a mapping of the arguments
             of `Tracker.update`, or only an (m, d) array of detections.
         client: an `assocd.client.Client`, whose server then does the association.
-        limits: size and work limits in this process. `max_table_bytes` also bounds what is kept for smoothing.
+        limits: size and work limits in this process. `max_table_bytes` also bounds what is kept for smoothing: 3 kB
+            for each scan and, in two dimensions, about 200 bytes for each track in it. The first thousand scans show
+            whether the limit will be passed.
         **keywords: the model's fields and the options, as for `Tracker`.
 
     Returns:
@@ -68,7 +70,13 @@ def fit_model(
     """Find a model for a recording from its detections alone. The same scans always give the same model.
 
     Only a bounded sample of the scans is tracked, so the work hardly grows with the recording. Read the result: where
-    false returns persist they are taken for targets, and a `UserWarning` says so if the tracks look like that.
+    false returns persist they are taken for targets, and a `UserWarning` says so if many tracks are short and still.
+    Where false alarms crowd into a part of the region, `false_alarms` is the number that all of it would hold at that
+    density.
+
+    Each sensor that the scans name is fitted, except for a `bearing` sensor, which needs its `noise` and
+    `false_alarms`. The fit keeps, but never finds, `modes`, `max_delay`, the rates of hiding, and a sensor's `kind`,
+    view and `resolution`. It needs 8 detections at 3 different times.
 
     Args:
         scans, client, limits: as for `track`.

@@ -1,4 +1,4 @@
-"""Fitting a model as the library and the command both do it, on a `Runner`."""
+"""Fit a model to a recording, for `assocd.fit_model` and `assocd track`. The search is in `solvers/fitting/`."""
 
 from dataclasses import replace
 from itertools import count
@@ -21,12 +21,15 @@ from assocd.solvers.fitting.samples import Sample, take_sample
 from assocd.solvers.fitting.search import Search, count_passes
 from assocd.solvers.fitting.values import round_values
 
-_AS_READ = "time", "sensor", "scores", "classes", "covariances"
+_AS_READ = "time", "sensor", "scores", "classes", "covariances"  # a scan's fields that need no converting
 _ROUNDS = 2  # of estimating the noise of range and bearing: from tracks that ignore its shape, and from better ones
 
 
 def fit_scans(scans: list[Any], known: Fields, runner: Runner, watch: Watch = unwatched) -> tuple[Fields, list[str]]:
-    """A model that keeps the fields `known`, and warnings about the fit."""
+    """Fit the fields that `known` lacks. Return the whole model's fields, and warnings about the fit.
+
+    `runner` tracks the sample under each model that is tried, and `watch` is told the progress.
+    """
     if "boxes" in known:  # which has a default for every field
         read_scans(scans, read_model(known), runner)
         return known, []
@@ -38,10 +41,10 @@ def fit_scans(scans: list[Any], known: Fields, runner: Runner, watch: Watch = un
     sample = take_sample([scan.take(model.sensors[scan.sensor].view.holds(scan.points, scan.pose)) for scan in placed])
     # BP gives a likelihood however crowded a scan is, and the set fit would hardly change it.
     quick, passes = replace(runner, options={"method": "bp"}), count(1)
-    expected_passes = count_passes(sample) + 3  # widening comes after those that are counted
+    expected_passes = count_passes(sample) + 3  # for the progress bar. Widening the noises adds a few passes
 
     def search(sensors: list[Fields]) -> Search:
-        """With what is known of each sensor so far."""
+        """Set up a search for the model, given the fields that are known of each sensor so far."""
         sensors = list(map(_for_search, sensors))
         part, given = _as_sent(sample, model, sensors)
 
@@ -72,7 +75,7 @@ def fit_scans(scans: list[Any], known: Fields, runner: Runner, watch: Watch = un
 
 
 def _stand_in(known: Fields, scans: list[Any]) -> Model:
-    """Any model that has the known fields and the right size, which will do for reading scans."""
+    """Make a model for reading the scans: it has the known fields, the right number of axes, and fillers elsewhere."""
     sensors = []
     for index, sensor in enumerate(known["sensors"]):
         for name in NEEDED_BY_A_SENSOR if sensor.get("kind") == "bearing" else ():
@@ -91,7 +94,11 @@ def _lacks_polar_noise(sensor: Fields) -> bool:
 
 
 def _for_search(sensor: Fields) -> Fields:
-    """A sensor whose detections are already merged. It is one of position, unless it has a known polar noise."""
+    """Return a sensor's fields as the search takes them.
+
+    The sample's detections are already merged, so `resolution` is left out. A `range_bearing` sensor counts as one of
+    position until its noise is known.
+    """
     if sensor.get("kind") == "bearing":  # which has no scan in the sample
         return {"noise": 1.0, "false_alarms": 0.0}
     is_polar = sensor.get("kind") == "range_bearing" and "noise" in sensor
@@ -99,7 +106,10 @@ def _for_search(sensor: Fields) -> Fields:
 
 
 def _as_sent(sample: Sample, model: Model, sensors: list[Fields]) -> tuple[Sample, list[Fields]]:
-    """A sample that was read under `model`, as the search's `sensors` would have read it; and its scans' fields."""
+    """Convert a sample that was read under `model` for the search's `sensors`, which are from `_for_search`.
+
+    Returns the converted sample, and each of its scans as the arguments of `Tracker.update`.
+    """
     scans, fields = list[Scan](), list[Fields]()
     for scan in sample.scans:
         points, sensor = scan.points, model.sensors[scan.sensor]
@@ -123,7 +133,7 @@ def _sensors_of(scans: list[Any]) -> list[int]:
 
 
 def _count_axes(scans: list[Any], sensors: list[Fields]) -> int:
-    """From the first scan that has rows of positions, or of ranges and bearings."""
+    """Count the region's axes: 2 with a `range_bearing` sensor, or else the length of the first row of positions."""
     kinds = {index: sensor.get("kind") for index, sensor in enumerate(sensors)}
     if "range_bearing" in kinds.values():
         return 2

@@ -1,4 +1,4 @@
-"""Many scans through a tracker, in this process or on a server."""
+"""Take many scans through a tracker, in this process or on a server."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -18,7 +18,8 @@ from assocd.tracker import load_step
 if TYPE_CHECKING:
     from assocd.client import Client
 
-# The most in one request, unless one scan has more. Its answer is then well within a server's default limits.
+# A batch for a server is closed at this many scans, detections, or expected tracks in its answer. That keeps it well
+# within a server's default limits.
 _SCANS, _DETECTIONS, _TRACKS = 100, 1_000, 50_000
 
 
@@ -31,7 +32,7 @@ class Runner:
     options: Fields = field(default_factory=dict)
 
     def follow(self, model: Fields, scans: Iterable[Fields]) -> Iterator[Tracks]:
-        """The tracks after each scan. A list is sent to a server in batches, and other scans each as it comes."""
+        """Yield the tracks after each scan. A server gets a list in batches, and any other iterable scan by scan."""
         if self.client is not None:
             return self._follow_remotely(self.client, model, scans)
         return self._follow_here(model, scans)
@@ -68,7 +69,7 @@ class Runner:
 
 
 def renumbered(error: AssocdError, places: Sequence[int]) -> AssocdError:
-    """An error about some scans, with each named by its place in the whole recording."""
+    """Return `error` with each `/scans/i` replaced by `/scans/places[i]`, the scan's index in the whole recording."""
 
     def renamed(text: str) -> str:
         return re.sub(r"(?<=/scans/)\d+", lambda index: str(places[int(index[0])]), text)

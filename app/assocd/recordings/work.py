@@ -1,4 +1,4 @@
-"""Smoothing as the library and the command both do it, on a `Runner`."""
+"""Track and smooth a whole recording, for `assocd.track` and `assocd track`."""
 
 from collections.abc import Callable, Iterable, Mapping
 from itertools import count
@@ -17,12 +17,12 @@ from assocd.recordings.runner import Runner, renumbered
 from assocd.solvers.tracking.motion import check_order
 from assocd.solvers.tracking.smoothing import smooth
 
-Watch = Callable[[float], object]  # is told the share of the work that is done
+Watch = Callable[[float], object]  # a callback for progress, which takes the share of the work that is done
 
-EVERY_TRACK = {"confirm_above": 0.0}  # so that the filter reports each from its birth
-_BYTES_A_SCAN = 3_000  # of Python's objects, apart from their numbers
-_TYPICAL = 1_000  # scans, which show how much memory all will take
-_FILTERING = 0.7  # the share of the time, before smoothing
+EVERY_TRACK = {"confirm_above": 0.0}  # so that the filter reports every track from its birth
+_BYTES_A_SCAN = 3_000  # the memory of a scan's Python objects, apart from the numbers in their arrays
+_TYPICAL = 1_000  # after this many scans, their memory is extrapolated to the whole recording
+_FILTERING = 0.7  # the filter's share of the progress bar. Smoothing has the rest
 
 
 def unwatched(_share: float) -> None:
@@ -30,14 +30,14 @@ def unwatched(_share: float) -> None:
 
 
 def list_scans(given: Any) -> list[Any]:
-    """A caller's scans as mappings. One that is only an array is its detections."""
+    """Return a caller's scans as a list of mappings. A bare array is taken as a scan's detections."""
     if isinstance(given, Mapping | str | bytes) or hasattr(given, "columns") or not isinstance(given, Iterable):
         raise InvalidProblemError.at("/scans", 'must be a list of scans, such as [{"detections": [[1, 2]], "time": 0}]')
     return [scan if isinstance(scan, Mapping) else {"detections": scan} for scan in given]
 
 
 def track_scans(scans: list[Any], fields: Fields, runner: Runner, watch: Watch = unwatched) -> list[Tracks]:
-    """The smoothed tracks of each scan, under the model `fields`."""
+    """Track and smooth the scans under the model `fields`. Return each scan's tracks, in the order of `scans`."""
     model, results, held, ticks = read_model(fields), list[Tracks](), 0, count(1)
     check_length(len(scans), runner)
     order, shaped, checked = read_scans(scans, model, runner)
@@ -55,7 +55,7 @@ def track_scans(scans: list[Any], fields: Fields, runner: Runner, watch: Watch =
 
 
 def check_length(scans: int, runner: Runner) -> None:
-    """Refuse so many scans that they could not be smoothed, even without a track."""
+    """Refuse a number of scans that would pass the memory limit of smoothing even if they had no tracks."""
     _check_memory(_BYTES_A_SCAN * scans, runner)
 
 

@@ -36,6 +36,10 @@ def track_file(
     as_json: bool,
     **flags: Any,
 ) -> int:
+    """Run `assocd track` with its parsed arguments, and return the exit status.
+
+    `flags` holds the association's options, the model's fields and the fields of `Reading`, each None unless given.
+    """
     flags = {name: value for name, value in flags.items() if value is not None}
     options, values = ({name: flags.pop(name) for name in names if name in flags} for names in (OPTIONS, FLAGS))
     try:
@@ -71,7 +75,7 @@ def track_file(
 
 
 def _check_outputs(file: str, *names: str | None) -> None:
-    """Before the work, which may be long."""
+    """Refuse output files that cannot be written or that would replace the input, before any long work."""
     for path in (Path(name) for name in names if name is not None):
         if os.path.isdir(path) or not os.path.isdir(path.parent):
             raise InvalidProblemError(f"{path}: cannot be written; name a file in a folder that exists")

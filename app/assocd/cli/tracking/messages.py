@@ -17,8 +17,8 @@ from assocd.inputs.tracking.arguments import OPTIONS
 from assocd.recordings.work import Watch
 from assocd.tracker import new_warnings
 
-_BAR_DELAY = 1  # seconds
-# A tracker's advice, and the command's in its place.
+_BAR_DELAY = 1  # seconds of work before a progress bar appears
+# Patterns of the tracker's advice, and what the command says in their place.
 _ADVICE = {
     "split the recording": "give --live, split the file",
     "give the range first, and then the bearing": "noise cannot make one so negative, so correct or delete it",
@@ -46,13 +46,13 @@ def tell_notes(reader: ScanReader) -> None:
 
 
 def tell_warnings(scan: FileScan, tracks: Tracks, told: set[str]) -> None:
-    """Each kind once. A row that one names is not the file's, so is left out."""
+    """Print each kind of a scan's warnings once. Their row numbers are the scan's and not the file's, so are cut."""
     for warning in new_warnings(tracks, told):
         tell(f"warning: at time {scan.given_time}, {_advise(re.sub(': row .*', '', warning))}")
 
 
 def explain(error: AssocdError, name: str, scan_at: Callable[[int], FileScan]) -> str:
-    """An error in tracking the file `name`. `scan_at` gives the scan that has an index."""
+    """Reword an error about the file `name` in terms of its lines and of flags. `scan_at` finds a scan by its index."""
 
     def name_scan(match: re.Match[str]) -> str:
         scan = scan_at(int(match[1]))
@@ -65,7 +65,7 @@ def explain(error: AssocdError, name: str, scan_at: Callable[[int], FileScan]) -
 
 
 def with_flags(message: str) -> str:
-    """A message with flags in place of fields: in its pointer, and in its advice to set or to give some."""
+    """Replace the names of fields by their flags, in a message's pointer and in its advice."""
     names = "|".join([*FLAGS, *OPTIONS])
 
     def as_flags(advice: re.Match[str]) -> str:
@@ -86,7 +86,7 @@ def _advise(message: str) -> str:
 
 @contextmanager
 def progress(work: str, is_wanted: bool = True) -> Iterator[Watch]:
-    """A bar, on a terminal, for work that is not over at once."""
+    """Yield a callback that draws a progress bar named `work`, if standard error is a terminal and the work lasts."""
     shape = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
     is_shown = is_wanted and has_screen()
     with tqdm(desc=work, total=1, bar_format=shape, delay=_BAR_DELAY, leave=False, disable=not is_shown) as bar:

@@ -17,11 +17,11 @@ from assocd.wire.decoding import parse
 from assocd.wire.limits import RequestLimits
 
 FLAGS = [name for name in SENSOR_MODEL.fields | MODEL.fields if name not in ("sensors", "kind")]
-_MOTIONS = {"velocity_walk", "modes"}  # of which a model has one
+_MOTIONS = {"velocity_walk", "modes"}  # a model has only one of these
 
 
 def load_model(name: str, limits: RequestLimits) -> Fields:
-    """The fields in a file, each checked by itself."""
+    """Read a saved model, and check each field by itself. The model may be incomplete."""
     try:
         with open_content(name, limits.max_body_bytes, limits.max_body_values) as content:
             text = decode_text(content.body, None).encode(errors="replace")
@@ -34,7 +34,7 @@ def load_model(name: str, limits: RequestLimits) -> Fields:
 
 
 def override(model: Fields, flags: Fields) -> Fields:
-    """The model with the values of the flags that were given."""
+    """Return the model with the flags' values in place of its own. `modes` and `velocity_walk` replace each other."""
     flags = dict(flags)
     if flags.keys() >= _MOTIONS:
         raise InvalidProblemError.at("/model/modes", "takes the place of velocity_walk; give one of the two")
@@ -61,26 +61,29 @@ def sensor_of(model: Fields) -> Fields:
 
 
 def kind_of(model: Fields, flags: Fields) -> str | None:
-    """The kind of sensor that a saved model is for, if it shows one. Its noise shows the default, unless replaced."""
+    """Return the kind of sensor that a saved model is for, or None if it could be for any.
+
+    A sensor that has a `noise` but no `kind` is one of position, unless a flag replaces that noise.
+    """
     sensor = sensor_of(model)
     return sensor.get("kind") or ("position" if "noise" in sensor and "noise" not in flags else None)
 
 
 def is_whole(model: Fields) -> bool:
-    """Whether a tracker can run on it, so that nothing need be fitted."""
+    """Whether a model has every field that a tracker requires, so that nothing is fitted."""
     names = model.keys() | ({"velocity_walk"} if "modes" in model else set())
     return "boxes" in model or (names >= set(NEEDED) and sensor_of(model).keys() >= set(NEEDED_BY_A_SENSOR))
 
 
 def as_json(model: Fields) -> str:
-    """One field to a line, a sensor's too."""
+    """Format a model as JSON, with each field of the model and of its sensor on one line."""
     text = json.dumps(_plain(model), indent=2)
     text = re.sub(r"\[[^{}\":]*\]", lambda numbers: json.dumps(json.loads(numbers[0])), text)
     return text + "\n"
 
 
 def as_flags(model: Fields, but: Fields) -> str:
-    """The flags that would give the model's values, but for those that a second model has."""
+    """Format a model as the flags that would give it, leaving out the fields that the model `but` has."""
     words, left_out = [], _flatten(but)
     for name, value in _flatten(model).items():
         if name in FLAGS and name not in left_out:
@@ -110,7 +113,7 @@ def _leaves(value: Any) -> Iterator[Any]:
 
 
 def _plain(value: Any) -> Any:
-    """With a list of one number as that number."""
+    """Replace each list of one number by that number, throughout `value`."""
     if isinstance(value, dict):
         return {name: _plain(each) for name, each in value.items()}
     if isinstance(value, list):

@@ -37,6 +37,7 @@ class Writer:
             print_text(",".join(["time", "id", *names, *rest]))
 
     def write(self, scan: FileScan, tracks: Tracks) -> None:
+        """Print a scan's tracks. Those after a late scan are printed with the newest time."""
         if self._newest is not None and scan.time < self._newest.time:  # a late scan's tracks are of the newest time
             scan = scan._replace(given_time=self._newest.given_time, time=self._newest.time)
         self._newest = scan
@@ -68,6 +69,7 @@ class Writer:
         return lines
 
     def _as_boxes(self, scan: FileScan, tracks: Tracks) -> list[str]:
+        """Format the tracks as MOTChallenge's rows: frame, id, left, top, width, height, confidence, and three -1s."""
         assert tracks.boxes is not None
         boxes = np.hstack([tracks.boxes[:, :2], tracks.positions[:, 2:]]).tolist()
         return [
@@ -76,7 +78,12 @@ class Writer:
         ]
 
     def _as_document(self, scan: FileScan, tracks: Tracks) -> dict[str, object]:
-        """A result of the route, with the file's own times, rows and classes."""
+        """Return a line of --json: the fields of `Tracks`, with the file's own `time` and `classes`.
+
+        `rows` holds the file's row of each track's detection, or -1. For latitudes and longitudes it adds `latitudes`
+        and `longitudes`, and `velocities` are east and north, while `positions` and `covariances` stay in the
+        projection's metres.
+        """
         document = {name: value for name, value in vars(tracks).items() if value is not None}
         document["rows"] = _rows(scan, tracks)
         document["matches"] = np.append(scan.rows.argsort().argsort(), NO_MATCH)[tracks.matches]
@@ -100,7 +107,10 @@ def _rows(scan: FileScan, tracks: Tracks) -> list[int]:
 
 
 def _as_cell(text: str) -> str:
-    """Text from the input, so that no spreadsheet takes it for a formula, and no terminal acts on it."""
+    """Make the input's text safe as a CSV cell.
+
+    Control characters are escaped, and text that a spreadsheet would take for a formula gets a `'` before it.
+    """
     text = printable(text)
     if text.startswith(("=", "+", "-", "@")) and not is_number(text):
         text = "'" + text

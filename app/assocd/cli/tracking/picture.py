@@ -18,9 +18,9 @@ from assocd.core.views import Pose
 from assocd.files.recordings.scans import FileScan, ScanReader
 
 _COLOURS = np.delete(colormaps["tab10"](range(10)), 7, axis=0)  # grey is for the detections that no track used
-_MOST_NAMED = 100  # tracks
-_ROOM_FOR_A_NAME = 0.02  # of the picture
-_MOST_AS_VECTORS = 20_000  # detections
+_MOST_NAMED = 100  # with more tracks than this, none is labelled with its id
+_ROOM_FOR_A_NAME = 0.02  # the least distance between labels, as a share of the picture
+_MOST_AS_VECTORS = 20_000  # with more detections than this, they are drawn small and as a bitmap
 
 
 class Picture:
@@ -46,6 +46,7 @@ class Picture:
             self._paths[name].append(place)
 
     def _on_paper(self, positions: Floats, time: float) -> Floats:
+        """Return the (n, 2) points to draw: the first two axes, or the time since the first scan and the one axis."""
         assert self._first is not None
         if positions.shape[1] > 1:
             return positions[:, :2]

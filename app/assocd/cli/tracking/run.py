@@ -36,22 +36,24 @@ from assocd.wire.limits import RequestLimits
 if TYPE_CHECKING:
     from assocd.cli.tracking.picture import Picture
 
-_FEW_GOOD = 0.02  # of the boxes
+_FEW_GOOD = 0.02  # a warning is given if less than this share of the boxes can start a track
 
 
 @dataclass
 class Run:
+    """One run's arguments, and the counts that it keeps for its last message."""
+
     file: str
     reading: Reading
-    known: Fields  # of the model
-    sensor_kind: str | None  # that a saved model is for
+    known: Fields  # the model's fields that the user gave
+    sensor_kind: str | None  # the kind of sensor that a saved model is for
     limits: RequestLimits
     is_live: bool
     as_json: bool
-    model_file: str | None  # to be written
+    model_file: str | None  # from --save-model
     picture: "Picture | None"
-    scans: list[FileScan] | None = None  # of a whole file
-    latest: FileScan | None = None  # of a pipe
+    scans: list[FileScan] | None = None  # all the scans of a file; None for a pipe that is followed
+    latest: FileScan | None = None  # the last scan of a pipe
     last_id: int = 0
     detections: int = 0  # in the scans that have been written
     matches: int = 0
@@ -61,7 +63,7 @@ class Run:
         return "standard input" if self.file == "-" else self.file
 
     def scan_at(self, index: int) -> FileScan:
-        """The scan that an error names. In a pipe, that is the one that came last."""
+        """Return the scan that an error names by `index`. In a pipe, that is the scan that came last."""
         scan = self.scans[index] if self.scans else self.latest
         assert scan is not None
         return scan
@@ -110,7 +112,7 @@ class Run:
         return reader, scans
 
     def _find_model(self, reader: ScanReader, runner: Runner) -> tuple[Fields, Model]:
-        """What the user gave and whatever else a tracker needs: as fields, and checked, with its defaults."""
+        """Complete the user's model, by fitting if need be, and report it. Return its fields and the checked model."""
         self._check_sensor(reader)
         model, scans, doubts = self.known, [scan.fields for scan in self.scans or ()], list[str]()
         if reader.table.kind == "polar":
@@ -190,6 +192,7 @@ class Run:
 
 
 def _doubt_scores(scans: list[Fields]) -> list[str]:
+    """Return a warning if hardly any box has a score that can start a track."""
     scores = np.concatenate([[], *(scan["scores"] for scan in scans if "scores" in scan)])
     if np.count_nonzero(scores >= STARTING_SCORE) >= _FEW_GOOD * scores.size:
         return []

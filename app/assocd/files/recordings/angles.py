@@ -1,4 +1,4 @@
-"""What a column's name says about its bearings. Their values are never asked: small degrees look like radians."""
+"""Find the unit of bearings from their column's name. Values cannot show it: small degrees look like radians."""
 
 import math
 import re
@@ -25,7 +25,7 @@ class Angles(NamedTuple):
 
     @property
     def heading(self) -> float:
-        """The direction of bearing 0, as a scan gives it."""
+        """The direction of bearing 0, in radians from x toward y: a scan's `heading`."""
         return math.pi / 2 if self.is_compass else 0.0
 
     def describe(self) -> str:
@@ -33,7 +33,7 @@ class Angles(NamedTuple):
         return f"{'degrees' if self.in_degrees else 'radians'} {way}"
 
     def convert(self, bearings: Floats) -> Floats:
-        """To radians from the heading, counted from x toward y."""
+        """Convert a file's bearings to radians from `heading`, turning from x toward y."""
         bearings = -bearings if self.is_compass else bearings
         return signed_angles(bearings * (math.pi / 180)) if self.in_degrees else bearings
 
@@ -42,7 +42,10 @@ ANGLES = {"radians": Angles(False, False), "degrees": Angles(True, False), "comp
 
 
 def find_angles(name: str) -> Angles | None:
-    """None unless a column's name gives the unit, and has nothing else that might change it, as `mrad` or `deg*10`."""
+    """Return the convention that a column's name gives, as in `az_rad`, `bearing [deg]` or `bearing_true`.
+
+    It is None if the name has no unit, or has anything else that might change the unit, such as `mrad` or `deg*10`.
+    """
     words = _qualifiers(name)
     if not re.fullmatch(f"(?:{_KNOWN})+", words):
         return None
@@ -56,7 +59,7 @@ def has_other_unit(name: str) -> bool:
 
 
 def _qualifiers(name: str) -> str:
-    """A name without its punctuation, and without its word for a bearing, or else its first word."""
+    """Strip a name of its punctuation and of its word for a bearing or, if it has none, of its first word."""
     name = normalize("NFKC", re.sub(_DEGREE_SIGN, " deg", name[:100])).casefold()
     rest, count = re.subn(_BEARING, "", re.sub(r"[][\s_.,/()-]", "", name))
     return rest if count else re.sub(r"^(?!compass|true|mag)[^\W_]+|[][\s_.,/()-]", "", name)

@@ -13,11 +13,11 @@ from assocd.files.recordings.angles import BEARING_NAMES
 
 Kind = Literal["points", "geographic", "boxes", "polar"]
 
-HEAD = 100  # lines, in which the header must be
+HEAD = 100  # the header must be within this many lines
 _OF = "(?:position|pos|center|centre|centroid|location|coord|coordinate|p|c)"
 _BOX = "(?:bb|bbox|box)?"
 _LENGTH = "(?:[kcm]?m|(?:kilo)?met(?:er|re)s|nmi?|mi|(?:nautical)?miles|yds?|yards|ft|feet)?"
-# Of names without their case, their unit, and anything that is no letter or digit.
+# Each role's pattern. It is matched to a name in lower case, without its unit and with only its letters and digits.
 _NAMES = {
     "frame": "(?:frame|scan|step)(?:id|no|nr|idx|index|num|number)?",
     "time": "(?:unix|utc|gps|scan)?time(?:stamp)?|(?:base)?datetime|ts?|utc|epoch|seconds|positiont",
@@ -55,10 +55,8 @@ _POSITIONS: tuple[tuple[Kind, tuple[str, ...]], ...] = (
     ("boxes", ("left", "top", "width", "height")),
     ("polar", _POLAR),
 )
-_CENTRED: tuple[Kind, tuple[str, ...]] = (
-    "boxes",
-    ("x", "y", "width", "height"),
-)  # only if the user says: x may be a corner
+# Boxes by their centres. These are taken only if the user names the columns, since x and y might be a corner.
+_CENTRED: tuple[Kind, tuple[str, ...]] = "boxes", ("x", "y", "width", "height")
 _AXES = {axis for _, axes in _POSITIONS for axis in axes}
 _NO_HEADER = Row(0, [])
 _MOTCHALLENGE = {"frame": 0, "left": 2, "top": 3, "width": 4, "height": 5, "score": 6}
@@ -66,7 +64,7 @@ _EXAMPLE = "as in --columns time=NAME,x=NAME,y=NAME"
 
 
 class Table(NamedTuple):
-    """Where a file has what."""
+    """A file's layout: its separator, its header, and the role of each column that is used."""
 
     separator: str
     header: Row  # without a header, it has no cells, and its line is 0
@@ -81,7 +79,11 @@ class Table(NamedTuple):
 
 
 def find_table(lines: list[str], named: Mapping[str, str], separator: str | None, decimal: str | None) -> Table:
-    """From a file's first lines. `named` gives roles the names or the numbers of their columns, or "" for none."""
+    """Find a file's layout from its first `lines`.
+
+    `named` is from `--columns`. It maps a role to a column's name, to its number from 1, or to "" for no column. A
+    `separator` or `decimal` of None is found from the lines.
+    """
     headers = [(header, mark, _match(header, named)) for header, mark in _possible_headers(lines, separator)]
     # A header has the most roles. A title may have some, but only as words, so spaces are the last separator tried.
     header, mark, roles = max(headers, key=lambda each: min(len(each[2]), 3), default=(_NO_HEADER, "", {}))
@@ -106,7 +108,10 @@ def find_table(lines: list[str], named: Mapping[str, str], separator: str | None
 
 
 def is_motchallenge(row: Row) -> bool:
-    """A frame, an id, a box and perhaps more. The id is -1 in detections, and rows of truth have 9 or 10 cells."""
+    """Whether a row has MOTChallenge's layout: a frame, an id, a box and perhaps more numbers.
+
+    In a file of detections the id is -1. A row of ground truth has a real id, and 9 or 10 cells.
+    """
     if not 6 <= row.end <= 10 or read_whole(row.texts[0]) is None or not all(map(is_number, row.texts[: row.end])):
         return False
     name = row.texts[1]
@@ -120,7 +125,10 @@ def names_detections(header: Row) -> bool:
 
 
 def _possible_headers(lines: list[str], separator: str | None) -> Iterable[tuple[Row, str]]:
-    """Each line that is above the numbers, split by each separator. NumPy writes a header as a comment."""
+    """Yield each line that is mostly words, as split by each separator, with that separator.
+
+    A leading comment mark is dropped, since NumPy writes a header as a comment.
+    """
     for mark in separator or SEPARATORS:
         for number, line in enumerate(islice(lines, HEAD), 1):
             for row in split_lines([re.sub("^(?:[#%]+|//) *", "", line)], mark, False, number):
@@ -129,14 +137,14 @@ def _possible_headers(lines: list[str], separator: str | None) -> Iterable[tuple
 
 
 def _split_unit(name: str) -> tuple[str, str]:
-    """A column's name as `_NAMES` has it, and its unit."""
+    """Split a column's name into the name itself, in the form that `_NAMES` matches, and its unit."""
     name = name.casefold()
     unit = _UNIT.search(name)
     return re.sub(r"[\W_]", "", name[: unit.start()] if unit else name), (unit[1] or unit[2] or "") if unit else ""
 
 
 def _match(header: Row, named: Mapping[str, str]) -> dict[str, list[int]]:
-    """The columns that may have each role. A role that the user named has only that column, which has no other."""
+    """Map each role to the columns that may have it. A column that the user named has only the role given."""
     roles: dict[str, list[int]] = {}
     for role, name in named.items():
         exact = [column for column, text in enumerate(header.texts) if name and text == name]
@@ -157,6 +165,7 @@ def _match(header: Row, named: Mapping[str, str]) -> dict[str, list[int]]:
 
 
 def _make_table(separator: str, header: Row, roles: dict[str, list[int]], named: Mapping[str, str]) -> Table:
+    """Choose the time and the position among the `roles` that were found, and refuse a header that lacks either."""
     chosen = {role for role, name in named.items() if name}
     if missing := sorted(chosen - roles.keys()):
         raise _fault(header, f"has no column {brief(named[missing[0]])}; correct --columns, or number the columns")
@@ -178,6 +187,7 @@ def _make_table(separator: str, header: Row, roles: dict[str, list[int]], named:
 
 
 def _choose_position(header: Row, roles: dict[str, list[int]], chosen: set[str]) -> tuple[Kind, tuple[str, ...]]:
+    """Return the kind of position and the roles that give it. `chosen` are the roles that the user named."""
     offered = (*_POSITIONS, _CENTRED) if chosen >= {"x", "width"} else _POSITIONS
     complete = [(kind, axes) for kind, axes in offered if roles.keys() >= set(axes)]
     if wanted := chosen & _AXES:
@@ -197,7 +207,7 @@ def _choose_position(header: Row, roles: dict[str, list[int]], chosen: set[str])
 
 
 def _describe_lack(header: Row, wanted: set[str]) -> str:
-    """Why there is no position, where the user has named the roles `wanted`."""
+    """Explain why a header has no position. `wanted` are the roles of a position that the user named."""
     names = [_split_unit(text)[0] for text in header.texts if len(text) < 100]
     polar = {role for role in _POLAR if role in wanted or any(re.fullmatch(_NAMES[role], name) for name in names)}
     if len(polar) == 1 and wanted <= polar:

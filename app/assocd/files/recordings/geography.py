@@ -12,7 +12,8 @@ class Plane:
     """An azimuthal equidistant projection, centred on the (n, 2) latitudes and longitudes that it is made from.
 
     At its centre x is east and y is north. The centre is a median of directions, so the date line and the poles are
-    ordinary places, and a wild point does not move it.
+    ordinary places, and a wild point does not move it. Lengths are at most 2% too long within 2,000 km of the centre,
+    and 11% within 5,000 km.
     """
 
     def __init__(self, degrees: Floats) -> None:
@@ -24,12 +25,15 @@ class Plane:
         self._counts_to_360 = False
 
     def to_metres(self, degrees: Floats) -> Floats:
-        """To a tenth of a millimetre, so that the last bits of a machine's sines decide no ties."""
+        """Project (n, 2) latitudes and longitudes to x and y in metres.
+
+        They are rounded to 0.1 mm, so that the last bits of a machine's sines decide no ties.
+        """
         self._counts_to_360 |= bool((degrees[:, 1] > 180).any())
         return np.column_stack(self._projection(degrees[:, 1].tolist(), degrees[:, 0].tolist())).round(4)
 
     def to_degrees(self, positions: Floats, velocities: Floats) -> tuple[Floats, Floats]:
-        """The (n, 2) latitudes and longitudes, and the velocities toward the east and the north of each place."""
+        """Convert (n, 2) positions to latitudes and longitudes, and their velocities to local east and north."""
         speeds = np.hypot(*velocities.T)[:, None]
         ahead = positions + velocities / np.where(speeds > 0, speeds, 1)  # by one metre
         here, there = (self._projection(x, y, inverse=True) for x, y in (positions.T.tolist(), ahead.T.tolist()))

@@ -1,4 +1,4 @@
-"""From a table's rows to scans. Rows of one time are one scan."""
+"""Turn a table's rows into scans. The rows of one time are one scan."""
 
 import math
 import re
@@ -28,7 +28,7 @@ from assocd.solvers.tracking.motion import check_order
 
 _SENSOR = re.compile("sensor[ _]?(id)?", re.IGNORECASE)
 _ELEVATION = re.compile(r"el(?:ev(?:ation)?)?(?:angle|deg|rad|[\W_]|$)", re.IGNORECASE)
-_NO_POSITION = 91, 181  # as AIS writes it
+_NO_POSITION = 91, 181  # the latitude and the longitude by which AIS says that it has no position
 
 
 @dataclass(frozen=True)
@@ -41,14 +41,16 @@ class Reading:
     encoding: str | None = None
     dates: str | None = None
     angles: str | None = None
-    axes: int | None = None  # of the model's region
+    axes: int | None = None  # the number of axes of the model's region
     max_delay: float = 0  # the model's
 
 
 class FileScan(NamedTuple):
+    """A scan, and where in the file it came from."""
+
     fields: dict[str, Any]  # the arguments of `Tracker.update`
-    given_time: str
-    time: float  # that as a number, in seconds for a date. The tracker's differs for boxes, where it counts frames
+    given_time: str  # as the file has it
+    time: float  # `given_time` as a number, in seconds for a date. For boxes, the time in `fields` counts frames
     rows: Integers  # of each detection, counting the file's data rows from 0
     lines: Integers  # of each detection, counting from 1
 
@@ -75,7 +77,11 @@ class ScanReader:
         self.angles = self._settle_angles(reading.angles)
 
     def read(self, rows: list[Row]) -> Iterator[FileScan]:
-        """The scans of some data rows in any order, with an empty one for each frame that has no row."""
+        """Yield the scans of some data rows, by time, with an empty scan for each frame that has no row.
+
+        Boxes move by frames. If they have times instead, the median gap between those counts as one frame; in a pipe,
+        every gap does.
+        """
         self._drop_flat_axis(rows)
         self._check_sensors(rows)
         texts = {role: self._column(rows, role) for role in self.table.columns}
@@ -112,7 +118,10 @@ class ScanReader:
             yield FileScan(fields, given_times[first], time, first_row + used, lines[used])
 
     def _check_delay(self, time: float, given: str, line: int, counts_gaps: bool) -> None:
-        """Refuse a pipe's row that is too late. Where each gap counts as a frame, a late row has no frame."""
+        """Refuse a pipe's row that is later than `max_delay` allows. `given` is its time as written.
+
+        With `counts_gaps`, for boxes that have no frame numbers, no row may be late, since it would have no frame.
+        """
         try:
             check_order(self._last_time, time, 0 if counts_gaps else self._max_delay, "")
         except InvalidProblemError:
@@ -126,13 +135,13 @@ class ScanReader:
             ) from None
 
     def _empty_frames(self, frame: float) -> list[int]:
-        """The frames that have had no row, and for which one would be too late after this frame's."""
+        """Return the frames that count as empty once `frame` has come: they have no row, and one would be too late."""
         absent = [*self._awaited, *range(int(self._last_time) + 1, int(frame))]
         self._awaited = [each for each in absent if each != frame and frame - each <= self._max_delay]
         return [each for each in absent if frame - each > self._max_delay]
 
     def _settle_angles(self, given: str | None) -> Angles | None:
-        """From the value of --angles, or else from the header."""
+        """Decide how bearings are written: from `given`, the value of --angles, or else from the header."""
         table = self.table
         if table.kind != "polar":
             if given:
@@ -158,7 +167,7 @@ class ScanReader:
         return angles
 
     def _column(self, rows: list[Row], role: str) -> list[str]:
-        """A role's texts. Several columns may have one role, if they hold the same."""
+        """Return each row's text for a role. Several columns may have one role only if their texts are the same."""
         first, *others = self.table.columns[role]
         if short := next((row for row in rows if len(row.texts) <= first and role != "class"), None):
             raise FileError(
@@ -183,7 +192,7 @@ class ScanReader:
         self.table = self.table._replace(columns=columns, axes=tuple(filter(columns.__contains__, self.table.axes)))
 
     def _drop_flat_axis(self, rows: list[Row]) -> None:
-        """Programs write a z for flat images too."""
+        """Leave out a z that never changes, as programs write for flat images, or that the model has no axis for."""
         if "z" not in self.table.axes or self._axes == 3:
             return
         if not (varies := len(set(self._column(rows, "z"))) > 1) or self._axes:
@@ -192,6 +201,7 @@ class ScanReader:
             self._drop("z")
 
     def _check_sensors(self, rows: list[Row]) -> None:
+        """Warn if a column names several sensors, since all rows are taken as one sensor's."""
         for column, name in enumerate(self.table.header.texts if self._is_whole else ()):
             if _SENSOR.fullmatch(name) and len({row.cell(column).text for row in rows}) > 1:
                 self.notes.append(
@@ -200,7 +210,7 @@ class ScanReader:
                 )
 
     def _read_numbers(self, rows: list[Row], role: str, texts: list[str]) -> Floats:
-        """NaN stands for a missing value."""
+        """Read a role's texts as numbers, with NaN for a missing value."""
         values = {}
         for text in dict.fromkeys(texts):
             value = read_number(text, self._decimal or "point")
@@ -211,7 +221,7 @@ class ScanReader:
         return np.array([values[text] for text in texts])
 
     def _read_times(self, rows: list[Row], texts: dict[str, list[str]]) -> tuple[list[str], Floats]:
-        """Each row's time as it was given, and as a number."""
+        """Return each row's time as it was written, and as a number."""
         role = next(filter(texts.__contains__, ("frame", "time", "date")))
         given, column = texts[role], self.table.columns[role][0]
         numbers = sum(map(is_number, distinct := list(dict.fromkeys(given))))
@@ -242,6 +252,7 @@ class ScanReader:
         return given, np.array(list(map(dict(zip(distinct, seconds)).__getitem__, given)))
 
     def _check_frames(self, rows: list[Row], frames: Floats, column: int) -> None:
+        """Refuse frame numbers that are not whole or span too many frames, and warn if only every k-th has rows."""
         as_time = f"give --columns time={column + 1}"
         if (is_broken := (frames % 1 > 0) | (np.abs(frames) > 2**53)).any():
             raise rows[is_broken.argmax()].cell(column).fault(f"is no frame's number; if it is a time, {as_time}")
@@ -260,7 +271,7 @@ class ScanReader:
             )
 
     def _read_points(self, rows: list[Row], texts: dict[str, list[str]]) -> tuple[Floats, Flags]:
-        """The (n, d) detections as a tracker takes them, and the rows that have one."""
+        """Return the (n, d) detections as a tracker takes them, and (n,) flags for the rows that have a position."""
         points = np.column_stack([self._read_numbers(rows, axis, texts[axis]) for axis in self.table.axes])
         has_position = np.asarray(~np.isnan(points).any(axis=1))
         if "width" in self.table.axes:
@@ -292,13 +303,17 @@ class ScanReader:
         return points, has_position
 
     def _doubt(self, rows: list[Row], role: str, is_odd: Flags, remark: str) -> None:
-        """Note the first odd cell of a role."""
+        """Add `remark` to the notes, for the first cell that `is_odd` flags. Each role gets at most one such note."""
         if is_odd.any() and role not in self._doubted:
             self._doubted.add(role)
             self.notes.append(rows[is_odd.argmax()].cell(self.table.columns[role][0]).fault(remark).detail)
 
     def _read_scores(self, rows: list[Row], texts: dict[str, list[str]], has_position: Flags) -> dict[str, Floats]:
-        """None of them is used unless all are probabilities. In a pipe, that cannot be known in time."""
+        """Return the rows' scores as a scan's field, or no field if they are not to be used.
+
+        A whole file's are not used if any is outside 0 to 1, or if they are of points and all the same. In a pipe,
+        earlier scores have already been used, so one outside 0 to 1 is an error.
+        """
         if "score" not in texts:
             return {}
         if self._is_whole and self.table.kind != "boxes" and len(set(texts["score"])) == 1:
@@ -317,6 +332,7 @@ class ScanReader:
         return {}
 
     def _read_class(self, rows: list[Row], text: str) -> int:
+        """Return the number that stands for a class's text. An empty cell and -1 match any class."""
         if text not in self._class_numbers:
             if not text.isprintable():
                 self._find(rows, ["class"], text).check_decoded()

@@ -1,4 +1,4 @@
-"""The scans of a whole file, or of a pipe as they come."""
+"""Read the scans of a whole file, or of a pipe as they come. Each comes with the `ScanReader` that describes it."""
 
 import io
 import re
@@ -20,7 +20,7 @@ from assocd.files.size_checks import check_rows
 
 
 def read_file(name: str, reading: Reading, limits: Limits, max_bytes: int) -> tuple[ScanReader, list[FileScan]]:
-    """`-` is standard input. The rows may be in any order."""
+    """Read all the scans of a file, whose rows may be in any order. The name `-` is standard input."""
     with open_content(name, max_bytes, max_bytes // 8) as content:
         if content.kind != "csv":
             raise FileError("is not a table; give CSV with a time and a position in each row, or use assocd.track")
@@ -39,7 +39,10 @@ def read_file(name: str, reading: Reading, limits: Limits, max_bytes: int) -> tu
 
 
 def follow_pipe(name: str, reading: Reading, limits: Limits, max_bytes: int) -> tuple[ScanReader, Iterator[FileScan]]:
-    """Each scan is given once a row of another time has come, or the pipe has closed."""
+    """Read a pipe's header, and return an iterator over its scans. `max_bytes` bounds each line.
+
+    A scan is yielded once a row of another time has come, or the pipe has closed.
+    """
     decode_text(b"x", reading.encoding)  # refuses a name that is not known
     lines, head = follow_lines(name, reading.encoding, max_bytes), list[str]()
     for line in islice(lines, HEAD):
@@ -51,7 +54,7 @@ def follow_pipe(name: str, reading: Reading, limits: Limits, max_bytes: int) -> 
     clocks = [table.columns[role][0] for role in ("frame", "time", "date") if role in table.columns]
 
     def time_of(row: Row) -> list[object]:
-        """Equal for 1 and 1.0."""
+        """Return the row's time cells, as numbers where possible, so that 1 and 1.0 are one time."""
         texts = (row.cell(column).text for column in clocks)
         return [text if (number := read_number(text, reading.decimal or "point")) is None else number for text in texts]
 
@@ -69,7 +72,7 @@ def _has_data(head: list[str], reading: Reading) -> bool:
 
 
 def _data_rows(lines: Iterable[str], table: Table) -> Iterator[Row]:
-    """The rows below the header, but for further rows of names or units, comments, and empty rows."""
+    """Yield the rows below the header, skipping further rows of names or units, comments, and empty rows."""
     header, columns = table.header, [indices[0] for role, indices in table.columns.items() if role != "class"]
     lines = (COMMENT.sub("", line) for line in islice(lines, header.line, None))
     rows = (row for row in split_lines(lines, table.separator, True, header.line + 1) if row.end)
@@ -102,7 +105,7 @@ def _too_many_rows(limits: Limits) -> FileError:
 
 
 def read_image_size(name: str) -> dict[str, float] | None:
-    """From MOTChallenge's seqinfo.ini, beside a file or in the folder above, if there is one."""
+    """Read the image's size from MOTChallenge's seqinfo.ini, beside the file or one folder up. None if absent."""
     for folder in Path(name).absolute().parents[:2] if name != "-" else ():
         if (path := folder / "seqinfo.ini").is_file():
             try:

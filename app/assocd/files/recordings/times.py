@@ -23,7 +23,7 @@ _FIX = "give a number, or a date and time such as 2024-03-31 13:05:00.25"
 
 
 def looks_like_clock(numbers: Floats) -> bool:
-    """Whether times could be hhmmss, and jump where a minute would end."""
+    """Whether numeric times look like hhmmss: all are valid as that, and a minute holds five or more on average."""
     ordered = np.unique(numbers)
     is_valid = (ordered >= 0) & (ordered < 240_000) & (ordered % 100 < 60) & (ordered % 10_000 < 6_000)
     return bool(is_valid.all() and 0 < np.count_nonzero(np.diff(ordered // 100)) <= ordered.size / 5)
@@ -42,7 +42,10 @@ class Calendar:
         self._has_zones: bool | None = None
 
     def read(self, texts: list[str], find: Callable[[str], Cell]) -> list[float]:
-        """Seconds since 1970, or since midnight. A time without a zone is taken as UTC. `find` gives a text's cell."""
+        """Convert times to seconds since 1970 or, without dates, since midnight. A time without a zone is UTC.
+
+        `find` returns the cell that holds a text, for errors.
+        """
         self._settle_order(texts, find)
         seconds = [self._read_one(text, find) for text in texts]
         is_undated = [bool(re.match(r"\d\d?:[^/-]*$", text)) for text in texts]
@@ -55,6 +58,7 @@ class Calendar:
         return seconds
 
     def _settle_order(self, texts: list[str], find: Callable[[str], Cell]) -> None:
+        """Decide whether days or months come first, from any that is over 12. Refuse dates that leave it open."""
         dates = {match[0]: (int(match[1]), int(match[3]), text) for text in texts if (match := _SWAPPABLE.search(text))}
         for first, second, text in dates.values():
             if order := "day-first" if first > 12 else "month-first" if second > 12 else None:
@@ -95,7 +99,7 @@ class Calendar:
 
 
 class _UnknownZoneError(Exception):
-    """A zone's short name can mean several offsets."""
+    """A time zone was given by a short name, which can mean several offsets."""
 
 
 def _offset(name: str | None, offset: int | None) -> int | None:

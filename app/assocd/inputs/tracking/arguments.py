@@ -17,23 +17,26 @@ _EACH_AXIS = "One number for all axes, or one for each."
 @declared()
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SensorModel:
-    """A sensor, or a camera's detector. Only with boxes may noise and false_alarms be absent. Angles are in radians."""
+    """A sensor, or a camera's detector. Unless the model has boxes, noise and false_alarms are required."""
 
     noise: Annotated[
         ArrayLike | None,
         "1 or d",
         NOT_NEGATIVE,
-        "The standard deviation of a detection's error: one for all its numbers, or one for each.",
+        "The standard deviation of a detection's error: one for all its numbers, or one for each. A bearing's is in "
+        "radians. It may be 0 where scans have covariances.",
     ] = None
     false_alarms: Annotated[
-        float | None, NOT_NEGATIVE, "The mean number in a scan, uniform in what the sensor measures, over its view."
+        float | None,
+        NOT_NEGATIVE,
+        "The mean number of false alarms in a scan. They are uniform over the view, in what the sensor measures.",
     ] = None
     detection_probability: Annotated[
         float | None,
         Interval(0, 1, low_open=True),
         Default(0.9),
-        "The share of the visible targets in view that one scan holds. Where reports come one by one, as in AIS, it "
-        "is about 1 over the number of targets.",
+        "The probability that a scan detects a visible target in its view. Where reports come one by one, as in AIS, "
+        "it is about 1 over the number of targets.",
     ] = None
     kind: Annotated[
         str | None,
@@ -42,19 +45,23 @@ class SensorModel:
         "What a detection is: a position in the region; a range and then a bearing; or a bearing alone, which updates "
         "tracks and starts none. Ranges and bearings are from the scan's origin and heading.",
     ] = None
-    min_range: Annotated[float | None, NOT_NEGATIVE, Default(0), "It sees nothing nearer to the scan's origin."] = None
-    max_range: Annotated[float | None, POSITIVE, "It sees nothing farther from the scan's origin."] = None
+    min_range: Annotated[
+        float | None, NOT_NEGATIVE, Default(0), "The sensor sees nothing nearer than this to the scan's origin."
+    ] = None
+    max_range: Annotated[
+        float | None, POSITIVE, "The sensor sees nothing farther than this from the scan's origin."
+    ] = None
     field_of_view: Annotated[
         float | None,
         Interval(0, 6.2832, low_open=True),
-        "The whole angle that it sees, in radians, half on each side of the scan's heading. If absent, all round.",
+        "The whole angle that the sensor sees, in radians, centred on the scan's heading. If absent, all round.",
     ] = None
     resolution: Annotated[
         float | None,
         NOT_NEGATIVE,
         Default(0),
-        "Detections of one class that are no farther apart than this are one object's, and are merged. It is a length, "
-        "or for bearings alone an angle.",
+        "Detections of one class within this distance of each other are merged into their mean. For bearings alone it "
+        "is an angle. Keep it below the least gap between two targets.",
     ] = None
 
 
@@ -62,24 +69,24 @@ class SensorModel:
 class MotionMode(TypedDict):
     """One way in which a target moves, such as straight on or in a turn."""
 
-    velocity_walk: Annotated[ArrayLike, "1 or d", NOT_NEGATIVE, "As the model's, while the target is in this mode."]
+    velocity_walk: Annotated[ArrayLike, "1 or d", NOT_NEGATIVE, "The velocity_walk while the target is in this mode."]
     duration: Annotated[float, POSITIVE, "The mean time until the target changes to another mode."]
 
 
 @declared()
 class ImageSize(TypedDict):
-    """Of a camera's image, in the unit of its boxes: pixels, or 1 and 1 for shares of the image."""
+    """The size of a camera's image, in the unit of its boxes: pixels, or 1 and 1 for shares of the image."""
 
-    width: Annotated[float, POSITIVE, "From left to right."]
-    height: Annotated[float, POSITIVE, "From top to bottom."]
+    width: Annotated[float, POSITIVE, "The image's width."]
+    height: Annotated[float, POSITIVE, "The image's height."]
 
 
 @declared()
 class TrackingModel(TypedDict, total=False):
     """The targets and the sensors, in your own units of length and time.
 
-    Give region, speed, velocity_walk or modes, lifetime and sensors; or give boxes, which has its own default for
-    every field.
+    Give region, speed, velocity_walk or modes, lifetime and sensors. Or give boxes, which has its own default for
+    every field: examples/boxes.py lists them.
     """
 
     region: Annotated[
@@ -103,12 +110,17 @@ class TrackingModel(TypedDict, total=False):
         "1 or d",
         NOT_NEGATIVE,
         Default(0),
-        f"The standard deviation of a random step over one unit of time, in length / time^0.5. {_EACH_AXIS}",
+        "The standard deviation of a random step in position over one unit of time, as of a cell or a particle, in "
+        f"length / time^0.5. {_EACH_AXIS}",
     ]
     lifetime: Annotated[float | None, POSITIVE, "A target's mean time in the region."]
-    initial_count: Annotated[float | None, NOT_NEGATIVE, Default(1), "The targets expected at the first scan."]
+    initial_count: Annotated[
+        float | None, NOT_NEGATIVE, Default(1), "The number of targets expected at the first scan."
+    ]
     birth_rate: Annotated[
-        float | None, NOT_NEGATIVE, "New targets in one unit of time. If absent, initial_count / lifetime."
+        float | None,
+        NOT_NEGATIVE,
+        "The mean number of new targets in one unit of time. If absent, initial_count / lifetime.",
     ]
     hide_rate: Annotated[
         float | None, NOT_NEGATIVE, "The rate at which a target becomes hidden from all sensors. If absent, none does."
@@ -132,25 +144,25 @@ class TrackingModel(TypedDict, total=False):
         Sequence[SensorModel | Mapping[str, Any]] | None,
         "sensors",
         SensorModel,
-        "A scan names one by its index.",
+        "The sensors. A scan names one by its index.",
     ]
     boxes: Annotated[
         Mapping[str, float] | None,
         ImageSize,
         "For a camera, in place of region: the image's width and height. Time is then in frames, and noise, speed and "
-        "the walks are shares of a box's own width or height.",
+        "the walks are shares of a box's own width or height. Only speed may then be over 1.",
     ]
     modes: Annotated[
         Sequence[Mapping[str, Any]] | None,
         "modes",
         MotionMode,
-        "For targets that manoeuvre, in place of velocity_walk: each has a velocity_walk and a duration.",
+        "Up to ten modes of motion for targets that manoeuvre, in place of velocity_walk.",
     ]
     max_delay: Annotated[
         float | None,
         NOT_NEGATIVE,
         Default(0),
-        "How much older than the newest a scan may be. An older one is refused.",
+        "How far a scan's time may lie before the newest scan's. An older scan is refused.",
     ]
 
 
@@ -159,39 +171,50 @@ class ScanFields(TypedDict, total=False):
     """All that one sensor detected at one time: m detections, where m may be 0."""
 
     detections: Annotated[
-        ArrayLike, "m, d", "One row each: what the sensor's kind says, or a box's left, top, right and bottom."
+        ArrayLike,
+        "m, d",
+        "A row for each detection: what the sensor's kind measures, or a box's left, top, right and bottom.",
     ]
     time: Annotated[
         float | None,
         Interval(-math.inf),
-        "No earlier than the newest scan's, less max_delay. If absent, the newest scan's plus 1, and 0 at first.",
+        "The scan's time. It may equal the newest scan's, or be up to max_delay earlier. If absent, it is the newest "
+        "time plus 1, and 0 at first.",
     ]
-    sensor: Annotated[int | None, COUNT, Default(0), "Its index in the model's sensors."]
+    sensor: Annotated[int | None, COUNT, Default(0), "The sensor's index in the model's sensors."]
     scores: Annotated[
         ArrayLike | None,
         "m",
         PROBABILITY,
-        "The detector's confidence in each detection. For points 0.5 is neutral, and 1 is surely a target.",
+        "The detector's confidence in each detection. For points, a score s multiplies the density of false alarms by "
+        "(1 - s) / s, so 0.5 is neutral and 1 is surely a target.",
     ]
     classes: Annotated[
         ArrayLike | None,
         "m",
         int,
         "A 64-bit integer for each detection, such as a kind or a ship's number. Different classes never match, and "
-        "-1 matches all.",
+        "-1 matches all. A track without a class takes that of a detection that is probably its own.",
     ]
-    covariances: Annotated[ArrayLike | None, "m, d, d", "Each detection's own noise, added to the sensor's."]
-    origin: Annotated[ArrayLike | None, "axes", "Where the sensor is, in the region's coordinates. If absent, at 0."]
+    covariances: Annotated[
+        ArrayLike | None, "m, d, d", "The covariance of each detection's row, which is added to the sensor's noise."
+    ]
+    origin: Annotated[
+        ArrayLike | None,
+        "axes",
+        "Where the sensor is, in the region's coordinates; if absent, at 0. With heading, it places the view, ranges "
+        "and bearings, but does not move detections that are positions.",
+    ]
     heading: Annotated[
         float | None,
         Interval(-math.inf),
         Default(0),
-        "Where the sensor faces, in radians from the first axis toward the second. Bearings count on from it.",
+        "Where the sensor faces, in radians from the first axis toward the second. Bearings are measured from it.",
     ]
 
 
 class TrackingOptions(TypedDict, total=False):
-    """Those of `Options` that a tracker takes."""
+    """The fields of `Options` that a tracker takes."""
 
     method: str | None
     target_error: float | None
@@ -201,9 +224,9 @@ class TrackingOptions(TypedDict, total=False):
 
 
 class _Work(TypedDict):
-    model: Annotated[TrackingModel, "It may change between requests, where the state still fits it."]
-    scans: Annotated[list[ScanFields], "scans", ScanFields, "One or more, in the order in which they came."]
-    state: Annotated[str | None, "From the last answer, unchanged. Leave it out at first."]
+    model: Annotated[TrackingModel, "The model. It may change between requests, if the number of axes stays."]
+    scans: Annotated[list[ScanFields], "scans", ScanFields, "One or more scans, in the order in which they came."]
+    state: Annotated[str | None, "The last answer's state, unchanged. Leave it out at first."]
 
 
 @declared(like=Options)

@@ -11,11 +11,11 @@ from assocd.core.tracking import Detector, Scan
 from assocd.inputs.numbers import read_list, refuse_where
 from assocd.inputs.tracking.models import LARGEST, MARGIN
 
-_VAGUE = 0.25  # radians of noise, which were more probably meant as degrees
+_VAGUE = 0.25  # radians. A bearing's noise of this much or more was probably meant as degrees
 
 
 def read_origin(given: Any, d: int, pointer: str) -> Floats:
-    """A sensor's place among d axes."""
+    """Check a scan's `origin`, and return it with shape (d,), where d is the model's number of axes."""
     origin = read_list(given, pointer)
     refuse_where(~(np.abs(origin) <= LARGEST), origin, pointer, f"is not a finite number within {LARGEST:g}")
     if origin.size == d:
@@ -26,13 +26,19 @@ def read_origin(given: Any, d: int, pointer: str) -> Floats:
 
 
 def check_heading(heading: float) -> list[str]:
-    """A beam that turns may have gone round many times, so only a round number brings a warning."""
+    """Return a warning if a heading looks like degrees: a multiple of 5 that is beyond two full turns in radians.
+
+    Its size alone proves nothing, since a rotating beam may have gone round many times.
+    """
     is_odd = abs(heading) > 2 * math.tau and not heading % 5
     return [f"a heading seems to be in degrees: it is {heading:g}; give radians"] if is_odd else []
 
 
 def check_angles(points: Floats, covariances: Floats | None, sensor: Detector, pointer: str) -> list[str]:
-    """Refuse ranges that noise cannot have made negative, and warn of angles that look like degrees."""
+    """Refuse ranges that noise cannot have made negative, and return a warning if angles look like degrees.
+
+    `points` are as sent: (m, 2) ranges and bearings, or (m, 1) bearings.
+    """
     variances = sensor.variances + (0 if covariances is None else covariances.diagonal(axis1=1, axis2=2))
     if sensor.kind == "range_bearing":
         is_wrong = (points < -2 * MARGIN * np.sqrt(variances)) & np.array([True, False])
@@ -47,7 +53,7 @@ def check_angles(points: Floats, covariances: Floats | None, sensor: Detector, p
 
 
 def near_view(scan: Scan, sensor: Detector) -> Flags:
-    """The detections that a target in the sensor's view may have made, given their noise."""
+    """Flag the detections that are in the sensor's view, or at most `MARGIN` standard deviations outside it."""
     own = 0 if scan.covariances is None else scan.covariances.diagonal(axis1=1, axis2=2).max(axis=0, initial=0)
     margins = MARGIN * np.sqrt(sensor.variances + own)
     if sensor.kind == "bearing":

@@ -1,4 +1,4 @@
-"""A tracker's model: each value in its declared form, and then all of them together, with the defaults."""
+"""Check a tracker's model: `shape_model` takes each field alone, and `read_model` takes them all together."""
 
 import math
 from collections.abc import Mapping
@@ -15,18 +15,20 @@ from assocd.inputs.numbers import as_doubles, read_list
 from assocd.inputs.reading import Fields
 from assocd.inputs.tracking.arguments import MODEL, SENSOR_MODEL, SensorModel
 
-LARGEST = 1e100  # of a coordinate or a model's number, so that products of three stay finite
+LARGEST = 1e100  # the largest size of a coordinate or a model's number, so that products of three stay finite
 MOST_SENSORS, MOST_MODES = 1_000, 10
 # The fields that have no default for points.
 NEEDED, NEEDED_BY_A_SENSOR = ("region", "speed", "velocity_walk", "lifetime", "sensors"), ("noise", "false_alarms")
 MARGIN = 4  # standard deviations of the noise, by which a target at an edge may be seen outside it
-_LONGEST = 1e12  # times the shortest duration. Rounding would lose the rates of longer ones
+_LONGEST = 1e12  # the largest ratio of two modes' durations. Beyond it, rounding would lose the slower rate
 
+# The defaults for points: of the model, and of a sensor.
 _POINTS: Fields = {name: field.default for name, field in MODEL.fields.items() if field.default is not None}
 _POINTS |= {"position_walk": [0.0], "hide_rate": 0.0, "return_rate": 0.0}
 _SENSOR: Fields = {name: field.default for name, field in SENSOR_MODEL.fields.items() if field.default is not None}
 
-# Tuned on pedestrians at 14 to 30 frames a second. The axes are the centre's x and y, the width and the height.
+# The defaults for boxes, tuned on pedestrians at 14 to 30 frames a second. The axes are the centre's x and y, the width
+# and the height. Lengths are shares of a box's own width or height, and time is in frames.
 _BOXES: Fields = {
     "speed": [0.16, 0.08, 0.01, 0.01],
     "velocity_walk": [0.006, 0.001, 0.0006, 0.0005],
@@ -45,7 +47,10 @@ _BOX_SENSOR: Fields = {"noise": [0.08, 0.04, 0.13, 0.065], "false_alarms": 9.0, 
 
 
 def shape_model(given: Any, schema: Schema = MODEL, within: str = "/model") -> Fields:
-    """A model, or a part of one, as plain numbers, lists and dictionaries. Each value is in its declared range."""
+    """Check each field of a model against its declaration, and return them as plain numbers, lists and dictionaries.
+
+    For a part of a model, such as a sensor, `schema` is the part's declaration and `within` its JSON pointer.
+    """
     fields = present(vars(given) if isinstance(given, SensorModel) else given, schema.fields, within)
     require(fields, schema, within)
     for name, value in fields.items():
@@ -68,6 +73,7 @@ def shape_model(given: Any, schema: Schema = MODEL, within: str = "/model") -> F
 
 
 def _modest(number: float, pointer: str) -> float:
+    """Return `number` if it is 0 or its size is from 1 / `LARGEST` to `LARGEST`, and refuse it otherwise."""
     if number and not 1 / LARGEST <= abs(number) <= LARGEST:
         sizes = f"from {1 / LARGEST:g} to {LARGEST:g}"
         raise InvalidProblemError.at(pointer, f"is {number}, but its size must be {sizes}; rescale the units")
@@ -92,7 +98,7 @@ def _shape_region(given: Any, pointer: str) -> list[list[float]]:
 
 
 def _shape_parts(given: Any, name: str, pointer: str) -> list[Fields]:
-    """The model's sensors or its modes."""
+    """Apply `shape_model` to each of the model's sensors or modes, as `name` says. A single one needs no list."""
     parts = [given] if isinstance(given, SensorModel | Mapping) else given
     most = MOST_MODES if name == "modes" else MOST_SENSORS
     if not isinstance(parts, list | tuple):
@@ -103,7 +109,7 @@ def _shape_parts(given: Any, name: str, pointer: str) -> list[Fields]:
 
 
 def read_model(given: Fields) -> Model:
-    """From the result of `shape_model`."""
+    """Check that the fields from `shape_model` fit together, and fill in the defaults for points or for boxes."""
     is_boxes = "boxes" in given
     if is_boxes and "region" in given:
         raise InvalidProblemError.at("/model/region", "is for points, and boxes takes its place; give one of the two")
@@ -158,7 +164,7 @@ def _read_sensor(given: Fields, region: list[list[float]], is_boxes: bool, withi
 
 
 def _check_geometry(sensor: Fields, view: View, d: int, within: str) -> None:
-    """Refuse what a sensor cannot do among d axes, of which boxes have 4."""
+    """Refuse a sensor's kind, view or resolution if it does not suit a model with d axes. For boxes, d is 4."""
     for name, default in (EVERYTHING._asdict() | {"kind": "position", "resolution": 0}).items():
         if d == 4 and sensor.get(name, default) != default:
             raise InvalidProblemError.at(f"{within}/{name}", "is for points; with boxes, leave it out")
@@ -172,6 +178,7 @@ def _check_geometry(sensor: Fields, view: View, d: int, within: str) -> None:
 
 
 def _insist_on(fields: Fields, within: str, *names: str, hint: str = "") -> None:
+    """Refuse `fields` unless it has all the `names`."""
     for name in names:
         if name not in fields:
             hint = hint or f"for points, give {', '.join(names[:-1])} and {names[-1]}; for a camera, give boxes"
@@ -179,6 +186,7 @@ def _insist_on(fields: Fields, within: str, *names: str, hint: str = "") -> None
 
 
 def _by_axis(numbers: list[float], dimensions: int, is_boxes: bool, pointer: str) -> list[float]:
+    """Return a number for each of the `dimensions` axes, given one for all or one for each."""
     if len(numbers) not in (1, dimensions):
         raise InvalidProblemError.at(
             pointer, f"has {len(numbers)} numbers; give one for all axes, or one for each of the {dimensions}"

@@ -13,13 +13,16 @@ from assocd.core.errors import TooLargeError
 from assocd.core.tracking import Detector, Scan
 from assocd.core.views import signed_angles
 
-_LINKING = Cost(200_000, 100)  # for each pair
-_BYTES_A_LINK = 50
+_LINKING = Cost(200_000, 100)  # for each pair of close detections
+_BYTES_A_LINK = 50  # the memory for one such pair
 _ROUNDING = 1 + 1e-9  # so that detections on a grid of exactly the resolution are linked
 
 
 def merge_close(scan: Scan, sensor: Detector, budget: Budget) -> Scan:
-    """Replace each chain of close detections by their mean, which has the first one's row and the highest score."""
+    """Replace each chain of detections that are within the sensor's `resolution` of one another by its mean.
+
+    The mean takes the index of the chain's first detection, and its highest score.
+    """
     groups = _find_groups(scan, sensor, budget)
     _, firsts, sizes = np.unique(groups, return_index=True, return_counts=True)
     if firsts.size == groups.size:
@@ -40,7 +43,7 @@ def merge_close(scan: Scan, sensor: Detector, budget: Budget) -> Scan:
 
 
 def _find_groups(scan: Scan, sensor: Detector, budget: Budget) -> Integers:
-    """A number for each detection, from 0, which those of one object share."""
+    """Label each detection with the number of its chain, from 0. The shape is (m,)."""
     points, reach, m = scan.points, sensor.resolution, len(scan.points)
     if sensor.kind == "bearing":  # on a circle, where a chord stands for an angle
         points, reach = np.hstack([np.cos(points), np.sin(points)]), 2 * math.sin(min(reach, math.pi) / 2)
@@ -68,6 +71,6 @@ def _find_groups(scan: Scan, sensor: Detector, budget: Budget) -> Integers:
 
 
 def _most_links(points: Floats, reach: float) -> int:
-    """A bound that is much quicker than a count: the pairs that are within reach along the first axis."""
+    """Bound the number of pairs within `reach` by those within it along the first axis, which is quick to count."""
     places = np.sort(points[:, 0])
     return int(places.searchsorted(places + reach, "right").sum()) - places.size * (places.size + 1) // 2

@@ -1,4 +1,4 @@
-"""A tracker's scan: its arrays in their declared shapes, and then the detections that can be used."""
+"""Check a tracker's scan: `shape_scan` checks the arrays' shapes, and `read_scan` their values."""
 
 import struct
 from functools import cache
@@ -26,14 +26,17 @@ OUTSIDE_IMAGE = "most detections lie outside the image that boxes gives"
 _ARRAYS = "detections", "scores", "classes", "covariances"
 # From a box's left, top, right and bottom, to its centre's x and y, its width and its height.
 _CENTRED = np.array([[0.5, 0, 0.5, 0], [0, 0.5, 0, 0.5], [-1, 0, 1, 0], [0, -1, 0, 1]])
-_THINNEST = 1e-9  # of the image, for a box to have an area
-_FAINTEST = 0.25  # a box with a lower score would hardly move any track. Detectors give many, so there is no warning
+_THINNEST = 1e-9  # a box has no area if a side is at most this share of the image's
+_FAINTEST = 0.25  # a box with a lower score is ignored. Detectors give many such, so there is no warning
 _OUT_OF_VIEW = "a detection outside the sensor's view was passed over (check its ranges, origin and heading)"
 _DETECTIONS = {"range_bearing": "a detection is a range and a bearing", "bearing": "a detection is one bearing"}
 
 
 def shape_scan(given: Any, model: Model, within: str) -> Fields:
-    """With its time and sensor checked, and each array in its declared shape. `read_scan` checks what arrays hold."""
+    """Return a scan's fields, with its time, sensor and pose checked, and each array in its declared shape.
+
+    `within` is the scan's JSON pointer, for errors.
+    """
     scan = present(given, SCAN.fields, within)
     require(scan, SCAN, within)
     if "time" in scan:
@@ -83,7 +86,7 @@ def _shape_detections(given: Any, model: Model, sensor: Detector, pointer: str) 
 
 
 def _read_classes(given: Any, pointer: str) -> Integers:
-    """Integers keep all their 64 bits, where a double would round them."""
+    """Read classes as integers that keep all their 64 bits, where a double would round them."""
     try:
         numbers = read_list(given, pointer)
     except InvalidProblemError as error:
@@ -98,7 +101,12 @@ def _read_classes(given: Any, pointer: str) -> Integers:
 
 
 def read_scan(fields: Fields, model: Model, last_time: float | None, within: str, budget: Budget) -> Scan:
-    """From the result of `shape_scan`, without the detections that cannot be used. Covariances may be indefinite."""
+    """Check the values in the fields from `shape_scan`, and return the scan as a tracker takes it.
+
+    Boxes become centres and sizes, and ranges and bearings become positions. Unusable detections are left out, and
+    close ones are merged. `last_time` is the newest scan's time, or None at first. The covariances are not yet checked
+    for being positive definite, since the sensor's noise is still to be added.
+    """
     time = fields.get("time", 0.0 if last_time is None else last_time + 1)
     points, scores, classes, covariances = arrays = [fields.get(name) for name in _ARRAYS]
     assert points is not None
@@ -135,11 +143,14 @@ def read_scan(fields: Fields, model: Model, last_time: float | None, within: str
     return scan
 
 
-_nowhere = cache(np.zeros)
+_nowhere = cache(np.zeros)  # the default origin, for a number of axes
 
 
 def _digest(time: float, arrays: list[Any]) -> int:
-    """States hold these, so a change here would let one repeated scan through after an upgrade."""
+    """Hash a scan's time and arrays to 64 bits, by which a repeat is known.
+
+    Saved states hold digests, so a change here would let one repeated scan through after an upgrade.
+    """
     content = b"".join([struct.pack("<d", time), *(array.tobytes() for array in arrays if array is not None)])
     return int.from_bytes(blake2b(content, digest_size=8).digest())
 
@@ -167,7 +178,7 @@ def _keep_usable(scan: Scan, model: Model) -> Scan:
 
 
 def _are_copies(points: Floats, scores: Floats | None, classes: Integers | None) -> Flags:
-    """Of the rows with one position and class, all but the first of those with the highest score."""
+    """Flag the duplicates. Of detections with one position and class, the first with the highest score is kept."""
     keys = list(zip(*points.T.tolist(), *(() if classes is None else [classes.tolist()])))
     order = range(len(keys)) if scores is None else (-scores).argsort(kind="stable").tolist()
     are_copies = np.ones(len(keys), np.bool_)
@@ -176,7 +187,7 @@ def _are_copies(points: Floats, scores: Floats | None, classes: Integers | None)
 
 
 def _check_region(points: Floats, sensor: Detector, is_boxes: bool) -> list[str]:
-    """Detections outside the region are used. But where most are, the region or its unit is probably wrong."""
+    """Return a warning if most detections are outside the region, whose size or unit is then probably wrong."""
     beyond = (points < sensor.lowest) | (points > sensor.highest)
     if 2 * np.count_nonzero(beyond) <= len(points) or 2 * (count := beyond.any(axis=1).sum()) <= len(points):
         return []

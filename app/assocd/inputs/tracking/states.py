@@ -3,8 +3,9 @@
 Format 4 is `4.<content>.<checksum>`. The content is in URL-safe base64, and the checksum is the CRC-32 of the text
 before it, as 8 hexadecimal digits. The content is `_HEAD`, a `_DIGEST` for each scan that is remembered, and then each
 column of the `TrackTable`, with only the lower triangles of the covariances. All numbers are little-endian.
-It is for one mode, and leaves out the modes' weights. Format 5, for several, has those, and starts with one byte more:
-the number of modes.
+
+Format 4 is for one mode, and leaves out the column of the modes' weights. Format 5 is for several modes. It has that
+column, and its content starts with one more byte: the number of modes.
 """
 
 import base64
@@ -26,10 +27,10 @@ from assocd.inputs.tracking.models import MOST_MODES
 _ONE_MODE, _MODES = "4", "5"  # the formats
 _HEAD = struct.Struct("<B?HIddq")  # d, has_classes, the digests, the tracks, time, undetected, next_id
 _DIGEST = struct.Struct("<HQ")  # a sensor, and the digest of one of its last scans
-_WHOLE_COLUMNS, _REAL_COLUMNS = 3, 4  # of one number for each track, before the means
+_WHOLE_COLUMNS, _REAL_COLUMNS = 3, 4  # the columns of integers and of floats with one number for each track
 _START = re.compile(r"(\d{1,4})\.")
 _ROUNDING = 1e-6  # by which a correlation matrix may be short of semidefinite
-_OPERATIONS_PER_CHARACTER = 10
+_OPERATIONS_PER_CHARACTER = 10  # the cost of decoding
 
 
 def encode_state(state: State) -> str:
@@ -54,7 +55,7 @@ def _content(state: State) -> bytes:
 
 
 def decode_state(text: Any, model: Model, budget: Budget) -> State:
-    """The state in `text`, if it is whole, fits the model and the limits, and has only values that a step can leave."""
+    """Read the state in `text`. Refuse it if it is damaged, does not fit the model, or passes the limits."""
     content, modes = _unwrap(text, budget), 1
     if len(content) < _HEAD.size + (has_modes := text.startswith(_MODES)):
         raise _damaged("it is too short")
@@ -92,7 +93,7 @@ def decode_state(text: Any, model: Model, budget: Budget) -> State:
 
 
 def _unwrap(text: Any, budget: Budget) -> bytes:
-    """The content, if the text has a known format and its checksum holds."""
+    """Check the format number and the checksum of a state's text, and return its content, decoded from base64."""
     if not isinstance(text, str) or not (start := _START.match(text)):
         raise _refusal(f"must be the last answer's string, unchanged, not {brief(text)}; at first, leave it out")
     if start[1] not in (_ONE_MODE, _MODES):
@@ -109,7 +110,10 @@ def _unwrap(text: Any, budget: Budget) -> bytes:
 
 
 def _check_tracks(tracks: TrackTable, shares: Floats, next_id: int) -> None:
-    """`shares` are all the table's probabilities, but for the modes' weights."""
+    """Refuse tracks with values that no step can have left.
+
+    `shares` holds the table's match probabilities, existences, visibilities and floors, in one flat array.
+    """
     if shares.min() < 0 or shares.max() > 1 or tracks.floors.min() < LOWEST_FLOOR:
         raise _damaged("a probability in it is out of range")
     if (
