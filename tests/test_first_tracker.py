@@ -1,8 +1,9 @@
-"""The blocks of docs/first-tracker.md and docs/tracker.md, as a reader would run them."""
+"""The blocks of docs/first-tracker.md and docs/tracker.md, and the examples they link to, as a reader runs them."""
 
 import csv
 import math
 import re
+import runpy
 from datetime import datetime
 
 import numpy as np
@@ -10,11 +11,12 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 import assocd
+from examples.boxes import DEFAULTS
+from examples.ships import follow_ships
 from tests.manual import ROOT, blocks
 from tests.tracking.scenes import CAMERA, assert_same, run, walkers
 
-TRACKER, RUN, PLOT, SERVED, OWN = blocks("docs/first-tracker.md", "python")
-RADAR, BOXES, SHIPS = blocks("docs/tracker.md", "python")
+TRACKER, RUN, PLOT, SERVED = blocks("docs/first-tracker.md", "python")
 
 
 def execute(*codes):
@@ -25,11 +27,19 @@ def execute(*codes):
 def test_the_pages_print_what_they_say_and_draw_their_picture(server, capsys, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
-    codes = TRACKER, RUN, PLOT, SERVED.replace("http://127.0.0.1:8000", server.url), OWN, RADAR, BOXES
+    codes = TRACKER, RUN, PLOT, SERVED.replace("http://127.0.0.1:8000", server.url)
     codes += (blocks("README.md", "python")[0],)
     execute(*codes)["plt"].close("all")
     assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", "".join(codes))
     assert (tmp_path / "first-tracker.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("name", ["radar", "boxes", "ships", "own_prediction"])
+def test_an_example_prints_what_it_says(name, capsys):
+    runpy.run_path(str(path := ROOT / f"examples/{name}.py"), run_name="__main__")
+    shown = re.findall(r"print\(.*\)  # (.*)", path.read_text())
+    assert shown
+    assert capsys.readouterr().out.splitlines() == shown
 
 
 def test_on_other_seeds_the_targets_are_found_followed_and_given_up():
@@ -57,16 +67,14 @@ def test_the_request_over_http(http):
     assert (first["ids"], second["ids"], second["matches"]) == ([], [1], [0])
 
 
-def test_the_defaults_for_boxes_are_those_in_the_table():
-    table = (ROOT / "docs/tracker.md").read_text().partition("| default for boxes |")[2].partition("\n\n")[0]
-    fields = {name: eval(value) for name, value in re.findall(r"\| `(\w+)` \| `?([^|`]+)`? \|", table)}
-    sensor = {name: fields.pop(name) for name in ("noise", "false_alarms", "detection_probability")}
-    assert len(fields) == 10
-    assert_same(run(walkers(0), **CAMERA, **fields, sensors=[sensor]), run(walkers(0), **CAMERA))
+def test_the_defaults_for_boxes_are_those_in_the_example():
+    assert len(DEFAULTS.keys() - {"sensors"}) == 10
+    assert DEFAULTS["sensors"][0].keys() == {"noise", "false_alarms", "detection_probability"}
+    assert_same(run(walkers(0), **CAMERA, **DEFAULTS), run(walkers(0), **CAMERA))
 
 
 def test_one_ship_that_reports_alone_is_followed():
-    results = list(execute(SHIPS)["follow_ships"]((10 * k, 50 * k, 0, -1) for k in range(100)))
+    results = list(follow_ships((10 * k, 50 * k, 0, -1) for k in range(100)))
     assert {tuple(tracks.ids) for tracks in results} == {(1,)}
     np.testing.assert_allclose(results[-1].velocities, [[5, 0]], atol=0.01)
 
@@ -86,7 +94,7 @@ def test_real_ships_are_followed_from_their_reports(data_file, with_numbers, lea
         for row, ship in zip(rows, ships)
     ]
     together = np.zeros((max(ships) + 1, len(rows)))
-    for ship, tracks in zip(ships, execute(SHIPS)["follow_ships"](reports)):
+    for ship, tracks in zip(ships, follow_ships(reports)):
         together[ship, tracks.ids[tracks.matches == 0]] += 1
     idf1 = 2 * together[linear_sum_assignment(together, maximize=True)].sum() / (len(rows) + together.sum())
     assert idf1 > least
