@@ -10,6 +10,7 @@ import shlex
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -230,7 +231,10 @@ def test_long_work_has_a_progress_bar_on_a_terminal(track, monkeypatch):
         patch.setattr(sys, "stderr", stream)
         patch.setattr("tqdm.std._screen_shape_wrapper", lambda: lambda _: (80, 24))
         track(CASES / "laptrack.csv")
-        shown = os.read(screen, 1 << 16)
+    shown = b""
+    with suppress(OSError):  # Linux's way to say that the terminal is closed, and all of it has been read
+        while part := os.read(screen, 1 << 16):
+            shown += part
     os.close(screen)
     assert re.search(rb"fitting: +\d+%.*tracking: +\d+%.*found 3 tracks", shown, re.DOTALL)
 
