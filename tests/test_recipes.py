@@ -1,9 +1,10 @@
-"""The examples of docs/multisensor.md, one of docs/inputs.md, and examples/fusion.py."""
+"""The recipes in examples/, against independent values."""
 
 import dataclasses
 import itertools
 import math
 import re
+import runpy
 import subprocess
 import sys
 
@@ -12,26 +13,32 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import assocd
-from tests.manual import ROOT, blocks
+from examples import branch_history, cost_tensor, late_scan, missing_yaw, pmbm, shared_error
+from tests.manual import ROOT
 from tests.mixtures import pairs_of, random_detections, random_tracks, spreads, summed
 from tests.references import enumerate_marginals
 
 
-def run(index):
-    names = {"np": np, "assocd": assocd}
-    exec(blocks("docs/multisensor.md", "python")[index], names)
-    return names
-
-
-def test_two_sensors():
-    result = run(0)["result"]
-    assert result.exact
-    assert result.sensor_miss_probabilities.round().tolist() == [[0, 1], [0, 0]]
+@pytest.mark.parametrize(
+    ("name", "shown"),
+    [
+        ("branch_history", "0.075"),
+        ("cost_tensor", "0.01787"),
+        ("late_scan", "0.398; without: 0.497"),
+        ("missing_yaw", "one sensor"),
+        ("pmbm", "one by one"),
+        ("shared_error", "0.558"),
+    ],
+)
+def test_a_recipe_runs_as_it_is(name, shown, capsys):
+    runpy.run_path(str(ROOT / f"examples/{name}.py"), run_name="__main__")
+    assert shown in capsys.readouterr().out
 
 
 def test_a_branch_history():
     # No branch; each alone (6, 2, 4, 1); the first with the third (24). The second and fourth share nothing either (2).
-    np.testing.assert_allclose(run(1)["result"].hypothesis_probabilities, np.array([30, 4, 28, 3]) / 40)
+    result = branch_history.solve_branches(branch_history.HISTORY, branch_history.SCORES)
+    np.testing.assert_allclose(result.hypothesis_probabilities, np.array([30, 4, 28, 3]) / 40)
 
 
 def partitions(cost):
@@ -56,12 +63,13 @@ def partitions(cost):
 
 
 def test_an_object_that_the_first_list_missed():
-    assert run(2)["probabilities"][1, 1, 1] == pytest.approx(math.e / (1 + math.e + math.e**5))
+    probabilities, _ = cost_tensor.cell_probabilities(cost_tensor.example_cost())
+    assert probabilities[1, 1, 1] == pytest.approx(math.e / (1 + math.e + math.e**5))
 
 
 @pytest.mark.parametrize("lists", [1, 2, 3, 4])
 def test_any_cost_tensor(lists):
-    rng, recipe, outcomes = np.random.default_rng(lists), run(2)["s_d_probabilities"], set()
+    rng, recipe, outcomes = np.random.default_rng(lists), cost_tensor.cell_probabilities, set()
     for _ in range(60):
         shape = rng.integers(1, 5 if lists < 4 else 4, lists)
         cost = np.where(rng.random(shape) < rng.choice([0, 0.2, 0.6]), np.inf, rng.normal(0, 3, shape))
@@ -80,19 +88,7 @@ def test_a_cost_that_is_no_cost_is_refused(wrong, cell):
     cost = np.zeros((2, 2, 2))
     cost[cell] = wrong
     with pytest.raises(assocd.InvalidProblemError):
-        run(2)["s_d_probabilities"](cost)
-
-
-def by_tokens(weights, new_or_clutter, global_hypotheses):
-    code = blocks("docs/multisensor.md", "python")[3].partition("\n\n")[2]
-    names = {
-        "assocd": assocd,
-        "weights": weights,
-        "new_or_clutter": new_or_clutter,
-        "global_hypotheses": global_hypotheses,
-    }
-    exec(code, names)
-    return names["result"].hypothesis_probabilities[: len(global_hypotheses)], names["result"]
+        cost_tensor.cell_probabilities(cost)
 
 
 def matchings(n, m, weight):
@@ -102,18 +98,18 @@ def matchings(n, m, weight):
 def test_global_hypotheses_on_both_sides_of_what_auto_sweeps():
     weights = np.column_stack([np.ones(15), np.full((15, 16), 10.0)])
     given = weights, [1] * 16, [(set(range(n)), 1 / matchings(n, 16, 10)) for n in (14, 15)]
-    np.testing.assert_allclose(run(4)["global_probabilities"](*given), 0.5, rtol=1e-12)
-    found, result = by_tokens(*given)
+    np.testing.assert_allclose(pmbm.solve_one_by_one(*given), 0.5, rtol=1e-12)
+    found, result = pmbm.solve_together(*given)
     assert np.abs(found - 0.5).max() <= result.error_estimate + 1e-12
 
 
 def test_global_hypotheses_that_are_too_wide_are_refused():
     with pytest.raises(assocd.TooCostlyError):
-        run(4)["global_probabilities"](np.ones((30, 31)), [1] * 30, [(set(range(30)), 0.5), ({0}, 0.5)])
+        pmbm.solve_one_by_one(np.ones((30, 31)), [1] * 30, [(set(range(30)), 0.5), ({0}, 0.5)])
 
 
 def test_global_hypotheses_that_are_empty_or_ruled_out():
-    recipe, weights = run(4)["global_probabilities"], np.array([[0, 0], [0.5, 3]])
+    recipe, weights = pmbm.solve_one_by_one, np.array([[0, 0], [0.5, 3]])
     found = recipe(weights, [2], [(set(), 0.2), ({0}, 0.4), ({1}, 0.4), ({1}, 0)])
     np.testing.assert_allclose(found, [0.2, 0, 0.8, 0])
     with pytest.raises(ValueError, match="every global"):
@@ -126,20 +122,21 @@ def test_the_two_pmbm_recipes_agree(targets, seed):
     rng = np.random.default_rng(seed)
     hypotheses = [(set(rng.permutation(targets + 4)[:targets].tolist()), rng.random()) for _ in range(20)]
     given = 5 * rng.random((targets + 4, targets + 1)), [0.3] * targets, hypotheses
-    found, result = by_tokens(*given)
+    found, result = pmbm.solve_together(*given)
     assert result.target_met
     assert result.exact or targets > 8
-    assert np.abs(found - run(4)["global_probabilities"](*given)).max() <= result.error_estimate + 1e-12
+    assert np.abs(found - pmbm.solve_one_by_one(*given)).max() <= result.error_estimate + 1e-12
 
 
 def test_a_pmbms_global_hypotheses():
-    names, totals = run(3), []
-    for present, prior in names["global_hypotheses"]:
-        rows = names["weights"][sorted(present)]
+    totals = []
+    for present, prior in pmbm.GLOBAL_HYPOTHESES:
+        rows = pmbm.WEIGHTS[sorted(present)]
         totals.append(
-            prior * math.exp(enumerate_marginals(rows[:, 1:], rows[:, 0], names["new_or_clutter"]).log_partition)
+            prior * math.exp(enumerate_marginals(rows[:, 1:], rows[:, 0], pmbm.NEW_OR_CLUTTER).log_partition)
         )
-    np.testing.assert_allclose(names["result"].hypothesis_probabilities[:2], np.divide(totals, sum(totals)))
+    found, _ = pmbm.solve_together(pmbm.WEIGHTS, pmbm.NEW_OR_CLUTTER, pmbm.GLOBAL_HYPOTHESES)
+    np.testing.assert_allclose(found, np.divide(totals, sum(totals)))
 
 
 def test_the_fusion_example_finds_most_ships(server, data_file, tmp_path):
@@ -182,7 +179,7 @@ def one_sensor_with_gaps(means, covariances, detections, pd, clutter, share, exi
 
 def two_sensors(means, covariances, detections, *rates, existences=None, **options):
     """Without gates. Also returns the place in `detections` of each measurement."""
-    sensors = run(5)["with_and_without_yaw"](detections, YAW_NOISE, *rates)
+    sensors = missing_yaw.as_two_sensors(detections, YAW_NOISE, *rates)
     sensors = [dataclasses.replace(sensor, gate_probability=1) for sensor in sensors]
     scene = assocd.Multisensor(means, covariances, sensors, existence_probabilities=existences)
     return assocd.solve(scene, **options), np.isnan(detections[:, 2]).argsort(kind="stable")
@@ -199,7 +196,7 @@ def scene_with_gaps(rng):
 def test_one_detection_with_or_without_a_yaw(yaw):
     scene = np.zeros((1, 3)), np.eye(3)[None], np.array([[1, 0.5, yaw]]), 0.9, 0.05, 0.7
     np.testing.assert_allclose(pairs_of(two_sensors(*scene)[0]), truth := one_sensor_with_gaps(*scene))
-    sensors = run(5)["with_and_without_yaw"](scene[2], YAW_NOISE, *scene[3:])
+    sensors = missing_yaw.as_two_sensors(scene[2], YAW_NOISE, *scene[3:])
     np.testing.assert_allclose(pairs_of(assocd.solve(assocd.Multisensor(*scene[:2], sensors))), truth, atol=1e-3)
     pair = one_sensor_with_gaps(*scene, existences=0.5).item()
     assert two_sensors(*scene, existences=[0.5])[0].existence_probabilities < pair + (1 - pair) * 0.05 / 0.55
@@ -222,20 +219,10 @@ def test_two_sensors_err_only_by_tracks_that_take_a_detection_of_each_kind():
 
 
 def test_a_wide_variance_for_a_missing_yaw_gives_the_true_marginals():
-    rng, wide = np.random.default_rng(1), 1e6
+    rng = np.random.default_rng(1)
     for _ in range(60):
         means, covariances, detections, pd, clutter, _ = scene = scene_with_gaps(rng)
-        lacks = np.isnan(detections[:, 2])
-        sensor = assocd.Sensor(
-            measurements=np.nan_to_num(detections),
-            measurement_matrix=np.eye(3),
-            noise_covariance=YAW_NOISE,
-            measurement_covariances=lacks[:, None, None] * np.diag([0, 0, wide]),
-            periods=[0, 0, math.tau],
-            detection_probability=pd,
-            clutter_densities=clutter / np.where(lacks, math.sqrt(math.tau * wide), math.tau),
-            gate_probability=1,
-        )
+        sensor = dataclasses.replace(missing_yaw.as_one_sensor(detections, YAW_NOISE, pd, clutter), gate_probability=1)
         result = assocd.solve(
             assocd.Multisensor(means, covariances, [sensor], existence_probabilities=[0.8] * len(means))
         )
@@ -243,15 +230,13 @@ def test_a_wide_variance_for_a_missing_yaw_gives_the_true_marginals():
 
 
 def test_a_late_scan():
-    names = run(6)
-    assert names["result"].posterior_means == pytest.approx(0.398, abs=5e-4)
-    noiseless = dataclasses.replace(names["late"], noise_covariance=[[1]])
-    assert assocd.solve(assocd.Multisensor([0], [1], [noiseless])).posterior_means == pytest.approx(0.497, abs=5e-4)
+    assert late_scan.updated_mean(0.5) == pytest.approx(0.398, abs=5e-4)
+    assert late_scan.updated_mean(0) == pytest.approx(0.497, abs=5e-4)
 
 
 def test_any_late_scan_against_a_state_that_holds_its_process_noise():
     """With x the state now and w the noise since the scan, the state at the scan was inv(F) (x - w)."""
-    rng, recipe = np.random.default_rng(2), run(6)["late_sensor"]
+    rng, recipe = np.random.default_rng(2), late_scan.late_sensor
     for _ in range(40):
         n, size, d = rng.integers(1, 4, 3)
         tracks, seen = random_tracks(rng, rng.integers(1, 3, n), size), random_detections(rng, n, rng.integers(4), d)
@@ -272,9 +257,10 @@ def test_any_late_scan_against_a_state_that_holds_its_process_noise():
 
 
 def test_landmarks_that_share_an_error():
-    text = (ROOT / "docs/inputs.md").read_text().partition("Take landmarks")[2].partition("\n\n")[0]
-    *places, shared, first, second, noise, pd, clutter, found, truth = map(float, re.findall(r"\d+(?:\.\d+)?", text))
-    points, events = [first, second], {}
+    truth, found = map(float, re.findall(r"0\.\d+", shared_error.__doc__))
+    places, points, events = shared_error.LANDMARKS, shared_error.MEASUREMENTS, {}
+    shared, noise = shared_error.SHARED_VARIANCE, shared_error.NOISE_VARIANCE
+    pd, clutter = shared_error.DETECTION_PROBABILITY, shared_error.CLUTTER_DENSITY
     for event in itertools.product([None, 0, 1], repeat=2):
         offsets = [points[j] - place for place, j in zip(places, event) if j is not None]
         if (k := len(offsets)) < 2 or event[0] != event[1]:
@@ -282,5 +268,4 @@ def test_landmarks_that_share_an_error():
             events[event] = density * pd**k * ((1 - pd) * clutter) ** (2 - k)
     rights = [sum(weight for event, weight in events.items() if event[i] == i) for i in range(2)]
     assert np.divide(rights, sum(events.values())) == pytest.approx([truth] * 2, abs=5e-4)
-    scene = assocd.Gaussian(places, [shared + noise] * 2, points, detection_probability=pd, clutter_density=clutter)
-    assert pairs_of(assocd.solve(scene)).diagonal() == pytest.approx([found] * 2, abs=5e-4)
+    assert pairs_of(shared_error.solve_as_independent()).diagonal() == pytest.approx([found] * 2, abs=5e-4)

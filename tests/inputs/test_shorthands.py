@@ -93,15 +93,15 @@ def test_a_bare_infinity_may_be_quoted():
 
 
 def test_half_the_threshold_each_is_laps_cost_limit():
-    names, rng, matched = {"assocd": assocd}, np.random.default_rng(0), 0
-    recipe = blocks("docs/inputs.md", "python")[1]
+    names, rng, matched = {}, np.random.default_rng(0), 0
+    recipe = blocks("docs/inputs.md", "python")[0]
     exec(recipe, names)
     assert names["matched"].best_assignments[0].measurements.tolist() == [0, -1]
     for _ in range(200):
         shape = rng.integers(1, 30, 2)
         costs = np.where(rng.random(shape) < rng.random(), rng.random(shape), 1.0)  # most boxes do not overlap
         names |= {"costs": costs, "threshold": rng.uniform(0.01, 0.99), "print": len}
-        exec(recipe.partition("\n")[2], names)
+        exec(recipe[recipe.index("half =") :], names)
         expected = lap.lapjv(costs, extend_cost=True, cost_limit=names["threshold"])[1]
         assert names["matched"].best_assignments[0].measurements.tolist() == expected.tolist()
         matched += (expected >= 0).sum()
