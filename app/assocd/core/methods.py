@@ -4,16 +4,18 @@ from typing import NamedTuple
 
 
 class Method(NamedTuple):
+    """Where a method's solver is, and its line in the description of `method`."""
+
     module: str  # in `assocd.solvers`
     description: str
 
 
 METHODS = {
     "auto": Method(
-        "auto", "exact for cheap clusters; for the rest BP, exact patches and, where those are in doubt, sampling"
+        "auto", "exact for cheap clusters; for the rest BP, corrected by local exact solves and, if in doubt, sampling"
     ),
     "exact": Method("exact", "a junction tree along a path; refuses what it cannot afford"),
-    "sample": Method("sample", "a sampler that mixes at any weight, to target_error"),
+    "sample": Method("sample", "samples joint events until target_error is met, at any weight"),
     "bp": Method("bp", "belief propagation, compiled and accelerated"),
     "bp_plain": Method("baselines.bp_plain", "belief propagation as published, in NumPy"),
     "mcmc": Method("baselines.mcmc", "MCMCDA, a Metropolis chain on joint events; mixes slowly on high weights"),
@@ -29,7 +31,7 @@ METHODS = {
     ),
 }
 
-# Those whose answers have an `error_estimate`.
+# The methods whose answers have an `error_estimate`.
 ESTIMATING = ("auto", "exact", "sample")
-# Those that give what they have when the time is up. Any other is refused then.
+# The methods that return what they have when the time is up. Any other fails with `deadline_exceeded`.
 ANYTIME = ("auto", "sample", "bp", "bp_plain")

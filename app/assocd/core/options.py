@@ -20,32 +20,38 @@ class Options:
     target_error: Annotated[
         float,
         Interval(0, 1, low_open=True),
-        "For auto and sample: work until error_estimate is at most this, or the work limit comes. 1 turns sampling "
-        "off. Left out, it is pursued only within a small allowance, which effort scales.",
+        "auto and sample work until error_estimate is at most this, or the work limit comes. 1 turns sampling off. If "
+        "absent, the default is pursued only within a small allowance of work, which effort scales.",
     ] = 0.05
     time_limit_ms: Annotated[
         float | None,
         POSITIVE,
-        "Give the best answer that there is by then, counted from the call or, on a server, from the end of the "
-        "upload. It takes the place of the small allowance; the work still stops once the target is met.",
+        "Return the best answer reached in this many milliseconds from the call or, on a server, from the end of the "
+        "upload. It replaces the default allowance of work; work still stops once the target is met.",
     ] = None
     tolerance: Annotated[float, POSITIVE, "The deviation from its fixed point that BP must certify."] = 1e-3
-    max_iterations: Annotated[int, POSITIVE_COUNT, "Of BP, for each cluster. Reaching it is not an error."] = 10_000
-    effort: Annotated[float, NOT_NEGATIVE, "Multiplies the operations that auto, exact and sample may spend."] = 1.0
+    max_iterations: Annotated[
+        int,
+        POSITIVE_COUNT,
+        "The most BP iterations for a cluster. Reaching it is no error, and deviation_bound still holds.",
+    ] = 10_000
+    effort: Annotated[float, NOT_NEGATIVE, "Multiplies the work that auto, exact, sample and jpda_star may spend."] = (
+        1.0
+    )
     prune_below: Annotated[float, NOT_NEGATIVE, "Drop pairs whose weight / (miss * clutter) is below this."] = 0.0
     best_assignments: Annotated[int, COUNT, "Also return this many best joint events."] = 0
-    include_clusters: Annotated[bool, "Also return clusters."] = False
-    mcmc_steps: Annotated[int, POSITIVE_COUNT, "For mcmc: the length of each cluster's chain."] = 100_000
+    include_clusters: Annotated[bool, "Also return each cluster, and how it was solved."] = False
+    mcmc_steps: Annotated[int, POSITIVE_COUNT, "The length of each cluster's chain in mcmc."] = 100_000
     seed: Annotated[
-        int, Interval(0, 2**63 - 1, whole=True), "Of all sampling: the same seed gives the same answer."
+        int, Interval(0, 2**63 - 1, whole=True), "The random seed. The same seed gives the same answer."
     ] = 0
-    decay_depth: Annotated[int, POSITIVE_COUNT, "For correlation_decay: the depth of the recursion."] = 5
-    bethe_fraction: Annotated[float, PROBABILITY, "For fractional_bp: 1 is BP."] = 0.8
+    decay_depth: Annotated[int, POSITIVE_COUNT, "The depth of the recursion in correlation_decay."] = 5
+    bethe_fraction: Annotated[float, PROBABILITY, "The fraction in the free energy of fractional_bp; 1 gives BP."] = 0.8
     # One number from the caller, or one for each track from a Gaussian scene.
     lmipda_detection_probability: Annotated[
         Any,
         Interval(0, 1, low_open=True, high_open=True),
-        "For lmipda: Pd. Needed unless gaussian or a sensor gives it.",
+        "The Pd that lmipda needs. gaussian and multisensor default to each track's Pd times its existence.",
     ] = None
 
     @property
@@ -55,11 +61,11 @@ class Options:
 
     @property
     def finer(self) -> float:
-        """How many times the work of sampling to the default target this one takes."""
+        """The work of sampling to `target_error`, as a multiple of the work for the default target."""
         return (Options.target_error / max(self.target_error, 1e-9)) ** 2
 
     def with_detection(self, probabilities: Any) -> "Options":
-        """With a scene's own detection probabilities for `lmipda`, unless the caller gave one."""
+        """Return these options with a scene's (n,) `probabilities` as Pd for `lmipda`, unless the caller gave one."""
         if self.method != "lmipda" or self.lmipda_detection_probability is not None:
             return self
         options = copy(self)
@@ -68,6 +74,7 @@ class Options:
 
 
 READERS = {name: field.read for name, field in schema_of(Options).fields.items()}
+# The options that have a limit, each with its name in `Limits`.
 _LIMITED = {"max_iterations": "max_iterations", "effort": "max_effort", "best_assignments": "max_best_assignments"}
 
 

@@ -1,4 +1,8 @@
-"""The axes of a state that are angles. One that a sensor reads as it is has that sensor's period, and the reverse."""
+"""Find the axes of a state that are angles.
+
+A sensor reads an axis *straight* if one number of its measurement is a multiple of that axis alone. The axis and that
+number then share a period, so either one can be inferred from the other.
+"""
 
 from collections.abc import Iterator
 
@@ -11,11 +15,11 @@ from assocd.inputs.numbers import read_list
 from assocd.inputs.quantities import read_each
 from assocd.inputs.reading import Fields
 
-_TURNS = [np.pi, 2 * np.pi, 180, 360]  # half and whole
+_TURNS = [np.pi, 2 * np.pi, 180, 360]  # a half and a whole turn, in radians and in degrees
 
 
 def read_angles(scene: Fields, scans: list[SensorScan]) -> tuple[Floats, list[SensorScan]]:
-    """The state's periods, or NO_PERIODS, and the scans with those that their sensors left out.
+    """Return the state's (s,) periods, or NO_PERIODS, and the scans with any periods that follow from those.
 
     `scene` has been through `shape_multisensor`.
     """
@@ -38,6 +42,7 @@ def read_angles(scene: Fields, scans: list[SensorScan]) -> tuple[Floats, list[Se
 
 
 def _with_periods(scan: SensorScan, state_periods: Floats) -> SensorScan:
+    """Give each number that the scan reads straight the period of its axis, in the sensor's unit."""
     periods = scan.periods.copy()
     for row, axis, scale in _straight_readings(scan):
         periods[row] = float(state_periods[axis]) * scale
@@ -45,10 +50,11 @@ def _with_periods(scan: SensorScan, state_periods: Floats) -> SensorScan:
 
 
 def _unwrapped_axes(scan: SensorScan, periods: Floats) -> list[int]:
-    """The axes that this scan shows to be no angles, though another sensor may wrap them, as a radar does a range.
+    """List the axes that this scan shows are not angles, even if another sensor wraps them, as a radar may a range.
 
-    A whole period more on one of those would change what the sensor measures, or where the motion takes another axis.
-    But a linearised motion does that with a heading too, which is known by its having one of `_TURNS` among `periods`.
+    Adding a whole period to such an axis would change what this sensor measures, or where the motion takes another
+    axis. A linearised motion also does that with a true heading, so the motion does not count against an axis whose
+    period is one of `_TURNS`.
     """
     if scan.predicted is None:
         axes = np.nonzero(scan.jacobians[0, scan.periods == 0])[1].tolist()
@@ -62,9 +68,10 @@ def _unwrapped_axes(scan: SensorScan, periods: Floats) -> list[int]:
 
 
 def _straight_readings(scan: SensorScan) -> Iterator[tuple[int, int, float]]:
-    """Each number of a measurement that is one axis of the state, with that axis, and the factor between their units.
+    """Yield (index in the measurement, axis of the state, factor between their units) for each straight reading.
 
-    A Jacobian shows that only by a 1 or a -1 that all tracks share, since any other entry may be a local slope.
+    For a non-linear sensor only a 1 or a -1 in every track's Jacobian counts, since any other entry may be a local
+    slope.
     """
     if not scan.projected.any():
         return

@@ -19,14 +19,14 @@ IF_UNMEASURED = (
     "where a detection lacks a number, such as a yaw, send it in a second sensor of multisensor, whose "
     "measurement_matrix has fewer rows"
 )
-# The released order of the schema, which is not that of the arguments.
+# The fields that lead Gaussian's OpenAPI schema. That order is released, and differs from the constructor's.
 _GAUSSIAN_FIRST = """measurement_covariances detection_probability detection_probabilities clutter_density
     clutter_densities birth_density birth_densities gate_probability periods measurement_classes class_weights"""
 
 
 @declared()
 class Edges(TypedDict):
-    """Pairs as three lists in step, in any order. No pair may be repeated."""
+    """Pairs as three parallel lists, in any order. No pair may be repeated."""
 
     tracks: Annotated[ArrayLike, "pairs", int, "Each pair's track, from 0."]
     measurements: Annotated[ArrayLike, "pairs", int, "Each pair's measurement, from 0."]
@@ -35,14 +35,19 @@ class Edges(TypedDict):
 
 @declared()
 class Hypotheses(TypedDict):
-    """Three lists in step. Each track picks one of its hypotheses, and no measurement is used twice."""
+    """Three parallel lists. Each track picks one of its hypotheses, and no measurement is used twice."""
 
     tracks: Annotated[ArrayLike, "hypotheses", int, "Each hypothesis's track, from 0."]
     measurements: Annotated[
-        ArrayLike, "hypotheses, any", int, "Each hypothesis's measurements, from 0; empty for a miss."
+        ArrayLike,
+        "hypotheses, any",
+        int,
+        "Each hypothesis's measurements, from 0; empty for a miss. Equal sets stay separate hypotheses.",
     ]
     weights: Annotated[ArrayLike, "hypotheses", "Each hypothesis's weight."]
-    measurement_sensors: Annotated[ArrayLike | None, "m", int, "Each measurement's sensor or scan, from 0."]
+    measurement_sensors: Annotated[
+        ArrayLike | None, "m", int, "Each measurement's sensor or scan, from 0. If absent, sampling guesses them."
+    ]
 
 
 @declared(first=_GAUSSIAN_FIRST.split())
@@ -50,16 +55,16 @@ class Hypotheses(TypedDict):
 class Gaussian:
     """A scene of n Gaussian tracks and m measurements in d dimensions, from which assocd works out the weights.
 
-    Give exactly one of each singular and plural field for detection and clutter, and at most one for birth.
+    Detection and clutter are required, and birth is optional. Give each in its singular or its plural field.
     """
 
-    means: Annotated[ArrayLike, "n, d", "Predicted measurements."]
-    covariances: Annotated[ArrayLike, "n, d, d", "Innovation covariances."]
+    means: Annotated[ArrayLike, "n, d", "Each track's predicted measurement."]
+    covariances: Annotated[ArrayLike, "n, d, d", "Each track's innovation covariance."]
     measurements: Annotated[ArrayLike, "m, d", "One row for each measurement."]
-    detection_probability: Annotated[float | None, PROBABILITY, "Pd of every track."] = None
+    detection_probability: Annotated[float | None, PROBABILITY, "The detection probability, Pd, of every track."] = None
     clutter_density: Annotated[float | None, NOT_NEGATIVE, "False alarms per unit volume of measurement space."] = None
     detection_probabilities: Annotated[
-        ArrayLike | None, "n", PROBABILITY, "One for each track, in place of detection_probability."
+        ArrayLike | None, "n", PROBABILITY, "Each track's Pd, in place of detection_probability."
     ] = None
     clutter_densities: Annotated[
         ArrayLike | None, "m", NOT_NEGATIVE, "One for each measurement, in place of clutter_density."
@@ -69,37 +74,50 @@ class Gaussian:
         ArrayLike | None, "m", NOT_NEGATIVE, "One for each measurement, in place of birth_density."
     ] = None
     existence_probabilities: Annotated[
-        ArrayLike | None, "n", PROBABILITY, "That each track exists; all 1 if absent."
+        ArrayLike | None, "n", PROBABILITY, "The probability that each track exists; all 1 if absent."
     ] = None
     measurement_covariances: Annotated[
-        ArrayLike | None, "m, d, d", "Each measurement's own noise, added to that of its pairs."
+        ArrayLike | None, "m, d, d", "Each measurement's own noise covariance, added to that of its pairs."
     ] = None
     gate_probability: Annotated[
-        float | None, Interval(0, 1, low_open=True), Default(0.9999), "Pg of a chi-square gate; 1 is no gate."
+        float | None,
+        Interval(0, 1, low_open=True),
+        Default(0.9999),
+        "The probability, Pg, inside the chi-square gate; 1 means no gate.",
     ] = None
-    periods: Annotated[ArrayLike | None, "d", NOT_NEGATIVE, "Differences wrap on an axis whose period is not 0."] = None
+    periods: Annotated[
+        ArrayLike | None,
+        "d",
+        NOT_NEGATIVE,
+        "Each axis's period, such as 360 for a bearing in degrees; 0 if it does not wrap.",
+    ] = None
     track_classes: Annotated[
         ArrayLike | None,
         "n",
         int,
-        "Integers. Without class_weights two different classes never pair. -1 pairs with any.",
+        "Each track's class, from 0. Without class_weights, different classes never pair. -1 pairs with any.",
     ] = None
-    measurement_classes: Annotated[ArrayLike | None, "m", int, "Integers, given together with track_classes."] = None
+    measurement_classes: Annotated[
+        ArrayLike | None,
+        "m",
+        int,
+        "Each measurement's class, given with track_classes. A sensor without classes pairs with all tracks.",
+    ] = None
     class_weights: Annotated[
         ArrayLike | None,
         "track classes, measurement classes",
-        "Entry (a, b) multiplies the weight of a track of class a with a measurement of class b. 0 forbids the "
-        "pair, and class -1 weighs 1.",
+        "Entry (a, b) multiplies the weight of a track of class a with a measurement of class b. 0 forbids the pair, "
+        "and class -1 weighs 1. For appearance scores, give every track and measurement its own class.",
     ] = None
     component_tracks: Annotated[
         ArrayLike | None,
         "rows",
         int,
-        "For tracks that are mixtures, as an IMM's are: the track, from 0, of each row of means and covariances. "
-        "Jacobians, predictions and motion are then by row too, and all other lists stay by track.",
+        "For tracks that are mixtures, as in an IMM: the track, from 0, of each row of means and covariances, in any "
+        "order. Jacobians, predictions and motion are then by row too, and all other lists stay by track.",
     ] = None
     component_weights: Annotated[
-        ArrayLike | None, "rows", PROBABILITY, "With component_tracks: each row's weight. A track's sum to 1."
+        ArrayLike | None, "rows", PROBABILITY, "Each row's weight in its mixture. A track's weights sum to 1."
     ] = None
 
 
@@ -114,16 +132,20 @@ class Sensor:
 
     measurements: Annotated[ArrayLike, "m, d", "One row each, numbered on from those of the sensors before."]
     noise_covariance: Annotated[ArrayLike | None, "d, d", "The covariance of every measurement's noise."] = None
-    measurement_matrix: Annotated[ArrayLike | None, "d, s", "For a linear sensor: from state to measurement."] = None
+    measurement_matrix: Annotated[ArrayLike | None, "d, s", "A linear sensor's map from state to measurement."] = None
     predicted_measurements: Annotated[
         ArrayLike | None,
         "n, d",
-        "For a non-linear sensor: at each track's prior mean at this sensor's time. Here and in jacobians, a track "
-        "whose Pd is 0 may have NaN.",
+        "A non-linear sensor's measurement of each track's prior mean, at this sensor's time. Here and in jacobians, "
+        "a track whose Pd is 0 may have NaN or null.",
     ] = None
-    jacobians: Annotated[ArrayLike | None, "n, d, s", "Taken where predicted_measurements are."] = None
-    transition_matrix: Annotated[ArrayLike | None, "s, s", "Applied before this sensor; no motion if absent."] = None
-    process_noise: Annotated[ArrayLike | None, "s, s", "A covariance, added before this sensor."] = None
+    jacobians: Annotated[ArrayLike | None, "n, d, s", "The measurement function's Jacobian at each of those means."] = (
+        None
+    )
+    transition_matrix: Annotated[ArrayLike | None, "s, s", "The motion applied before this sensor; none if absent."] = (
+        None
+    )
+    process_noise: Annotated[ArrayLike | None, "s, s", "The covariance added to each state before this sensor."] = None
     measurement_covariances: ArrayLike | None = None
     detection_probability: float | None = None
     detection_probabilities: ArrayLike | None = None
@@ -135,8 +157,10 @@ class Sensor:
     periods: ArrayLike | None = None
     measurement_classes: ArrayLike | None = None
     class_weights: ArrayLike | None = None
-    transition_matrices: Annotated[ArrayLike | None, "n, s, s", "In place of transition_matrix."] = None
-    process_noises: Annotated[ArrayLike | None, "n, s, s", "In place of process_noise."] = None
+    transition_matrices: Annotated[
+        ArrayLike | None, "n, s, s", "One for each track, in place of transition_matrix."
+    ] = None
+    process_noises: Annotated[ArrayLike | None, "n, s, s", "One for each track, in place of process_noise."] = None
 
 
 @declared(like=Gaussian)
@@ -146,30 +170,36 @@ class Multisensor:
 
     means: Annotated[ArrayLike, "n, s", "Each track's state."]
     covariances: Annotated[ArrayLike, "n, s, s", "Each state's covariance."]
-    sensors: Annotated[Sequence[Sensor | Mapping[str, Any]], "sensors", Sensor, "A list, in time order."]
+    sensors: Annotated[
+        Sequence[Sensor | Mapping[str, Any]],
+        "sensors",
+        Sensor,
+        "The sensors or scans, in time order. Their dimensions may differ.",
+    ]
     existence_probabilities: ArrayLike | None = None
     track_classes: ArrayLike | None = None
     fusion: Annotated[
         str | None,
         Choice(("joint", "sequential")),
         Default("joint"),
-        "joint: all sensors in one problem. sequential: each in turn, against the posteriors left by those before, "
-        "with any method.",
+        "joint solves all sensors as one problem. sequential takes each in turn, against the posteriors so far, with "
+        "any method.",
     ] = None
     posterior: Annotated[
         str | None,
         Choice(("track", "set")),
         Default("track"),
-        "track: each track's own mixture. set: the tracks are fitted together, which keeps close ones apart and "
-        "may swap them.",
+        "track matches the moments of each track's own mixture. set fits the tracks together, which keeps close ones "
+        "apart and may swap them.",
     ] = None
     state_periods: Annotated[
         ArrayLike | None,
         "s",
         NOT_NEGATIVE,
-        "An axis whose period is not 0 is an angle, and its posterior is given nearest to its prior. If absent, an "
-        "axis that a sensor reads as it is has that sensor's period, unless another reads it unwrapped, or the motion "
-        "adds it to another axis and that period is no half or whole turn.",
+        "Each state axis's period; 0 if it is not an angle. An angle's posterior is given nearest to its prediction, "
+        "and a sensor without periods that reads it directly gets its period. If absent, an axis takes the period of "
+        "a sensor that reads it directly. It does not if another sensor reads it unwrapped, or if the motion adds it "
+        "to another axis and the period is not pi, 2 pi, 180 or 360.",
     ] = None
     component_tracks: ArrayLike | None = None
     component_weights: ArrayLike | None = None
@@ -182,42 +212,52 @@ class Arguments(TypedDict, total=False):
         str | None,
         Choice(LAYOUTS),
         Default("pairs"),
-        "Of weights. pairs: n x m. miss_first, miss_last: n x (m+1). miss_diagonal: n x (m+n). "
-        "jpda_events: (m+1) x (n+1), with misses in row 0 and clutter in column 0.",
+        "The arrangement of weights. pairs is n x m. miss_first and miss_last are n x (m+1). miss_diagonal is n x "
+        "(m+n). jpda_events is (m+1) x (n+1), with misses in row 0, clutter in column 0 and the corner unused.",
     ]
     edges: Annotated[
-        Mapping[str, ArrayLike] | None, Edges, "Pairs as three lists in step: tracks, measurements and weights."
+        Mapping[str, ArrayLike] | None, Edges, "The pairs, as three parallel lists: tracks, measurements and weights."
     ]
-    gaussian: Annotated[Gaussian | Mapping[str, Any] | None, "Predicted and actual measurements: see Gaussian."]
+    gaussian: Annotated[
+        Gaussian | Mapping[str, Any] | None, "Predicted and actual measurements, from which the weights follow."
+    ]
     hypotheses: Annotated[
         Mapping[str, Any] | None,
         Hypotheses,
-        "As edges, but each entry of measurements is a set. It may also have measurement_sensors.",
+        "Weighted sets of measurements, of which each track picks one. It has the lists of edges, with a set in place "
+        "of each measurement.",
     ]
-    multisensor: Annotated[Multisensor | Mapping[str, Any] | None, "States and sensors: see Multisensor."]
+    multisensor: Annotated[
+        Multisensor | Mapping[str, Any] | None, "States and sensor models, from which the hypotheses follow."
+    ]
     miss_weights: Annotated[
         ArrayLike | None,
         "n",
         MAY_BE_BARE,
-        "The weight of each track's being missed, or one bare number for all. All 1 if absent, but none for "
-        "hypotheses. 0 forbids it.",
+        "The weight of missing each track; one number serves for all. Weight 0 forbids a miss. If absent, each weighs "
+        "1, but hypotheses gets no misses.",
     ]
     clutter_weights: Annotated[
         ArrayLike | None,
         "m",
         MAY_BE_BARE,
-        "The weight of each measurement's being clutter, or one bare number for all. All 1 if absent.",
+        "The weight of each measurement as clutter; one number serves for all. If absent, each weighs 1.",
     ]
     scale: Annotated[
         str | None,
         Choice(("linear", "log", "cost")),
         Default("linear"),
-        "Of all weights. cost is minus log. Write weight 0 as -1e300 on log, and as 1e300 on cost.",
+        "How pair, miss and clutter weights are written. A cost is a negative logarithm. Write weight 0 as -1e300 on "
+        "log, and as 1e300 on cost.",
     ]
     track_count: Annotated[int | None, COUNT, "n, the number of tracks, where nothing else fixes it."]
     measurement_count: Annotated[int | None, COUNT, "m, the number of measurements, where nothing else fixes it."]
-    track_ids: Annotated[Sequence[str | int] | None, "n", str, "A unique name for each track, echoed."]
-    measurement_ids: Annotated[Sequence[str | int] | None, "m", str, "A unique name for each measurement, echoed."]
+    track_ids: Annotated[
+        Sequence[str | int] | None, "n", str, "A unique string or integer for each track, returned as a string."
+    ]
+    measurement_ids: Annotated[
+        Sequence[str | int] | None, "m", str, "A unique string or integer for each measurement, returned as a string."
+    ]
     method: str | None
     target_error: float | None
     time_limit_ms: float | None
@@ -245,7 +285,7 @@ class ProblemRequest(_Weights, Arguments):
 
 PROBLEM, EDGES, HYPOTHESES = schema_of(ProblemRequest), schema_of(Edges), schema_of(Hypotheses)
 GAUSSIAN, MULTISENSOR, SENSOR = schema_of(Gaussian), schema_of(Multisensor), schema_of(Sensor)
-# Where each field belongs, in a problem and in a request for tracks.
+# Where each field belongs, in a problem and in a request for tracks, for the hint about a misplaced field.
 _PROBLEM_PLACES: dict[str, Collection[str]] = {
     "at the top of the request": PROBLEM.fields,
     "in edges": ("tracks", "measurements"),
@@ -263,7 +303,7 @@ _SCENES = {Gaussian: "gaussian", Multisensor: "multisensor"}
 
 
 def as_fields(weights: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """A call's arguments as a request's fields: no None, and a `Gaussian` or a `Multisensor` as a mapping."""
+    """Turn a call's arguments into a request's fields: drop None, and make a `Gaussian` or `Multisensor` a dict."""
     fields = present(arguments, PROBLEM.fields, "")
     if weights is not None:
         fields["weights"] = weights
@@ -278,7 +318,7 @@ def as_fields(weights: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def present(given: Any, known: Mapping[str, object], pointer: str) -> dict[str, Any]:
-    """The entries of a mapping that are not None, or the columns of a DataFrame. An unknown name is refused."""
+    """Return a mapping's entries that are not None, or a DataFrame's columns. Refuse a name that is not in `known`."""
     if type(given) is not dict and not isinstance(given, Mapping):
         if not (hasattr(given, "columns") and hasattr(given, "items")):
             raise InvalidProblemError.at(pointer, f"must be an object with the fields {', '.join(known)}")
@@ -305,6 +345,7 @@ def describe_missing(field: Field) -> str:
 
 
 def unknown_field(name: str, known: Mapping[str, object], pointer: str) -> InvalidProblemError:
+    """The error for an unknown field in the object at `pointer`, with where it belongs or a likely spelling."""
     token = name[:60].encode(errors="replace").decode().replace("~", "~0").replace("/", "~1")
     local = not pointer and name in ("threads", "limits")
     hint = "it is for assocd.solve in process, and a server has its own" if local else suggest(name, known)

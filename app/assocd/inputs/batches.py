@@ -14,9 +14,10 @@ from assocd.inputs.reading import MEASUREMENT, TRACK, Fields, is_bare
 from assocd.inputs.weights import Scale, count_positive
 from assocd.kernels.wide import MAX_LOG
 
+# The options on which all requests of a stack must agree.
 _SHARED = ("scale", "method", "target_error", "time_limit_ms", "tolerance", "max_iterations", "effort", "seed")
 _STACKABLE = {"weights", TRACK.weights, MEASUREMENT.weights, *_SHARED}
-_SMALL = 400  # entries of a matrix
+_SMALL = 400  # the most entries in a matrix that is stacked
 
 
 class Stack(NamedTuple):
@@ -24,11 +25,14 @@ class Stack(NamedTuple):
 
     problem: Problem
     ends: Integers  # (3, blocks + 1): where each block's tracks, measurements and entries begin
-    entries: Integers  # each pair's
+    entries: Integers  # (pairs,): the number of each pair's entry
 
 
 def stack_key(fields: Fields) -> Hashable | None:
-    """The same for requests that `read_stack` may read together; None for one that it may not. Types are checked."""
+    """Return a key that is equal for requests which `read_stack` may read together, or None if this one goes alone.
+
+    The types of `fields` must have been checked.
+    """
     rows = fields.get("weights")
     if rows is None or not len(rows) or not 0 < len(rows) * len(rows[0]) <= _SMALL:
         return None
@@ -39,7 +43,11 @@ def stack_key(fields: Fields) -> Hashable | None:
 
 
 def read_stack(requests: Sequence[Fields], scale: Scale) -> Stack | None:
-    """None if any has a fault, or a miss or clutter weight of 0. Read one by one, they then say which."""
+    """Read requests with the same `stack_key` as one problem.
+
+    Returns None if any has a fault, or a miss or clutter weight of 0. The caller then reads them one by one, which
+    names the fault.
+    """
     matrices = [each if type(each := fields["weights"]) is list else each.tolist() for fields in requests]
     shapes = np.array([[len(rows) for rows in matrices], [len(rows[0]) for rows in matrices]])
     rows = list(chain.from_iterable(matrices))
@@ -62,6 +70,7 @@ def read_stack(requests: Sequence[Fields], scale: Scale) -> Stack | None:
 
 
 def _own_weights(requests: Sequence[Fields], name: str, ends: Integers, scale: Scale) -> Floats | None:
+    """Join the requests' miss or clutter weights, as `name` says. None for a wrong length, or a weight not above 0."""
     weights = np.full(ends[-1], float(not scale.log))
     for block, fields in enumerate(requests):
         if name in fields:

@@ -12,15 +12,15 @@ from assocd.inputs.numbers import read_list, refuse_where
 from assocd.inputs.reading import TRACK, Fields, claim_count
 
 _NAMES = "component_tracks", "component_weights"
-_ROUNDING = 1e-5  # of a sum of weights, as in single precision
+_ROUNDING = 1e-5  # how far a track's weights may sum from 1, which allows for single precision
 
 
 def read_components(
     fields: Fields, scene: Fields, form: str, rows: int, budget: Budget
 ) -> tuple[int, Components | None]:
-    """The number of tracks, and their mixtures if they have any.
+    """Return the number of tracks, and their mixtures or None.
 
-    `scene` is the part of the request `fields` that is called `form`, and its `means` have so many `rows`.
+    `form` is "gaussian" or "multisensor", `scene` is that part of the request, and `rows` is the length of its `means`.
     """
     given = {name: read_list(scene[name], f"/{form}/{name}") for name in _NAMES if name in scene}
     if not given or (rows and not any(map(len, given.values()))):  # MATLAB's fields that are not set are empty
@@ -51,6 +51,7 @@ def read_components(
 
 
 def _by_row(given: dict[str, Floats], form: str, name: str, rows: int) -> Floats:
+    """Return the list `name`, and refuse it unless it has an entry for each row of `means`."""
     if name not in given and rows:
         raise InvalidProblemError.at(f"/{form}/{name}", f"is missing; give {' and '.join(_NAMES)} together")
     if (values := given.get(name, np.empty(0))).size != rows:

@@ -1,4 +1,7 @@
-"""Check covariance matrices, and factor them."""
+"""Check lists of covariance matrices, of shape (count, d, d), and remove the effects of rounding.
+
+Each matrix gets a *verdict*: definite, singular, indefinite or asymmetric, from best to worst.
+"""
 
 import math
 
@@ -10,10 +13,11 @@ from assocd.core.errors import InvalidProblemError
 from assocd.kernels.jit import kernel
 from assocd.kernels.triangles import factor
 
-# Both are relative to the standard deviations. A filter in single precision drifts from symmetry step by step.
+# The asymmetry that is accepted, since a filter in single precision drifts step by step; and how far a matrix may fall
+# short of semidefinite and still count as singular. Both are relative to products of the standard deviations.
 _DRIFT, _ROUNDING = 1e-3, 1e-5
 _DEFINITE, _SINGULAR, _INDEFINITE, _ASYMMETRIC = range(4)
-_AT_ONCE = 1_000
+_AT_ONCE = 1_000  # singular matrices that are corrected between two payments to the budget
 _IF_DRIFTED = (
     "if a filter's rounding has made it drift, raise its smallest eigenvalues to a little above 0, and update in "
     "Joseph form or in double precision"
@@ -31,7 +35,11 @@ _FAULTS = {
 
 
 def read_covariances(matrices: Floats, pointer: str, budget: Budget, singular_allowed: bool = False) -> Floats:
-    """The matrices made exactly symmetric, and semidefinite where rounding had left them just short of that."""
+    """Check the matrices, and return them exactly symmetric.
+
+    They must be positive definite. With `singular_allowed` they may be semidefinite, and those that rounding has left
+    just short of that are made so.
+    """
     symmetric, verdicts = _verdicts(matrices, np.zeros(matrices.shape[1]), pointer, budget)
     if np.count_nonzero(verdicts):
         _refuse(verdicts, _SINGULAR if singular_allowed else _DEFINITE, pointer)
@@ -44,7 +52,7 @@ def read_covariances(matrices: Floats, pointer: str, budget: Budget, singular_al
 
 
 def _without_negative_part(matrices: Floats) -> Floats:
-    """By the eigenvalues of the correlations, so that units do not matter."""
+    """Raise negative eigenvalues to 0. They are those of the correlation matrices, so that units do not matter."""
     deviations = np.sqrt(np.abs(matrices.diagonal(axis1=1, axis2=2)))
     scales = deviations[:, :, None] * deviations[:, None, :]
     values, vectors = np.linalg.eigh(np.divide(matrices, scales, out=np.zeros_like(matrices), where=scales > 0))
@@ -53,7 +61,10 @@ def _without_negative_part(matrices: Floats) -> Floats:
 
 
 def read_summands(matrices: Floats, others: Floats, pointer: str, other: str, budget: Budget) -> tuple[Floats, bool]:
-    """Like `read_covariances`, for matrices that are only used with one of `others` added. Also: is none indefinite?
+    """Check matrices that are only used with one of `others` added, so may be singular or indefinite themselves.
+
+    Returns them exactly symmetric, and whether all are semidefinite. `other` is the name of `others` in an error. No
+    variance may be negative by more than _DRIFT times the smallest on that axis in `others`.
 
     If all sums are positive definite, so is the sum with the mean of `others`. That is checked here, which takes no
     time for each pair. The sum of a pair that may be in a gate is checked when it is factored.
@@ -77,6 +88,7 @@ def are_definite(matrices: Floats) -> Flags:
 
 
 def sum_fault(pointer: str, other: str) -> InvalidProblemError:
+    """The error for the matrix at `pointer`, whose sum with the one named `other` is not positive definite."""
     return InvalidProblemError.at(
         pointer,
         f"plus {other} is singular or indefinite, so not positive definite; give noise on every axis, or {_IF_DRIFTED}",
@@ -84,6 +96,7 @@ def sum_fault(pointer: str, other: str) -> InvalidProblemError:
 
 
 def _verdicts(matrices: Floats, floor: Floats, pointer: str, budget: Budget) -> tuple[Floats, Integers]:
+    """Run `_judge` within the budget, and refuse matrices that seem to be stacked along the last axis."""
     count, size, _ = matrices.shape
     budget.afford(max(count, 1) * size**3, "factoring the covariances", "use fewer dimensions", pointer)
     if not count:  # which needs no room to factor one
@@ -98,6 +111,7 @@ def _verdicts(matrices: Floats, floor: Floats, pointer: str, budget: Budget) -> 
 
 
 def _refuse(verdicts: Integers, worst: int, pointer: str) -> None:
+    """Raise for the first matrix whose verdict is worse than `worst`."""
     wrong = np.flatnonzero(verdicts > worst)
     if wrong.size:
         raise InvalidProblemError.at(f"{pointer}/{wrong[0]}", _FAULTS[int(verdicts[wrong[0]])])
@@ -105,7 +119,10 @@ def _refuse(verdicts: Integers, worst: int, pointer: str) -> None:
 
 @kernel
 def _judge(matrices: Floats, floor: Floats) -> tuple[Floats, Integers]:
-    """`floor` is the least variance that will be added on each axis."""
+    """Return the matrices made symmetric, and the (count,) verdicts.
+
+    `floor` (d,) is the least variance that will be added on each axis, which widens the tolerance for asymmetry.
+    """
     count, size, _ = matrices.shape
     symmetric, verdicts = np.empty(matrices.shape), np.empty(count, np.int64)
     trial, loosened = np.empty((size, size)), np.empty((size, size))

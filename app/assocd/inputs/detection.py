@@ -1,4 +1,4 @@
-"""How a sensor detects, in the fields that `gaussian` and a sensor of `multisensor` share."""
+"""Read the detection probabilities, densities and classes that `gaussian` and a sensor of `multisensor` share."""
 
 import numpy as np
 
@@ -14,6 +14,7 @@ _LINES = ("row", "column")
 
 
 def read_detection(part: Fields, within: str, n: int, m: int) -> Detection:
+    """Read Pd for n tracks, the gate, and the clutter and birth densities for m measurements."""
     gate_probability = GAUSSIAN.read(part, within, "gate_probability")
     detection = one_or_each(GAUSSIAN, part, within, "detection_probability", "detection_probabilities", n)
     clutter = one_or_each(GAUSSIAN, part, within, "clutter_density", "clutter_densities", m)
@@ -27,7 +28,11 @@ def read_detection(part: Fields, within: str, n: int, m: int) -> Detection:
 
 
 def read_classes(scene: Fields, outer: str, part: Fields, within: str, n: int, m: int) -> Classes | None:
-    """The tracks' classes are in `scene`, at the pointer `outer`. The rest is in `part`, which may be the same."""
+    """Read the classes and their weights, or return None if they do not apply.
+
+    `track_classes` is in `scene`, whose pointer is `outer`. The other fields are in `part`, which is a sensor or, for
+    `gaussian`, the scene again.
+    """
     if not part.keys() & {"track_classes", "measurement_classes", "class_weights"}:
         return None  # so one sensor among several need not classify
     tracks = read_class_list(scene, outer, "track_classes", n)

@@ -1,4 +1,4 @@
-"""`edges`: a list of pairs."""
+"""Read `edges`, a list of pairs."""
 
 from functools import partial
 
@@ -38,11 +38,12 @@ def read_edges(fields: Fields, budget: Budget) -> Reading:
 
 
 def finish_edges(problem: Problem, probabilities: Floats, result: Result) -> None:
+    """Write the pairs' `probabilities` into `result.edges`."""
     result.edges = EdgeProbabilities(problem.tracks, problem.measurements, probabilities)
 
 
 def read_in_step(part: Fields, within: str, side: Side, count: int, size: int) -> Integers:
-    """The indices of tracks or of measurements, one for each of `size` weights."""
+    """Read the indices of tracks or of measurements: one for each of `size` weights, and each below `count`."""
     pointer, value = f"{within}/{side.noun}s", part.get(f"{side.noun}s", ())
     whole = type(value) is np.ndarray and value.dtype.kind == "i" and value.ndim == 1
     numbers = value if whole else read_array(value, 1, pointer)
@@ -58,6 +59,7 @@ def check_in_step(found: int, size: int, within: str, pointer: str) -> None:
 
 
 def as_indices(numbers: Numbers, side: Side, count: int, pointer: str) -> Integers:
+    """Return `numbers` as integers, and refuse any that is not a whole number from 0 and below `count`."""
     if numbers.size and not 0 <= numbers.min() <= numbers.max() < count:
         refuse_where(np.isnan(numbers), numbers, pointer, "is not a whole number")
         hint = "indices start at 0" + ("; if yours start at 1, subtract 1" if numbers.max() == count else "")
@@ -73,7 +75,10 @@ def as_indices(numbers: Numbers, side: Side, count: int, pointer: str) -> Intege
 
 @kernel
 def find_repeat(tracks: Integers, measurements: Integers, n: int, m: int, earlier: Indices) -> tuple[int, int]:
-    """Two positions that hold the same pair, or (-1, -1). `earlier` is room for a list of each track's pairs."""
+    """Return two positions that hold the same pair, or (-1, -1).
+
+    `earlier` (pairs,) is scratch space, in which each pair is linked to the one before it of the same track.
+    """
     latest, seen = np.full(n, -1), np.full(m, -1)
     for position in range(tracks.size):
         earlier[position], latest[tracks[position]] = latest[tracks[position]], position

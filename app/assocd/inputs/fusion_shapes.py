@@ -1,4 +1,4 @@
-"""The arrays of `hypotheses` and `multisensor`, in the schema's own shapes. Shared by every way in."""
+"""Bring the arrays of `hypotheses` and `multisensor` into their declared shapes, however the request arrived."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -22,23 +22,23 @@ _MATRICES = {
     for name, field in SENSOR.fields.items()
     if field.depth > 1 and {*field.axes} <= {"n", "d", "s"} and field.axes != ["n", "d"]
 }
-_UNSET = ("track_classes", "fusion", "posterior", "state_periods")  # where MATLAB leaves them empty
+_UNSET = ("track_classes", "fusion", "posterior", "state_periods")  # absent if empty, as MATLAB leaves them
 _SETS = "/hypotheses/measurements"
 _SYMMETRIC = "process_noise", "process_noises"
-_MAX_DIMENSIONS = 100  # of a noise covariance that is made up, and whose size the request has not paid for
-_CHUNK = 20_000  # lists read between two pauses
-_shared_zeros = cache(np.zeros)  # which nothing writes to
+_MAX_DIMENSIONS = 100  # the largest d for an empty scan's zero noise covariance, which takes no room in the body
+_CHUNK = 20_000  # hypotheses that are read between two pauses
+_shared_zeros = cache(np.zeros)  # shared between sensors, so never written to
 
 
 class Sets(NamedTuple):
-    """The size of each hypothesis, and all their measurements in a row."""
+    """The number of measurements in each hypothesis, and the measurements of all hypotheses in one list."""
 
     sizes: Integers
     members: Floats
 
 
 def flatten_sets(sets: Any, count: int, pause: Callable[[int], None] = lambda _: None) -> Sets:
-    """The measurements of each hypothesis. `count` is the number of weights.
+    """Flatten the measurement sets of `count` hypotheses. `pause` is told the operations before each chunk of work.
 
     A bare index is a set of one, and for a single hypothesis a flat list is its set: MATLAB writes both so.
     """
@@ -64,6 +64,7 @@ def flatten_sets(sets: Any, count: int, pause: Callable[[int], None] = lambda _:
 
 
 def _flatten_quickly(part: Any) -> tuple[list[int], Floats] | None:
+    """Return the sizes and members of plain lists of plain numbers, or None for anything else."""
     if set(map(type, part)) <= {list, tuple}:
         flat = list(chain.from_iterable(part))
         if set(map(type, flat)) <= {int, float, np.int64}:
@@ -72,6 +73,7 @@ def _flatten_quickly(part: Any) -> tuple[list[int], Floats] | None:
 
 
 def _flatten_slowly(part: Any, first: int) -> tuple[list[int], Floats]:
+    """Return the sizes and members of sets of any type. `first` is the index of `part[0]`, for an error's pointer."""
     arrays = []
     for index, entry in enumerate(part, first):
         pointer = f"{_SETS}/{index}"
@@ -84,7 +86,10 @@ def _flatten_slowly(part: Any, first: int) -> tuple[list[int], Floats]:
 
 
 def shape_multisensor(given: Any, budget: Budget | None = None) -> Fields:
-    """With its points as rows, its matrices whole, and `sensors` as a list of mappings. The caller checks the sizes."""
+    """Return the scene with points as rows, matrices in full, and `sensors` as a list of dicts.
+
+    The caller checks that the sizes agree.
+    """
     scene = list_periods(present(given, MULTISENSOR.fields, "/multisensor"), "state_periods")
     require(scene, MULTISENSOR, "/multisensor")
     scene = {name: value for name, value in scene.items() if name not in _UNSET or not _is_empty(value)}
@@ -103,7 +108,7 @@ def shape_multisensor(given: Any, budget: Budget | None = None) -> Fields:
 
 
 def _state_size(scene: Fields) -> int:
-    """Of a scene without tracks, by a sensor's matrix or else by `state_periods`; 0 if nothing shows it."""
+    """Infer s for a scene without tracks, from a sensor's matrix or else `state_periods`; 0 if nothing shows it."""
     for sensor in scene["sensors"]:
         if "measurement_matrix" in sensor:
             return int(sensor["measurement_matrix"].size // len(sensor["noise_covariance"]))
@@ -118,7 +123,7 @@ def afford_sensors(count: int, budget: Budget) -> None:
 
 
 def _shape_sensor(given: Any, scene: Fields, within: str) -> Fields:
-    """It always has a `noise_covariance`, which says how many dimensions it measures."""
+    """Shape one sensor's arrays. The result always has a `noise_covariance`, zero if need be, whose size gives d."""
     sensor = present(vars(given) if isinstance(given, Sensor) else given, SENSOR.fields, within)
     require(sensor, SENSOR, within)
     # In MATLAB's array of structs every sensor has every field, and those that are not set are empty.
@@ -161,12 +166,13 @@ def _shape_sensor(given: Any, scene: Fields, within: str) -> Fields:
 
 
 def _covariances(part: Fields, name: str, points: str, within: str) -> Floats:
+    """Read `part[name]` as a list of matrices. `points` names the field whose rows they belong to."""
     given = as_doubles(part[name], 3, f"{within}/{name}")
     return read_matrices(unflatten(given, part[points], f"{within}/{points}"), f"{within}/{name}")
 
 
 def _width(sensor: Fields, size: int, within: str) -> int:
-    """The dimensions that a sensor measures, by its matrix or else its measurements; 0 if neither shows them."""
+    """Infer d from a sensor's matrix or else its measurements; 0 if neither shows it. `size` is s."""
     if "measurement_matrix" in sensor and size:
         return as_doubles(sensor["measurement_matrix"], 2, f"{within}/measurement_matrix").size // size
     points = as_doubles(sensor["measurements"], 2, f"{within}/measurements")
@@ -174,7 +180,7 @@ def _width(sensor: Fields, size: int, within: str) -> int:
 
 
 def _dimensions(sensor: Fields, n: int, size: int, within: str) -> int:
-    """Of a sensor without a `noise_covariance`. In a scan with no measurements, only its model can tell."""
+    """Infer d for a sensor without a `noise_covariance`. With no measurements, only its model can tell. `size` is s."""
     if "measurement_covariances" in sensor:
         return _square(sensor["measurement_covariances"], f"{within}/measurement_covariances")
     if as_doubles(sensor["measurements"], 2, f"{within}/measurements").size:
@@ -189,6 +195,7 @@ def _dimensions(sensor: Fields, n: int, size: int, within: str) -> int:
 
 
 def _square(matrices: Floats, pointer: str) -> int:
+    """Return d for (m, d, d) matrices, and refuse any that are not square."""
     if matrices.shape[1] != matrices.shape[2]:
         found = " x ".join(map(str, matrices.shape))
         raise InvalidProblemError.at(
@@ -202,7 +209,7 @@ def _is_empty(value: Any) -> bool:
 
 
 def _unsqueeze(array: Floats, shape: Shape, pointer: str) -> Floats:
-    """Put back levels of length 1, which MATLAB drops."""
+    """Put back the axes of length 1 that `shape` has, and that MATLAB drops."""
     if array.ndim < len(shape) and [k for k in array.shape if k != 1] == [k for k in shape if k != 1]:
         array = array.reshape(shape)
     elif array.ndim < len(shape) and not shape[-1]:  # without tracks, nothing says how large a state is

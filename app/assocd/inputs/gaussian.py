@@ -1,4 +1,4 @@
-"""`gaussian`: tracks and measurements as a filter holds them. The weights are worked out here, in logarithms."""
+"""Read `gaussian`, which has tracks and measurements as a filter holds them, and work out the weights as logarithms."""
 
 import math
 
@@ -25,6 +25,12 @@ from assocd.kernels.wide import MAX_LOG
 
 
 def read_gaussian(fields: Fields, budget: Budget) -> Reading:
+    """Gate and weigh the pairs, by the formulas in docs/inputs.md.
+
+    Gating uses a k-d tree, so its cost follows the number of gated pairs. A pair that the classes forbid is never
+    weighed, and does not count against `max_pairs`. The reading's `finish` also writes the existence and birth
+    probabilities, and the mixtures' weights.
+    """
     scene = present(fields["gaussian"], GAUSSIAN.fields, "/gaussian")
     refuse_fields(fields, (TRACK.weights, MEASUREMENT.weights), "gaussian already gives these")
     if read_scale(fields).log:
@@ -75,6 +81,7 @@ def read_gaussian(fields: Fields, budget: Budget) -> Reading:
 
 
 def _geometry(scene: Fields, means: Floats, points: Floats, gate_probability: float, budget: Budget) -> Geometry:
+    """Check the shapes, covariances and periods, and gather what gating needs."""
     n, m = len(means), len(points)
     size = (means if n else points).shape[1]
     budget.occupy("max_body_values", size)  # a typed array with no rows can state any number of columns

@@ -1,4 +1,4 @@
-"""`hypotheses`: for each track, weighted sets of measurements."""
+"""Read `hypotheses`, which gives each track weighted sets of measurements."""
 
 import numpy as np
 
@@ -19,6 +19,7 @@ _SETS, _SENSORS = "/hypotheses/measurements", "/hypotheses/measurement_sensors"
 
 
 def read_hypotheses(fields: Fields, budget: Budget) -> Reading:
+    """Read the hypotheses with log weights. `miss_weights` appends an empty one for each track, after those given."""
     part, scale = present(fields["hypotheses"], HYPOTHESES.fields, "/hypotheses"), read_scale(fields)
     sensors = _read_sensors(part)
     n = claim_count(fields, TRACK, None, "hypotheses", budget)
@@ -51,7 +52,7 @@ def read_hypotheses(fields: Fields, budget: Budget) -> Reading:
 
 
 def claim_sensor_cells(tracks: int, sensors: int, field: str, budget: Budget) -> None:
-    """The answer has an entry for each track and sensor."""
+    """Count the entries of `sensor_miss_probabilities`, one for each track and sensor, against the limits."""
     budget.claim("max_assignment_entries", max(tracks, 1) * sensors, field)
 
 
@@ -65,6 +66,7 @@ def _read_sensors(part: Fields) -> Integers | None:
 
 
 def _read_members(numbers: Floats, sizes: Integers, m: int) -> Integers:
+    """Check the flattened measurements of sets with these `sizes`: each is below m, and none is twice in a set."""
     owners = owners_of(sizes)
     try:
         members = as_indices(numbers, MEASUREMENT, m, _SETS)

@@ -1,4 +1,4 @@
-"""`weights`: a dense matrix in one of five layouts."""
+"""Read `weights`, a dense matrix in one of five layouts, and write the marginals back as a matrix."""
 
 import math
 from functools import partial
@@ -29,7 +29,7 @@ from assocd.inputs.weights import Scale, count_positive, read_own_weights, read_
 from assocd.kernels.jit import kernel
 from assocd.kernels.wide import MAX_LOG
 
-_RUN = 64
+_RUN = 64  # the weights that `_list_pairs` tests at once, one for each bit of an integer
 _SHAPES = {
     "pairs": "n x m",
     "miss_first": "n x (m + 1)",
@@ -84,7 +84,10 @@ def read_matrix(fields: Fields, budget: Budget) -> Reading:
 
 
 def _shape_empty(matrix: Floats, layout: str, fields: Fields, budget: Budget) -> Floats:
-    """JSON cannot say how many columns a matrix of no rows has, and MATLAB writes every empty matrix as []."""
+    """Give an empty matrix the shape that the request's counts imply.
+
+    JSON cannot say how many columns a matrix of no rows has, and MATLAB writes every empty matrix as [].
+    """
     if matrix.shape != (0, 0) or layout == "jpda_events":
         return matrix
     if all(is_bare(fields.get(name)) for name in PROBLEM.bare):  # so they are not two lists of one
@@ -99,6 +102,7 @@ def _shape_empty(matrix: Floats, layout: str, fields: Fields, budget: Budget) ->
 
 
 def _misses(matrix: Floats, layout: str, scale: Scale) -> Floats:
+    """Take the (n,) miss weights out of a matrix in layout `miss_first`, `miss_last` or `miss_diagonal`."""
     if layout != "miss_diagonal":
         return matrix[:, 0 if layout == "miss_first" else -1].copy()
     n, m = counts_of(layout, *matrix.shape)
@@ -111,6 +115,7 @@ def _misses(matrix: Floats, layout: str, scale: Scale) -> Floats:
 
 
 def _finish(layout: str, problem: Problem, probabilities: Floats, result: Result) -> None:
+    """Set `result.marginals` in the request's layout, or in `miss_last` for `miss_diagonal`."""
     n, m = problem.miss_weights.size, problem.clutter_weights.size
     if layout == "jpda_events":
         marginals = np.zeros((m + 1, n + 1))
@@ -128,7 +133,10 @@ def _finish(layout: str, problem: Problem, probabilities: Floats, result: Result
 def _list_pairs(
     matrix: Floats, first: int, width: int, log_scale: bool, tracks: Integers, measurements: Integers, weights: Floats
 ) -> int:
-    """List the positive weights in `width` columns from column `first`, as far as there is room. Returns how many."""
+    """Fill `tracks`, `measurements` and `weights` with the positive weights in `width` columns from column `first`.
+
+    It stops when they are full, and returns the number of pairs that it wrote.
+    """
     nothing = -math.inf if log_scale else 0.0
     count = 0
     for track in range(matrix.shape[0]):
@@ -149,5 +157,6 @@ def _list_pairs(
 
 @kernel
 def _place(matrix: Floats, first: int, tracks: Integers, measurements: Integers, values: Floats) -> None:
+    """Write each pair's value into `matrix`, in which measurement 0 is column `first`."""
     for pair in range(values.size):
         matrix[tracks[pair], first + measurements[pair]] = values[pair]

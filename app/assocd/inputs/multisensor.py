@@ -1,4 +1,4 @@
-"""`multisensor`: states and sensor models, from which the hypotheses are worked out."""
+"""Read `multisensor`, which has states and sensor models, into a checked `Scene`."""
 
 import numpy as np
 

@@ -17,11 +17,11 @@ from assocd.inputs.arguments import IF_UNMEASURED
 _SHAPES = {1: "a list of numbers", 2: "a list of rows of numbers", 3: "a list of matrices"}
 _DOUBLE = np.dtype(np.float64)
 _IN_A_MEASUREMENT = re.compile(r"/(gaussian|multisensor/sensors/\d+)/measurements/")
-_DEEPEST = 10
+_DEEPEST = 10  # the most levels of nesting that are followed
 
 
 def read_array(value: Any, dimensions: int, pointer: str) -> Floats:
-    """A contiguous, writable array of doubles with that many dimensions."""
+    """Return `value` as a contiguous, writable array of doubles with that many `dimensions`."""
     if is_ready(value, dimensions):
         return value  # type: ignore[no-any-return]
     return with_dimensions(as_doubles(value, dimensions, pointer), dimensions, pointer)
@@ -33,12 +33,12 @@ def read_list(value: Any, pointer: str) -> Floats:
 
 
 def is_ready(value: Any, dimensions: int) -> bool:
-    """Whether kernels can take it as it is."""
+    """Whether `value` is already what `read_array` would return."""
     return type(value) is np.ndarray and value.dtype == _DOUBLE and value.ndim == dimensions and value.flags.carray
 
 
 def as_doubles(value: Any, dimensions: int, pointer: str) -> Floats:
-    """An array in the shape that it was given. `dimensions` are those expected, by which a fault is named."""
+    """Convert `value` to doubles, in the shape that it has. The expected `dimensions` guide parsing and errors."""
     if type(value) is np.ndarray and value.dtype == _DOUBLE:
         return value
     if type(value) is list and value and (packed := _pack(value, dimensions)) is not None:
@@ -54,7 +54,10 @@ def as_doubles(value: Any, dimensions: int, pointer: str) -> Floats:
 
 
 def length_of(value: Any, pointer: str) -> int | None:
-    """That of a list of numbers, which may be a row or a column; None for one number. JSON's lists are not read."""
+    """The length of a list of numbers, which may be a row or a column; None for one number.
+
+    A plain list is measured without converting its entries.
+    """
     if type(value) is list and (len(value) != 1 or not hasattr(value[0], "shape")):
         return len(value[0] if len(value) == 1 and isinstance(value[0], list | tuple) else value)
     numbers = as_doubles(value, 1, pointer)
@@ -64,7 +67,10 @@ def length_of(value: Any, pointer: str) -> int | None:
 
 
 def with_dimensions(array: Floats, dimensions: int, pointer: str) -> Floats:
-    """An empty list has any dimensions, a list may be a row or a column, and an entry may be boxed."""
+    """Reshape `array` to that many `dimensions` and make it contiguous, or refuse it.
+
+    An empty list fits any number of dimensions, a list may be a row or a column, and an entry may be a list of one.
+    """
     if array.ndim != dimensions:
         if not array.size and array.ndim < dimensions:
             array = array.reshape(array.shape + (0,) * (dimensions - array.ndim))
@@ -93,6 +99,7 @@ def refuse_where(wrong: Flags, values: Numbers, pointer: str, rule: str) -> None
 
 
 def _convert(value: Any, dimensions: int, pointer: str) -> Floats:
+    """The general case of `as_doubles`: convert through NumPy, or else part by part."""
     if isinstance(value, list | tuple) and _holds_text(value):
         return _stack(value, dimensions, pointer)  # NumPy would pad every entry to the longest string
     try:
@@ -125,7 +132,7 @@ def _convert(value: Any, dimensions: int, pointer: str) -> Floats:
 
 
 def _holds_text(entries: Sequence[Any]) -> bool:
-    """Whether a list does, or the lists inside it. Any that is nested too deeply to tell is taken to."""
+    """Whether a list, or a list inside it, holds strings or bytes. True also if it is nested too deeply to tell."""
     for _ in range(_DEEPEST):
         if (kinds := set(map(type, entries))) != {list}:
             return str in kinds or bytes in kinds
@@ -134,7 +141,7 @@ def _holds_text(entries: Sequence[Any]) -> bool:
 
 
 def _stack(parts: Iterable[Any], dimensions: int, pointer: str) -> Floats:
-    """Part by part, which is slow, but finds the one at fault."""
+    """Convert a list part by part, which is slow, but finds the part at fault."""
     if pointer.count("/") > _DEEPEST:
         raise InvalidProblemError.at(pointer, "must be a number, not a list")
     arrays: list[Floats] = []
@@ -143,7 +150,7 @@ def _stack(parts: Iterable[Any], dimensions: int, pointer: str) -> Floats:
         while array.ndim >= max(dimensions, 1) and array.shape[-1] == 1:
             array = array[..., 0]
         if arrays and array.shape != arrays[0].shape and dimensions == 3 and array.size == arrays[0].size == 1:
-            *arrays, array = (each.reshape(1, 1) for each in (*arrays, array))  # variances that are boxed unalike
+            *arrays, array = (each.reshape(1, 1) for each in (*arrays, array))  # variances, nested unequally deep
         if arrays and array.shape != arrays[0].shape:
             found, first = (_describe(each.shape) for each in (array, arrays[0]))
             raise InvalidProblemError.at(f"{pointer}/{index}", f"{found}, but {pointer}/0 {first}")
@@ -156,7 +163,7 @@ def _describe(shape: tuple[int, ...]) -> str:
 
 
 def _pack(rows: list[Any], dimensions: int) -> Floats | None:
-    """A list of numbers or of rows, about twice as fast as NumPy reads it; None for anything else."""
+    """Convert a plain list of numbers or of rows, about twice as fast as NumPy does. None for anything else."""
     if dimensions == 1:
         rows = [rows]
     if dimensions not in (1, 2) or type(rows[0]) is not list or not rows[0] or type(rows[0][0]) not in (float, int):

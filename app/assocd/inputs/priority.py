@@ -1,4 +1,4 @@
-"""The order in which a batch's problems are solved. Readers work it out too, so this imports no kernel."""
+"""The order in which a batch's problems are solved. Reader processes work it out too, so this imports no kernel."""
 
 import math
 from collections.abc import Sized
@@ -9,13 +9,13 @@ from assocd.inputs.reading import TRACK
 
 
 def priority_of(fields: Any) -> tuple[float, float]:
-    """Its time limit, which is infinite if it has no valid one; and its need of sampling. The least go first."""
+    """A problem's sort key, lowest first: its time limit, or infinity if it has no valid one; then `_sampling_rank`."""
     limit = fields.get("time_limit_ms", 0) if type(fields) is dict else 0
     return limit if limit > 0 else math.inf, _sampling_rank(fields)
 
 
 def _sampling_rank(fields: Any) -> float:
-    """Roughly in proportion to the sampling that a request may need. Its values are not checked yet."""
+    """Guess the sampling that a request needs, as its tracks over its squared target. Its values are unchecked."""
     if type(fields) is not dict or fields.get("method", "auto") not in ("auto", "sample"):
         return 0.0
     scene = fields.get("gaussian") or fields.get("multisensor") or {}

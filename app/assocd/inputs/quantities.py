@@ -1,4 +1,4 @@
-"""Checked coordinates, probabilities and densities, for the forms that describe a scene."""
+"""Check the coordinates, probabilities and densities of `gaussian` and `multisensor`."""
 
 import numpy as np
 
@@ -17,6 +17,7 @@ _BY_ROW = "covariances", "predicted_measurements", "jacobians", "transition_matr
 
 
 def finite(array: Floats, pointer: str) -> Floats:
+    """Return `array`, or refuse its entries that are NaN or infinite."""
     if not all_finite(array.ravel()):
         is_gap = pointer.endswith("/measurements") and np.isnan(array).any()
         refuse_where(~np.isfinite(array), array, pointer, "is not a finite number" + f"; {IF_UNMEASURED}" * int(is_gap))
@@ -24,7 +25,7 @@ def finite(array: Floats, pointer: str) -> Floats:
 
 
 def shaped(array: Floats, pointer: str, shape: Shape) -> Floats:
-    """The array, if it has that shape. An empty list has any shape that starts with 0."""
+    """Return `array` if it has that `shape`, or refuse it. An empty list fits any shape that starts with 0."""
     if array.shape == shape:
         return array
     if not (len(array) or shape[0]):
@@ -44,7 +45,7 @@ def shaped(array: Floats, pointer: str, shape: Shape) -> Floats:
 
 
 def read_each(schema: Schema, part: Fields, within: str, name: str, count: int) -> Floats:
-    """A list of `count` numbers, in the field's declared range. `within` is the pointer to `part`."""
+    """Read `part[name]` as a list of `count` numbers in the range that `schema` declares for it."""
     pointer, allowed = f"{within}/{name}", schema.fields[name].values
     values = shaped(finite(read_array(part[name], 1, pointer), pointer), pointer, (count,))
     rule = "is negative"
@@ -60,7 +61,10 @@ def refuse_both(part: Fields, within: str, one: str, each: str) -> None:
 
 
 def one_or_each(schema: Schema, part: Fields, within: str, one: str, each: str, count: int) -> Floats:
-    """Like `read_each`, from a singular field or its plural. One is needed, unless the singular has a default."""
+    """Read `count` numbers from the singular field `one`, which is repeated, or from the plural field `each`.
+
+    One of the two is required, unless the singular has a default or `count` is 0.
+    """
     refuse_both(part, within, one, each)
     if each in part:
         return read_each(schema, part, within, each, count)

@@ -21,15 +21,15 @@ Fields = dict[str, Any]
 
 
 class Reading(NamedTuple):
-    """A problem, and the way back: `finish` writes its pairs' or hypotheses' probabilities into a result."""
+    """A checked problem, and `finish`, which writes its pairs' or hypotheses' probabilities into a result."""
 
     problem: Problem | HypothesisProblem
     finish: Callable[[Floats, Result], None]
-    detection_probabilities: Floats | None = None
+    detection_probabilities: Floats | None = None  # (n,): existence times Pd, for `lmipda`
 
 
 class Side(NamedTuple):
-    """The names that go with tracks, or with measurements."""
+    """The names of the fields and the limit that go with tracks, or with measurements."""
 
     noun: str
     size: str
@@ -42,23 +42,24 @@ TRACK = Side("track", "track_count", "miss_weights", "track_ids", "max_tracks")
 MEASUREMENT = Side("measurement", "measurement_count", "clutter_weights", "measurement_ids", "max_measurements")
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
-_MANY_IDS = 50_000
+_MANY_IDS = 50_000  # past this many ids, repeats are first looked for by sorting their hashes
 
 
 def is_bare(value: Any) -> bool:
-    """Whether miss or clutter weights are one number, which is for all."""
+    """Whether `value` is one number, and not a list. A bare miss or clutter weight stands for all."""
     return isinstance(value, Real) or getattr(value, "ndim", None) == 0
 
 
 def without_bare(fields: Fields) -> Fields:
-    """For counting, where bare weights cannot be MATLAB's lists of one."""
+    """Return `fields` without bare miss and clutter weights, so that those do not imply a count of 1."""
     return {name: value for name, value in fields.items() if name not in PROBLEM.bare or not is_bare(value)}
 
 
 def stated_count(fields: Fields, side: Side, known: int | None = None, source: str = "") -> int | None:
-    """The number of tracks or measurements, if anything fixes it. All that does must agree with `known`.
+    """Return the number of tracks or of measurements, or None if nothing fixes it.
 
-    Where nothing else does, a bare weight says 1, since that is how MATLAB writes a list of one.
+    The count, the list of weights and the ids must agree with each other, and with `known`, which comes from the field
+    named `source`. Where none of those is given, a bare weight means 1, since that is how MATLAB writes a list of one.
     """
     for name in (side.size, side.weights, side.ids):
         if name not in fields or (name == side.weights and is_bare(fields[name])):
@@ -91,7 +92,7 @@ def _length(value: Any, name: str, side: Side) -> int:
 
 
 def claim_count(fields: Fields, side: Side, known: int | None, source: str, budget: Budget) -> int:
-    """Like `stated_count`, but the number is needed, and is counted against the limits."""
+    """Return `stated_count`, and count it against the limits. Refuse a request that does not fix it."""
     count = stated_count(fields, side, known, source)
     if count is None:
         raise InvalidProblemError.at(
@@ -106,11 +107,12 @@ def claim_count(fields: Fields, side: Side, known: int | None, source: str, budg
 
 
 def read_ids(fields: Fields, side: Side) -> list[str] | None:
+    """Return the ids of tracks or of measurements as unique strings, or None if the request has none."""
     if side.ids not in fields:
         return None
     names = as_names(fields[side.ids], "/" + side.ids)
     suspects: Iterable[int] = range(len(names))
-    if len(names) > _MANY_IDS:  # a table of them all would hold the interpreter each time that it grew
+    if len(names) > _MANY_IDS:  # a dict of them all would hold the GIL for long each time that it grew
         gc.collect(1)  # walks this list now, and not later together with the other side's
         hashes = np.fromiter((hash(name) for name in names), np.int64, len(names))
         _, groups, sizes = np.unique(hashes, return_inverse=True, return_counts=True)
@@ -126,7 +128,7 @@ def read_ids(fields: Fields, side: Side) -> list[str] | None:
 
 
 def as_names(ids: Any, pointer: str) -> list[str]:
-    """Strings and whole numbers, as strings."""
+    """Convert a list of strings and whole numbers to strings, and refuse anything else."""
     if (
         not isinstance(ids, Sized)
         or isinstance(ids, str | bytes | set | frozenset)

@@ -1,4 +1,4 @@
-"""One sensor of `multisensor`, checked."""
+"""Check one sensor of `multisensor`, and make its `SensorScan`."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from assocd.inputs.reading import Fields
 
 Sizes = dict[str, int]  # the length of each axis that the declarations name
 
-_ROUNDING = 1e-6
+_ROUNDING = 1e-6  # a negative variance within this share of the largest is put down to rounding
 _IF_LATE = (
     "has a negative variance, as a step back in time gives, but noise cannot be taken away. For a late scan, leave "
     "the motion out: with F and Q the motion from the scan's time to the tracks', measure through H inv(F), and add "
@@ -24,7 +24,7 @@ _IF_LATE = (
 
 
 def read_scan(scene: Fields, index: int, n: int, components: Components | None, budget: Budget) -> SensorScan:
-    """From a scene of n tracks that has been through `shape_multisensor`."""
+    """Read sensor `index` of a scene of n tracks. `scene` has been through `shape_multisensor`."""
     sensor, within = scene["sensors"][index], f"/multisensor/sensors/{index}"
     (rows, size), m, d = scene["means"].shape, len(sensor["measurements"]), len(sensor["noise_covariance"])
     sizes = {"n": rows, "m": m, "d": d, "s": size}
@@ -49,7 +49,7 @@ def read_scan(scene: Fields, index: int, n: int, components: Components | None, 
 
 
 def _sized(sensor: Fields, within: str, name: str, sizes: Sizes) -> Floats:
-    """A field's array, if it is finite and has its declared shape."""
+    """Return the array `sensor[name]`, and refuse it unless it is finite and has its declared shape."""
     pointer, array, field = f"{within}/{name}", sensor[name], SENSOR.fields[name]
     shape, is_one_matrix = field.shape_for(sizes), field.axes[0] not in ("n", "m")
     if (is_one_matrix and array.shape != shape) or (
@@ -61,6 +61,10 @@ def _sized(sensor: Fields, within: str, name: str, sizes: Sizes) -> Floats:
 
 
 def _projection(sensor: Fields, within: str, sizes: Sizes, detection: Floats) -> tuple[Floats, Floats | None, Flags]:
+    """Return the `jacobians`, `predicted` and `projected` of a `SensorScan`.
+
+    `detection` is each row's Pd. Only a row whose Pd is 0 may have a prediction or a Jacobian that is not finite.
+    """
     linearised = {name: SENSOR.fields[name].shape_for(sizes) for name in ("predicted_measurements", "jacobians")}
     n, shape = sizes["n"], linearised["jacobians"]
     projected = np.ones(n, np.bool_)
@@ -84,6 +88,7 @@ def _projection(sensor: Fields, within: str, sizes: Sizes, detection: Floats) ->
 
 
 def _motion(sensor: Fields, within: str, one: str, each: str, sizes: Sizes) -> Floats | None:
+    """Read the (s, s) field `one` or the (rows, s, s) field `each`. None if neither applies."""
     refuse_both(sensor, within, one, each)
     if each in sensor:
         return _sized(sensor, within, each, sizes)
@@ -91,7 +96,7 @@ def _motion(sensor: Fields, within: str, one: str, each: str, sizes: Sizes) -> F
 
 
 def _process_noises(matrices: Floats, within: str, budget: Budget) -> Floats:
-    """One, or a list. A variance that is negative past rounding comes from a step back in time."""
+    """Check one process noise or a list of them. A clearly negative variance gets the advice for a late scan."""
     pointer = f"{within}/process_noise{'s' * (matrices.ndim - 2)}"
     try:
         return _covariances(matrices, pointer, budget)
@@ -104,7 +109,7 @@ def _process_noises(matrices: Floats, within: str, budget: Budget) -> Floats:
 
 
 def _covariances(matrices: Floats, pointer: str, budget: Budget) -> Floats:
-    """One, or a list."""
+    """Check one semidefinite matrix or a list of them, and return the same shape."""
     if matrices.ndim == 3:
         return read_covariances(matrices, pointer, budget, singular_allowed=True)
     try:

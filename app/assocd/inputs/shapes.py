@@ -1,4 +1,4 @@
-"""Arrays whose shape is not the schema's own, but has one reading. Shared by every way in."""
+"""Bring arrays into their declared shapes where only one reading is possible, however the request arrived."""
 
 import math
 import sys
@@ -17,6 +17,7 @@ COVARIANCES = ("covariances", "measurement_covariances")
 
 
 def counts_of(layout: str, rows: int, columns: int) -> tuple[int, int]:
+    """Return n and m for a matrix of that many `rows` and `columns` in `layout`."""
     if layout == "pairs":
         return rows, columns
     if layout == "jpda_events":
@@ -54,7 +55,7 @@ def is_one_row(length: int, layout: str, fields: Fields) -> bool:
 
 
 def shape_scene(scene: Fields, fields: Fields) -> Fields:
-    """A `gaussian` with its points as rows, and its covariances as lists of matrices."""
+    """Return a `gaussian` with its points as rows, and its covariances as lists of matrices."""
     scene = shape_class_weights(scene, list_periods(scene), "/gaussian")
     dimensions = zip(POINTS + COVARIANCES, (2, 2, 3, 3))
     if all(is_ready(scene[name], count) and scene[name].shape[1] > 1 for name, count in dimensions if name in scene):
@@ -76,12 +77,12 @@ def shape_scene(scene: Fields, fields: Fields) -> Fields:
 
 
 def list_periods(part: Fields, name: str = "periods") -> Fields:
-    """`part`, with a bare period as a list of one."""
+    """Return `part`, with a bare period turned into a list of one."""
     return part | {name: [part[name]]} if name in part and is_bare(part[name]) else part
 
 
 def shape_class_weights(scene: Fields, part: Fields, within: str) -> Fields:
-    """`part`, with any `class_weights` as a matrix. The classes in use tell a flat row from a flat column."""
+    """Return `part`, with any `class_weights` as a matrix. The classes in use tell a flat row from a flat column."""
     if "class_weights" not in part:
         return part
     pointer = f"{within}/class_weights"
@@ -103,7 +104,7 @@ def shape_class_weights(scene: Fields, part: Fields, within: str) -> Fields:
 
 
 def _scene_dimensions(shapes: Mapping[str, Shape], scene: Fields, fields: Fields) -> int | None:
-    """d, from whatever fixes it. `shapes` are those of the points and covariances, as they were given."""
+    """Infer d from whatever fixes it, or return None. `shapes` are those of the points and covariances, as given."""
     given = {name: shape for name, shape in shapes.items() if math.prod(shape)}
     for name in ("means", "covariances"):
         # With no tracks, an empty array can still say that a column or a flat list is one point.
@@ -127,10 +128,10 @@ def _scene_dimensions(shapes: Mapping[str, Shape], scene: Fields, fields: Fields
 
 
 def read_points(value: Any, size: int | None, pointer: str, rows: Floats | None = None) -> Floats:
-    """Points as rows, from rows, columns, a flat list or Stone Soup's types.
+    """Return points as the rows of an array, from rows, columns, a flat list or Stone Soup's types.
 
     `size` is their dimension, where something else fixes it. It only settles a shape; the caller checks the result.
-    `rows` spares a second conversion.
+    `rows` is `value` after `_as_rows`, if the caller has that already.
     """
     points = _as_rows(value, size, pointer) if rows is None else rows
     if points.ndim < 2 and points.size:
@@ -153,7 +154,7 @@ def _is_one_point(length: int, size: int | None, pointer: str) -> bool:
 
 
 def read_matrices(value: Any, pointer: str) -> Floats:
-    """A list of square matrices: also from a single one, or from the variances of one dimension."""
+    """Return a (count, d, d) array from a list of matrices, a single matrix, or variances in one dimension."""
     matrices = as_doubles(value, 3, pointer)
     if matrices.size and matrices.ndim < 3:
         matrices = matrices.reshape(-1, 1, 1) if _are_variances(matrices.shape) else matrices[None]
@@ -161,7 +162,7 @@ def read_matrices(value: Any, pointer: str) -> Floats:
 
 
 def _flattened_size(covariances: Shape, points: Shape) -> int | None:
-    """d, if each of the points' covariances is a row of d² numbers, as ROS holds them."""
+    """Return d if the shapes show that each covariance is a row of d² numbers, as ROS holds them; else None."""
     if not 0 < len(covariances) < 3 or (size := math.isqrt(covariances[-1])) < 2 or size**2 != covariances[-1]:
         return None
     count = math.prod(covariances[:-1])
@@ -169,7 +170,10 @@ def _flattened_size(covariances: Shape, points: Shape) -> int | None:
 
 
 def unflatten(covariances: Floats, points: Any, pointer: str) -> Floats:
-    """`pointer` is that of the points. Covariances in any other shape are left as they are."""
+    """Reshape covariances that are rows of d² numbers to (count, d, d), and leave any others as they are.
+
+    `points` are the points that they belong to, and `pointer` leads to those.
+    """
     if covariances.ndim < 3 and (size := _flattened_size(covariances.shape, _as_rows(points, None, pointer).shape)):
         return covariances.reshape(-1, size, size)
     return covariances
@@ -180,13 +184,17 @@ def _are_variances(shape: Shape) -> bool:
 
 
 def _is_transposed(view: Any, base: Any) -> bool:
+    """Whether `view` is the transpose of the array `base`, or a slice of that."""
     if min(view.shape) > 1 and base.ndim == 2:  # a slice keeps the order of the strides
         return bool((abs(view.strides[0]) > abs(view.strides[1])) != (abs(base.strides[0]) > abs(base.strides[1])))
     return bool(base.strides != view.strides == base.strides[::-1] or base.shape != view.shape == base.shape[::-1])
 
 
 def _as_rows(value: Any, size: int | None, pointer: str) -> Floats:
-    """Stone Soup holds points in columns. A transposed view keeps its type, so is told by its strides."""
+    """Convert points to doubles, and transpose Stone Soup's types, which hold points in columns.
+
+    A view that is transposed already keeps its type, so it is recognised by its strides.
+    """
     points = as_doubles(value, 2, pointer)
     module = sys.modules.get("stonesoup.types.array")
     if module is None or not isinstance(value, kinds := (module.StateVectors, module.StateVector)) or points.ndim != 2:

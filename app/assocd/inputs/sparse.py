@@ -14,7 +14,7 @@ def is_sparse(weights: Any) -> bool:
 
 
 def sparse_as_edges(fields: dict[str, Any]) -> dict[str, Any]:
-    """The same request with `edges` in place of its sparse `weights`."""
+    """Return the same request with `edges` in place of its sparse `weights`."""
     rest = dict(fields)
     given, log_scale = rest.pop("weights"), rest.get("scale") in ("log", "cost")
     if log_scale and given.format in ("bsr", "dia"):

@@ -1,4 +1,4 @@
-"""Weights on each scale. Costs become logarithms here, so nothing later knows of them."""
+"""Check weights on each scale. Costs become logarithms here, so nothing later knows of them."""
 
 import math
 from collections.abc import Sequence
@@ -16,12 +16,14 @@ from assocd.kernels.wide import MAX_LOG
 
 
 class Scale(NamedTuple):
+    """One value of `scale`: how the caller writes weights."""
+
     name: str
     log: bool  # whether `convert` gives logarithms
     zero: str  # how weight 0 is written
 
     def convert(self, given: Floats) -> Floats:
-        """The caller's numbers as a `Problem` holds them, and back again."""
+        """Negate costs, and leave other numbers as they are. That converts to a `Problem`'s weights, and also back."""
         return 0.0 - given if self is COST else given
 
 
@@ -38,7 +40,7 @@ def read_scale(fields: Fields) -> Scale:
 
 
 def read_own_weights(fields: Fields, side: Side, count: int, scale: Scale) -> Floats:
-    """The miss or the clutter weights; all 1 where the request has none."""
+    """Read the `count` miss or clutter weights, as `side` says. Each weighs 1 if the request has none."""
     if side.weights not in fields:
         units = _UNITS[scale.log]
         return units[:count] if count <= units.size else np.full(count, units[0])
@@ -51,7 +53,7 @@ def read_own_weights(fields: Fields, side: Side, count: int, scale: Scale) -> Fl
 
 
 def read_weights(value: Any, scale: Scale, pointer: str) -> Floats:
-    """A checked list of weights: logarithms if `scale.log`."""
+    """Check a list of weights, and return it as logarithms if `scale.log`."""
     given = read_array(value, 1, pointer)
     weights = scale.convert(given)
     if count_positive(weights, scale.log) < 0:
@@ -71,7 +73,7 @@ def count_positive(weights: Floats, log_scale: bool) -> int:
 
 
 def refuse_weights(given: Floats, scale: Scale, pointer: str) -> None:
-    """Say why `count_positive` failed, in the caller's own numbers."""
+    """Raise the error that says why `count_positive` returned -1, quoting the caller's own numbers."""
     rules = [(np.isnan(given), "is not a weight; check the likelihood that produced it")]
     if scale is COST:
         rules = [
@@ -94,7 +96,11 @@ def refuse_weights(given: Floats, scale: Scale, pointer: str) -> None:
 
 
 def drop_vanishing(arrays: Sequence[Floats], nodes: int, scale: Scale) -> Sequence[Floats]:
-    """Read log weights below -MAX_LOG, such as -1e300, as the minus infinity that they stand in for."""
+    """Replace log weights below -MAX_LOG, such as -1e300, by the minus infinity that they stand in for.
+
+    `nodes` is n + m, which bounds the number of weights in an event. The request is refused if the other weights are so
+    large that an event with such a stand-in could still matter.
+    """
     if all(array.min(initial=0) >= -MAX_LOG for array in arrays):
         return arrays
     logs = np.concatenate(arrays)

@@ -34,26 +34,42 @@ _read_posterior = MULTISENSOR.fields["posterior"].read
 
 
 class AssocdJPDA(JPDA):  # type: ignore[misc]
-    """Takes the place of `JPDA`, `JPDAwithEHM2` or `JPDAwithLBP`.
+    """A data associator that takes the place of `JPDA`, `JPDAwithEHM2` or `JPDAwithLBP`.
 
-    `api_key` is a keyword and an attribute, but no `Property`, so that it stays out of `repr` and YAML. By default it
-    is ASSOCD_API_KEY. After each scan, `last_result` holds the `assocd.Result`, with its `error_estimate`.
+    Each track gets a `MultipleHypothesis` with the miss first. Weights are kept as logarithms, so tiny ones do not
+    underflow. Tracks and detections are put in a fixed order, so a scan gives the same bits in every run. After each
+    scan, `last_result` holds the `assocd.Result`, with its `error_estimate`.
 
-    With a plain `PDAHypothesiser` over Kalman filters, it makes the hypotheses itself, many times faster.
-    `last_slow_reason` is None if the last scan took that fast path, and otherwise says why it did not.
+    `api_key` is a keyword and an attribute, but not a `Property`, so that it stays out of `repr` and YAML. By default
+    it is ASSOCD_API_KEY. With `url`, Numba is imported only for the set fit. Without `url` the first scan, even an
+    empty one, loads every kernel that the method can need, so that no later scan stalls.
+
+    The fast path makes the hypothesiser's hypotheses and predictions itself, by predicting each track once for each
+    timestamp and measurement model, and gating all pairs as arrays. It takes a `PDAHypothesiser` with any settings; a
+    `KalmanPredictor` and a `KalmanUpdater`, or their Extended, Unscented, Cubature and Sqrt forms, or the Iterated
+    updater; any models; and any subclass of `Detection` that holds numbers and angles. Sensors, sizes and timestamps
+    may be mixed.
+
+    The slow path calls the hypothesiser. It serves all else, including a subclass or a replaced method of those
+    components, an associator with its own `generate_hypotheses`, and a scan with a NaN or with a predicted covariance
+    that is not positive definite. `last_slow_reason` is None after a fast scan, and otherwise a sentence that says why.
+    The `assocd` logger gets that sentence at INFO whenever it changes.
+
+    The set fit takes an axis of the state as an angle if its prediction holds a `Bearing` or another class that goes
+    round, or if a sensor reads it directly as one.
     """
 
-    url: str = Property(default=None, doc="An assocd server. By default, solve in this process.")
-    method: str = Property(default=None, doc="By default auto, which is exact wherever that is cheap.")
+    url: str = Property(default=None, doc="The address of an assocd server. By default, solve in this process.")
+    method: str = Property(default=None, doc="How to solve. By default auto, which is exact wherever that is cheap.")
     tolerance: float = Property(default=None, doc="The deviation from its fixed point that BP must certify.")
-    effort: float = Property(default=None, doc="Multiplies the work that auto and exact may spend.")
+    effort: float = Property(default=None, doc="Multiplies the work that auto, exact, sample and jpda_star may spend.")
     timeout: float = Property(default=60.0, doc="The seconds that the server may stay silent.")
     ca_file: str = Property(default=None, doc="PEM certificates of the authorities to trust.")
     cert_file: str = Property(default=None, doc="A PEM client certificate to present.")
-    key_file: str = Property(default=None, doc="Its key, unless that is in cert_file.")
+    key_file: str = Property(default=None, doc="That certificate's key, unless that is in cert_file.")
     target_error: float = Property(default=None, doc="Work until the estimated error is at most this.")
-    posterior: str = Property(default=None, doc="set fits the tracks together, which keeps close ones apart.")
-    time_limit_ms: float = Property(default=None, doc="Take the best marginals that there are by then.")
+    posterior: str = Property(default=None, doc="track by default. set fits tracks together, to keep close ones apart.")
+    time_limit_ms: float = Property(default=None, doc="Take the best marginals reached in this many milliseconds.")
 
     def __init__(self, *args: Any, api_key: str | None = None, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -65,9 +81,12 @@ class AssocdJPDA(JPDA):  # type: ignore[misc]
     def associate(
         self, tracks: Iterable[Any], detections: Iterable[Any], timestamp: datetime, **kwargs: Any
     ) -> dict[Any, Any]:
-        """Each track's `MultipleHypothesis`, with the marginal probability of each of its hypotheses."""
+        """Return each track's `MultipleHypothesis`, with the marginal probability of each of its hypotheses.
+
+        `kwargs` reach the predictor and the updater on either path.
+        """
         if together := self.posterior is not None and _read_posterior(self.posterior, "/posterior") == "set":
-            from assocd.stonesoup import _fitting  # only now, since it needs Numba
+            from assocd.stonesoup import _fitting  # imported here, since it needs Numba
 
             _fitting.prepare(self.hypothesiser)
         if self.url is None:
@@ -101,6 +120,7 @@ class AssocdJPDA(JPDA):  # type: ignore[misc]
     def _hypothesise(
         self, tracks: Collection[Any], detections: Collection[Any], timestamp: datetime, kwargs: dict[str, Any]
     ) -> Scan:
+        """Make the scan's hypotheses by the fast path, or else by the slow one, and set `last_slow_reason`."""
         try:
             check_components(self)
             scan = hypothesise(self.hypothesiser, list(tracks), list(detections), timestamp, kwargs)
@@ -129,7 +149,7 @@ class AssocdJPDA(JPDA):  # type: ignore[misc]
         )
 
     def _client(self) -> Client:
-        """Kept from scan to scan until a setting changes, and closed when this associator is collected."""
+        """Return the client, which is kept until a setting changes, and closed when this associator is collected."""
         names = "url", "api_key", "timeout", "ca_file", "cert_file", "key_file"
         settings = {name: getattr(self, name) for name in names}
         if self._connection is None or self._connection[0] != settings:
@@ -144,14 +164,14 @@ class AssocdJPDA(JPDA):  # type: ignore[misc]
         return vars(self) | {"_connection": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # An older pickle lacks these.
+        # A pickle from an earlier release lacks these attributes.
         later = dict.fromkeys(["target_error", "posterior", "time_limit_ms", "last_slow_reason"])
         for name, value in (later | state).items():
             setattr(self, name, value)
 
 
 def _register_yaml(yaml: Any) -> None:
-    """The entry point that lets Stone Soup's YAML read this component, which it writes as a list of one-key maps."""
+    """Let Stone Soup's YAML read this component, which it writes as a list of one-key maps. This is an entry point."""
 
     def construct(constructor: Any, node: Any) -> AssocdJPDA:
         entries = constructor.construct_sequence(node, deep=True)

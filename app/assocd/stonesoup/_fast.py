@@ -1,4 +1,4 @@
-"""The fast path: what `PDAHypothesiser` would make, without a visit in Python to every pair."""
+"""The fast path: make the hypotheses that `PDAHypothesiser` would, without visiting every pair in Python."""
 
 import math
 from collections import defaultdict
@@ -18,6 +18,8 @@ from assocd.stonesoup._understood import Angles, NotUnderstoodError, detection_a
 
 
 class _Candidate(NamedTuple):
+    """A detection in a track's gate: its index, and the track's predicted state and `expected` measurement for it."""
+
     column: int
     log_likelihood: float
     prediction: Any
@@ -27,7 +29,10 @@ class _Candidate(NamedTuple):
 def hypothesise(
     hypothesiser: Any, tracks: list[Any], detections: list[Any], timestamp: datetime, kwargs: dict[str, Any]
 ) -> Scan:
-    """For a hypothesiser that has passed `check_components`. The hypotheses have no probabilities yet."""
+    """Make each track's hypotheses and log weights. The hypotheses have no probabilities yet.
+
+    `hypothesiser` must have passed `check_components`.
+    """
     scan = Scan({}, {}, len(detections))
     if not tracks:
         return scan
@@ -56,7 +61,10 @@ def hypothesise(
 
 
 def _groups(detections: list[Any]) -> dict[datetime, dict[tuple[Any, Angles], list[int]]]:
-    """The columns of the detections that share a prediction, and within those a measurement prediction."""
+    """Group the detections' indices by timestamp, and then by measurement model and classes of angle.
+
+    Detections with one timestamp share a track's prediction, and those in one group also its measurement prediction.
+    """
     groups: dict[datetime, dict[tuple[Any, Angles], list[int]]] = defaultdict(lambda: defaultdict(list))
     for column, detection in enumerate(detections):
         angles = detection_angles(detection)
@@ -65,7 +73,7 @@ def _groups(detections: list[Any]) -> dict[datetime, dict[tuple[Any, Angles], li
 
 
 def _rows(hypothesiser: Any, found: list[list[_Candidate]]) -> list[Row]:
-    """Scaled as the hypothesiser would scale them, which shows in `log_partition`."""
+    """Return each track's log weights, scaled as the hypothesiser would scale them so that `log_partition` agrees."""
     density = hypothesiser.clutter_spatial_density
     log_miss = _log(1 - hypothesiser.prob_detect * hypothesiser.prob_gate)
     log_detect, log_density = _log(hypothesiser.prob_detect), None if density is None else _log(density)

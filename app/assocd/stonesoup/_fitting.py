@@ -28,7 +28,7 @@ from assocd.solvers.posteriors.set_fit import Rules, fit_set
 from assocd.stonesoup._understood import replaced_methods
 from assocd.warmup.steps import fit_two_tracks
 
-# Their update takes its gain from the hypothesis's measurement prediction.
+# The updaters that the fit can serve: they take their gain from the hypothesis's measurement prediction.
 _UPDATERS = (
     kalman.KalmanUpdater,
     kalman.ExtendedKalmanUpdater,
@@ -59,7 +59,11 @@ def _warm_up() -> None:
 
 
 def fit(associations: Sequence[Sequence[Any]], edges: EdgeProbabilities) -> None:
-    """Changes the hypotheses, which are listed by track in the order of `edges`."""
+    """Apply the set fit to the hypotheses in place.
+
+    `associations` has each track's hypotheses, with their marginal probabilities, and `edges` numbers the tracks in
+    that order.
+    """
     if not edges.tracks.size:
         return
     flat, counts = [each for hypotheses in associations for each in hypotheses], list(map(len, associations))
@@ -83,7 +87,10 @@ def fit(associations: Sequence[Sequence[Any]], edges: EdgeProbabilities) -> None
 
 
 def _periods(hypotheses: Sequence[Any]) -> Floats:
-    """Of the state's axes: those that hold a circular class of angle, and those that a sensor reads straight as one."""
+    """Return the state's periods: 2 pi for an axis that is an angle and 0 for others, or NO_PERIODS if none is.
+
+    An axis is an angle if it holds a circular class of angle, or if a sensor reads it directly as one.
+    """
     is_angle = np.any([_are_circular(each.prediction.state_vector) for each in hypotheses], axis=0)
     is_straight: dict[tuple[int, int], Flags] = {}  # by a model and one of its axes, for each axis of the state
     for each in {id(each.measurement_prediction): each for each in hypotheses if each}.values():
@@ -99,12 +106,15 @@ def _periods(hypotheses: Sequence[Any]) -> Floats:
 
 
 def _are_circular(vector: Any) -> list[bool]:
-    """An elevation or a latitude is an angle that does not go round."""
+    """Whether each entry is an angle that goes round, which an elevation or a latitude does not."""
     return [isinstance(value, Angle) and not isinstance(value, Elevation | Latitude) for value in vector.flat]
 
 
 def _updated(hypothesis: Any, gains: dict[tuple[int, int], tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
-    """What the updater would give, without building a state for it."""
+    """Return the mean and covariance that the updater would give, without building a state.
+
+    `gains` caches the Kalman gain and updated covariance for each prediction and measurement prediction.
+    """
     prediction, expected = hypothesis.prediction, hypothesis.measurement_prediction
     if not isinstance(prediction, GaussianState):
         raise _refusal(f"a prediction of class {type(prediction).__name__}", "use a Kalman predictor")
@@ -122,9 +132,9 @@ def _updated(hypothesis: Any, gains: dict[tuple[int, int], tuple[Floats, Floats]
 
 
 def _pin(hypothesis: Any, mean: Floats, covariance: Floats) -> None:
-    """On copies, since Stone Soup caches its predictions."""
+    """Make the hypothesis update to `mean` and `covariance`. Its predictions are copied: Stone Soup caches them."""
     hypothesis.prediction = prediction = copy.copy(hypothesis.prediction)
-    # As a step, so that angles keep their classes.
+    # Added as a difference, so that angles keep their classes.
     prediction.state_vector = prediction.state_vector + (mean - _numbers(prediction.state_vector))[:, None]
     prediction.covar = covariance.view(type(prediction.covar))
     if hypothesis:

@@ -20,15 +20,19 @@ _BLOCK = 1 << 14  # pairs at a time, which bounds the memory and stays in the pr
 
 
 class Pairs(NamedTuple):
+    """The gated pairs as parallel lists. The indices are into the arguments of `gate`."""
+
     tracks: Integers
     detections: Integers
     log_likelihoods: Floats
 
 
 def gate(expected: list[Any], detections: list[Any], angles: Angles, hypothesiser: Any) -> Pairs:
-    """The pairs that get a hypothesis, given each track's measurement prediction, and the detections' angles.
+    """Return the pairs that get a hypothesis, with their log likelihoods.
 
-    With no clutter density, each likelihood is multiplied by the volume of its gate, from which that is estimated.
+    `expected` has each track's measurement prediction, and `angles` the detections' classes of angle. If the
+    hypothesiser has no clutter density, each likelihood is multiplied by the volume of its gate, from which the density
+    is estimated.
     """
     size, angles = len(angles), _angles_of_differences(expected, angles)
     means, points = (np.array([each.state_vector for each in side], float)[..., 0] for side in (expected, detections))
@@ -60,7 +64,7 @@ def _threshold(probability: float, size: int) -> float:
 
 
 def _angles_of_differences(expected: list[Any], angles: Angles) -> Angles:
-    """In a detection less a prediction, the detection's class of angle wins, where it has one."""
+    """Each axis's class of angle in a detection minus a prediction: the detection's, or else the prediction's."""
     for each in expected:
         if type(each) is not GaussianMeasurementPrediction:
             raise NotUnderstoodError(f"a predicted measurement is of class {type(each).__name__}")
@@ -71,7 +75,7 @@ def _angles_of_differences(expected: list[Any], angles: Angles) -> Angles:
 
 
 def _folded(differences: Floats, angles: Angles) -> Floats:
-    """Changes its argument, whose second axis is that of the coordinates."""
+    """Wrap the angles among `differences` in place, and return it. Its second axis is that of the coordinates."""
     for axis, angle in enumerate(angles):
         if angle is not None and angle is not Angle:  # a bare Angle does not wrap
             differences[:, axis] = angle.mod_angle(differences[:, axis])
@@ -79,6 +83,7 @@ def _folded(differences: Floats, angles: Angles) -> Floats:
 
 
 def _inside(means: Floats, precisions: Floats, points: Floats, angles: Angles, threshold: float) -> Any:
+    """Return the track and detection indices of pairs whose squared Mahalanobis distance is at most `threshold`."""
     step, across, found = max(1, _BLOCK // len(points)), np.ascontiguousarray(points.T), []
     for first in range(0, len(means), step):
         differences = _folded(across - means[first : first + step, :, None], angles)

@@ -12,7 +12,7 @@ from stonesoup.models.transition import linear
 
 from assocd.stonesoup._understood import replaced_methods
 
-# Their matrices depend on the interval alone. A model of the user's is also shown the prior, and might use it.
+# The models whose matrices depend on the interval alone. A user's own model is given the prior, and might use it.
 _PARTS = {
     linear.ConstantNthDerivative,
     linear.RandomWalk,
@@ -28,6 +28,7 @@ _PARTS = {
 
 
 def predict(predictor: Any, tracks: list[Any], timestamp: datetime, kwargs: dict[str, Any]) -> list[Any]:
+    """Return each track's prediction for `timestamp`."""
     model = predictor.transition_model
     if _depends_on_interval_alone(model):
         predictor, twin = copy.copy(predictor), copy.copy(model)
@@ -49,6 +50,7 @@ def _depends_on_interval_alone(model: Any) -> bool:
 
 
 def _once_an_interval(build: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a model's `matrix` or `covar` so that it is built only once for each time interval."""
     built: dict[timedelta | None, Any] = {}
 
     def look_up(time_interval: timedelta | None = None, **kwargs: Any) -> Any:

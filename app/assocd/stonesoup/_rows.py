@@ -1,4 +1,4 @@
-"""A scan's hypotheses with their log weights, read from any hypothesiser; and the marginals put back into them."""
+"""Read a scan's hypotheses and log weights from any hypothesiser, and put the marginals back into them."""
 
 import copy
 import math
@@ -11,13 +11,15 @@ from stonesoup.types.numeric import Probability
 
 from assocd.core.errors import InvalidProblemError
 
-MISSED = -1
+MISSED = -1  # stands for the measurement in the hypothesis of a miss
 Row = list[tuple[int, float]]  # for each hypothesis of a track: the measurement, and the log weight
 
 
 class Scan(NamedTuple):
+    """One scan's hypotheses, and the log weights from which the problem is made."""
+
     hypotheses: dict[Any, list[Any]]  # by track, with the miss first; nothing else holds them, so they may be changed
-    rows: dict[Any, Row]  # in step with those
+    rows: dict[Any, Row]  # by track, in the order of its hypotheses
     measurement_count: int
 
 
@@ -27,7 +29,7 @@ def place(state: Any) -> tuple[bytes, str]:
 
 
 def read_hypotheses(given: Mapping[Any, Iterable[Any]], detections: Iterable[Any]) -> Scan:
-    """The slow path: from what a hypothesiser has made."""
+    """The slow path: copy the hypotheses that a hypothesiser has `given` each track, and read their log weights."""
     columns = {detection: column for column, detection in enumerate(detections)}
     hypotheses = {track: sorted(map(copy.copy, each), key=bool) for track, each in given.items()}
     rows = {track: _row(each, columns) for track, each in hypotheses.items()}
@@ -38,7 +40,10 @@ def read_hypotheses(given: Mapping[Any, Iterable[Any]], detections: Iterable[Any
 
 
 def with_probabilities(hypotheses: list[Any], probabilities: list[float]) -> Any:
-    """A normalised `MultipleHypothesis`. Its own normalising would take longer than the whole solve."""
+    """Set the hypotheses' probabilities in place, and return them as a normalised `MultipleHypothesis`.
+
+    They are normalised here, since Stone Soup's own way would take longer than the whole solve.
+    """
     total = math.fsum(probabilities)
     for hypothesis, share in zip(hypotheses, probabilities, strict=True):
         log = math.log(share) - math.log(total) if share > 0 else -math.inf
@@ -65,7 +70,10 @@ def _row(hypotheses: Iterable[Any], columns: dict[Any, int]) -> Row:
 
 
 def _not_finite(track: Any, row: Row, detections: list[Any]) -> InvalidProblemError:
-    """Normalising spreads one NaN over all of a track's hypotheses, so the states are searched for its source."""
+    """Make the error for a track with a weight that is NaN or infinite.
+
+    Normalising spreads one NaN over all of a track's hypotheses, so the detections are searched for its source.
+    """
 
     def numbers(state: Any) -> list[float]:
         return list(map(float, np.ravel(state.state_vector)))

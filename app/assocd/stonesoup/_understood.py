@@ -29,15 +29,17 @@ _UPDATERS = {
     updaters.SqrtKalmanUpdater,
     updaters.IteratedKalmanUpdater,
 }
+# The properties of the `PDAHypothesiser` that the fast path imitates.
 _SETTINGS = {"predictor", "updater", "clutter_spatial_density", "prob_detect", "prob_gate", "include_all", "normalise"}
 _ANGLES = {Angle, Azimuth, Bearing, Elevation, Latitude, Longitude}
 
 
 class NotUnderstoodError(Exception):
-    """Its text is the reason that the user reads."""
+    """The fast path cannot serve this scan. The text becomes `last_slow_reason`."""
 
 
 def check_components(associator: Any) -> None:
+    """Raise `NotUnderstoodError` unless the hypothesiser, predictor and updater are known and unchanged."""
     if getattr(associator.generate_hypotheses, "__func__", None) is not DataAssociator.generate_hypotheses:
         raise NotUnderstoodError(f"{type(associator).__name__} has its own generate_hypotheses")
     hypothesiser = associator.hypothesiser
@@ -68,10 +70,12 @@ def _check_plain(role: str, component: Any, kinds: set[Any]) -> None:
 
 
 def replaced_methods(component: Any) -> list[str]:
+    """List the methods of the component's class that an attribute of the instance hides."""
     return [name for name in vars(component) if callable(getattr(type(component), name, None))]
 
 
 def detection_angles(detection: Any) -> Angles:
+    """Return `angles_of` a plain detection, and raise `NotUnderstoodError` for anything else."""
     if not (isinstance(detection, Detection) and detection):
         raise NotUnderstoodError(f"a {type(detection).__name__} is among the detections")
     if getattr(detection, "mean", detection.state_vector) is not detection.state_vector:
@@ -80,6 +84,7 @@ def detection_angles(detection: Any) -> Angles:
 
 
 def angles_of(vector: Any) -> Angles:
+    """Return the class of angle of each entry in a state vector, or None for a plain number."""
     if vector.shape[1] != 1:
         raise NotUnderstoodError("a state_vector has several columns")
     if vector.dtype.kind in "fi":

@@ -1,4 +1,4 @@
-"""The documents of the API that have no class of their own; and results and errors as documents, and back again."""
+"""Declare the API's batches, errors and server information, and convert results and errors to and from documents."""
 
 from collections.abc import Mapping
 from http import HTTPStatus
@@ -37,8 +37,12 @@ _OPTIONS = orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_PASSTHROUGH_DATACLASS
 class Batch(TypedDict):
     """Several problems in one request. The limits apply to their sum."""
 
-    problems: Annotated[list[ProblemRequest], "problems", ProblemRequest, "Solved one after another."]
-    time_limit_ms: Annotated[float | None, POSITIVE, "For all problems together, which share it."]
+    problems: Annotated[
+        list[ProblemRequest], "problems", ProblemRequest, "The problems, which share one allowance of work."
+    ]
+    time_limit_ms: Annotated[
+        float | None, POSITIVE, "A limit that all problems share. Time left by easy ones goes to the least accurate."
+    ]
 
 
 @declared("Fault")
@@ -51,7 +55,7 @@ class FaultDocument(TypedDict):
 
 @declared()
 class ErrorDocument(TypedDict):
-    """An error, as RFC 9457 has it."""
+    """An error, in the form of RFC 9457."""
 
     title: Annotated[str, "The kind of error, in words."]
     status: Annotated[int, "The HTTP status."]
@@ -64,8 +68,8 @@ class ErrorDocument(TypedDict):
 class BatchEntry(TypedDict):
     """Either result or error."""
 
-    result: Annotated[Result | None, "Where the problem was solved."]
-    error: Annotated[ErrorDocument | None, "Where it was not."]
+    result: Annotated[Result | None, "The answer, if the problem was solved."]
+    error: Annotated[ErrorDocument | None, "The error, if it was not."]
 
 
 @declared()
@@ -79,17 +83,19 @@ class BatchAnswer(TypedDict):
 class Info(TypedDict):
     """What this server offers."""
 
-    version: Annotated[str, "Of assocd."]
+    version: Annotated[str, "The version of assocd."]
     methods: Annotated[list[str], "methods", str, "The values of method."]
-    encodings: Annotated[list[str] | None, "encodings", str, "Of bodies and answers: json and cbor. If absent, json."]
-    limits: Annotated[RequestLimits, "Those in force."]
+    encodings: Annotated[
+        list[str] | None, "encodings", str, "The encodings of bodies and answers: json and cbor. If absent, only json."
+    ]
+    limits: Annotated[RequestLimits, "The limits in force."]
 
 
 @declared()
 class Health(TypedDict):
     """A passed health check."""
 
-    status: Annotated[str, "live or ready."]
+    status: Annotated[str, "The check that passed: live or ready."]
 
 
 def encode_result(result: Any) -> bytes:
@@ -109,7 +115,7 @@ def decode_result(answer: Mapping[str, Any]) -> Result:
 
 
 def decode_record(cls: type, document: Mapping[str, Any]) -> Any:
-    """An instance of a declared class, with its rectangular lists of numbers as arrays."""
+    """Build a declared class from a parsed document, with its rectangular lists of numbers as arrays."""
     fields, declarations = {}, schema_of(cls).fields
     for name, value in document.items():
         if (field := declarations.get(name)) is None or value is None:
@@ -134,7 +140,7 @@ def error_document(error: AssocdError, within: str = "") -> dict[str, Any]:
 
 
 def status_document(status: HTTPStatus, detail: str) -> dict[str, Any]:
-    """The same document for a fault of HTTP itself, which takes its title and code from the status."""
+    """The RFC 9457 document for a fault of HTTP itself, such as 404. Its title and code come from `status`."""
     return _document(status.phrase, status, status.name.lower(), detail, [])
 
 
