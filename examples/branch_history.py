@@ -29,7 +29,7 @@ def solve_branches(history: Any, scores: Any) -> assocd.Result:
         "weights": scores,
         "measurement_sensors": np.repeat(np.arange(counts.size), counts),
     }
-    return assocd.solve(hypotheses=lists, scale="log", miss_weights=np.zeros(track_ids.size), track_ids=track_ids)
+    return assocd.solve(hypotheses=lists, scale="log", miss_weights=np.zeros(track_ids.size), track_ids=list(track_ids))
 
 
 if __name__ == "__main__":

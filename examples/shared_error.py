@@ -19,4 +19,7 @@ def solve_as_independent() -> assocd.Result:
 
 
 if __name__ == "__main__":
-    print(solve_as_independent().edges)
+    edges = solve_as_independent().edges
+    assert edges is not None
+    for landmark, measurement, probability in zip(edges.tracks, edges.measurements, edges.probabilities):
+        print(f"landmark {landmark} made measurement {measurement} with probability {probability:.3f}")

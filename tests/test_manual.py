@@ -30,7 +30,9 @@ def test_the_first_call_for_marginals():
 
 
 def test_the_example_of_overconfident_bp():
-    found = re.search(r"on `(.*)` it converges to (\S+), where the marginal\sis (\S+)\.", (ROOT / "docs/marginals.md").read_text())
+    found = re.search(
+        r"on `(.*)` it converges to (\S+), where the marginal\sis (\S+)\.", (ROOT / "docs/marginals.md").read_text()
+    )
     weights, belief, marginal = map(json.loads, found.groups())
     assert assocd.solve(weights, method="bp").marginals[0, 0] == pytest.approx(belief, abs=5e-5)
     assert assocd.solve(weights).marginals[0, 0] == pytest.approx(marginal, abs=5e-4)

@@ -132,9 +132,7 @@ def test_a_pmbms_global_hypotheses():
     totals = []
     for present, prior in pmbm.GLOBAL_HYPOTHESES:
         rows = pmbm.WEIGHTS[sorted(present)]
-        totals.append(
-            prior * math.exp(enumerate_marginals(rows[:, 1:], rows[:, 0], pmbm.NEW_OR_CLUTTER).log_partition)
-        )
+        totals.append(prior * math.exp(enumerate_marginals(rows[:, 1:], rows[:, 0], pmbm.NEW_OR_CLUTTER).log_partition))
     found, _ = pmbm.solve_together(pmbm.WEIGHTS, pmbm.NEW_OR_CLUTTER, pmbm.GLOBAL_HYPOTHESES)
     np.testing.assert_allclose(found, np.divide(totals, sum(totals)))
 
