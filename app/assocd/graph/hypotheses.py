@@ -1,4 +1,12 @@
-"""Lists of hypotheses, made ready for the solvers: repeats merged, weights normalised, and tracks in clusters."""
+"""Lay out a problem of hypotheses for the solvers.
+
+Hypotheses that are lost in rounding beside their track's miss are dropped, and the tracks are split into clusters. A
+cluster is *joint* if one of its hypotheses holds several measurements. Hypotheses that differ only in *private*
+measurements, which may be clutter and which no other track has, are merged there. Weights are normalised.
+
+A *member* is one measurement of one hypothesis. The problem has n tracks and m measurements. T of the tracks are in the
+C clusters, and they keep H hypotheses.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -16,59 +24,73 @@ from assocd.kernels.draws import scramble
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.numbering import clear_table, number_key
 
-_LAYING_OUT, _NODE = Cost(200_000, 30), 50
+_LAYING_OUT = Cost(200_000, 30)  # operations: fixed, and for each hypothesis and member
+_NODE = 50  # operations for each track and measurement
+
+# A named tuple as a plain one, such as `lists[:]`, which is quicker to pass to a kernel. The kernel rebuilds it.
+Packed = tuple[Any, ...]
 
 
 class HypothesisLists(NamedTuple):
-    """The hypotheses of the tracks that are in a cluster, numbered as in `Clusters`, for kernels.
+    """The hypotheses of the tracks that are in a cluster, with nodes and pairs numbered as in `Clusters`.
 
-    In a joint cluster they leave out each measurement that may be clutter and that no other track has: it rules
-    nothing out.
+    In a joint cluster the private measurements are left out, since using one rules nothing out.
     """
 
-    firsts: Integers  # (tracks + 1,): track node t has hypotheses firsts[t] up to firsts[t + 1]
-    starts: Integers  # hypothesis h has members starts[h] up to starts[h + 1]
-    members: Indices  # a member is a pair
-    nodes: Indices  # each member's measurement
-    logs: Floats  # over the clutter weights that are not 0, and over the track's heaviest
+    firsts: Integers  # (T + 1,): track node t has hypotheses firsts[t] up to firsts[t + 1]
+    starts: Integers  # (H + 1,): hypothesis h has members starts[h] up to starts[h + 1]
+    members: Indices  # (members,): each member's pair
+    nodes: Indices  # (members,): each member's measurement node
+    # (H,): the log of the weight, divided by its measurements' clutter weights (those that are not 0), and scaled so
+    # that each track's largest is 0.
+    logs: Floats
 
 
 class HypothesisLayout(NamedTuple):
-    pairs: tuple[Integers, Integers]  # every track and measurement that some hypothesis joins, in that order
-    member_pairs: Integers  # for each member of the problem, its place among those
-    clusters: Clusters  # of the pairs that matter; only the graph is of use, not its weights
-    is_joint: Flags  # (C,): some hypothesis holds several measurements
+    """A problem's clusters and lists, with what is needed to map an answer back to the problem's own hypotheses."""
+
+    pairs: tuple[Integers, Integers]  # the track and the measurement of each pair in any hypothesis, sorted by both
+    member_pairs: Integers  # for each member of the problem, its index in `pairs`
+    clusters: Clusters  # of the pairs whose hypotheses were kept; only the graph has a meaning, and not its weights
+    is_joint: Flags  # (C,)
     lists: HypothesisLists
-    tops: Floats  # (n,): the log weight that each track's `lists.logs` are over
-    places: Integers  # for each hypothesis of the problem, that of `lists` which stands for it, or -1
-    shares: Floats  # its share of that one's probability; without one, its probability if its track has no pair
+    tops: Floats  # (n,): the log weight that was subtracted from each track's `lists.logs`
+    # For each hypothesis of the problem, the one in `lists` that stands for it. It is -1 if the hypothesis was dropped,
+    # or if its track is in no cluster.
+    places: Integers
+    # For each hypothesis of the problem, its probability divided by that of the one that stands for it; or, where its
+    # place is -1, by the probability that its track is missed.
+    shares: Floats
 
 
 class _Given(NamedTuple):
-    """The problem's hypotheses, by track."""
+    """The problem's own hypotheses, grouped by track."""
 
-    order: Integers
-    firsts: Integers  # track t has order[firsts[t]:firsts[t + 1]]
-    starts: Integers
-    member_pairs: Integers
-    logs: Floats  # over the clutter weights that are not 0; minus infinity for one that does not matter
-    shares: Floats
+    order: Integers  # the hypotheses, sorted by track
+    firsts: Integers  # (n + 1,): track t has the hypotheses order[firsts[t]:firsts[t + 1]]
+    starts: Integers  # hypothesis h has members starts[h] up to starts[h + 1]
+    member_pairs: Integers  # each member's pair, as `_find_pairs` numbers them
+    logs: Floats  # each log weight, divided by the clutter weights that are not 0; minus infinity if it is dropped
+    shares: Floats  # becomes `HypothesisLayout.shares`
 
 
 @leaf
 def members(lists: HypothesisLists, hypothesis: int) -> range:
-    """Unsigned, which spares each use as an index the test for wrap-around."""
+    """Return the range of a hypothesis's members. It is unsigned, so indexing skips the test for wrap-around."""
     return range(unsigned(lists.starts[unsigned(hypothesis)]), unsigned(lists.starts[unsigned(hypothesis + 1)]))
 
 
 @leaf
 def is_private(clusters: Clusters, node: int) -> bool:
-    """Whether the lists of a joint cluster leave this measurement out."""
+    """Whether this measurement may be clutter and has only one track, so that a joint cluster's lists omit it."""
     return bool(clusters.optional[node]) and degree(clusters, node) == 1
 
 
 def lay_out_hypotheses(problem: HypothesisProblem, budget: Budget, every: bool = False) -> HypothesisLayout:
-    """With `every`, each hypothesis of positive weight stays by itself, however faint it is."""
+    """Drop, merge and normalise the problem's hypotheses, and split its tracks into clusters.
+
+    With `every`, no hypothesis of positive weight is dropped or merged, as a ranking of events needs.
+    """
     n, m, count = problem.track_count, problem.clutter_weights.size, problem.weights.size
     budget.spend(_LAYING_OUT.of(count + problem.members.size) + _NODE * (n + m))
     slots = np.empty(problem.members.size, np.int64)
@@ -118,7 +140,7 @@ def lay_out_hypotheses(problem: HypothesisProblem, budget: Budget, every: bool =
 
 @kernel
 def _find_pairs(
-    arrays: Any,
+    packed_given: Packed,
     measurements: Integers,
     weights: Floats,
     clutter: Floats,
@@ -126,15 +148,23 @@ def _find_pairs(
     codes: Integers,
     longest: Indices,
 ) -> int:
-    """Number the pairs as they are met, and fill `logs`. Returns their number.
+    """Number the pairs in the order in which they are met, drop faint hypotheses, and return the number of pairs.
 
-    A pair's code is track * m + measurement, and `longest` is the size of its largest hypothesis that matters.
+    A hypothesis whose measurements may all be clutter can always give way to its track's miss, so the ratio of their
+    weights bounds its probability. If that is negligible, the hypothesis is dropped and keeps the ratio as its share.
+    Where a track has several empty hypotheses the lightest is the one compared, so that a track that may exist and be
+    missed keeps its posterior.
 
-    A hypothesis whose measurements may all be clutter can always give way to its track's miss, so their ratio bounds
-    its probability. Below `faintest` it does not matter, and keeps that ratio as its share. It is judged against the
-    lightest miss, so that a track that can exist and be missed keeps its posterior.
+    Args:
+        packed_given: a `_Given`, whose `member_pairs` and `logs` are filled, and `shares` for dropped hypotheses.
+        measurements: each member's measurement.
+        weights: each hypothesis's log weight.
+        clutter: (m,) the log clutter weights.
+        faintest: the log of the ratio below which a hypothesis is dropped.
+        codes: filled with track * m + measurement, for each pair.
+        longest: zeros, filled for each pair with the number of measurements in its largest hypothesis that is kept.
     """
-    order, firsts, starts, member_pairs, logs, shares = arrays
+    order, firsts, starts, member_pairs, logs, shares = packed_given
     latest, count = np.full(clutter.size, -1), 0
     for track in range(firsts.size - 1):
         first, lightest, heaviest, misses = count, math.inf, -math.inf, 0.0
@@ -169,20 +199,31 @@ def _find_pairs(
 
 @kernel
 def _merge(
-    arrays: Any,
+    packed_given: Packed,
     sequence: Integers,
     numbers: Indices,
     nodes: Indices,
     every: bool,
-    blank: Any,
+    packed_lists: Packed,
     tops: Floats,
     places: Integers,
 ) -> None:
-    """Write the lists, with one entry for each set of the pairs that have `numbers`. Tracks in no cluster come last.
+    """Fill the lists, merging those of a track's hypotheses that hold the same pairs apart from private ones.
 
-    A set is known by a sum of 64-bit hashes. Two of a track's two million agree about once in ten million problems.
+    A set of pairs is recognised by a sum of 64-bit hashes. Even if a track has two million hypotheses, two of them
+    collide only about once in ten million problems.
+
+    Args:
+        packed_given: a `_Given`, whose `shares` are filled for the hypotheses that are kept.
+        sequence: (n,) the problem's tracks in the order of their nodes, and then those that are in no cluster.
+        numbers: for each pair of `_find_pairs`, its number in `Clusters`, or -1 if the lists leave it out.
+        nodes: the measurement node of each pair of `Clusters`.
+        every: merge nothing.
+        packed_lists: the `HypothesisLists` to fill, with room for all the problem's hypotheses.
+        tops: filled, as in `HypothesisLayout`.
+        places: all -1, and filled as in `HypothesisLayout`.
     """
-    given, lists = _Given(*arrays), HypothesisLists(*blank)
+    given, lists = _Given(*packed_given), HypothesisLists(*packed_lists)
     longest = 0
     for track in sequence:
         longest = max(longest, given.firsts[track + 1] - given.firsts[track])

@@ -1,32 +1,61 @@
-"""`auto`, for pairs and lists alike: stages that each improve the clusters, until the target, the work or the clock.
+"""The ladder: a solver's stages, from the cheapest to the costliest, and the loop that shares work and time among them.
 
-docs/methods.md has this as a table.
+Each stage improves the clusters whose estimated error still misses the target. The climb ends when none does, or when
+the work or the time is used up. auto/stages.py has the stages for pairs, and hypotheses/stages.py those for hypotheses.
 """
 
 import math
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from assocd.core import time_shares
 from assocd.core.budget import Budget
 from assocd.core.options import Options
 
-# The operations of a request in which sampling that nobody asked for must end: a few seconds.
+# What a request may spend on approximations at effort 1 if it gives neither a target nor a time limit: a few seconds.
 _DEFAULT_OPERATIONS = 4e9
+_SHARE_OF_LIMIT = 0.45  # of `max_operations`: the most that any request may spend on approximations
 
 
 class Work(NamedTuple):
     """What a stage may spend."""
 
     each: float  # on one cluster, in multiples of its allowance
-    total: float  # in operations
+    total: float  # on all clusters together, in operations
 
 
-class Stages(Protocol):
-    """Each stage improves the clusters that still miss the target, and returns the operations that it took."""
+class Rung(NamedTuple):
+    """A place on the ladder, with the work and the time that a stage gets there."""
 
-    usual: float  # the operations in which sampling usually brings those clusters to the default target
+    allowances: float  # `Work.each` at effort 1
+    time: float  # the share of the time that is left
+    # An extra stage is skipped if there is an answer and the request has no work left. If the request gives a target or
+    # a time limit, only `Work.total` and the time bound it.
+    is_extra: bool = False
 
-    def has_answer(self) -> bool: ...
+
+SWEEP = Rung(1, time_shares.FIRST_SWEEP)  # solve the cheap clusters exactly
+GUESS = Rung(1, time_shares.FIRST_GUESS)  # get a first answer for the others
+REFINE = Rung(1, 1)  # improve that answer, and estimate its error
+WIDEN_IF_CHEAPER = Rung(10, time_shares.WIDENING_BEFORE_SAMPLE, is_extra=True)  # sweep where sampling would cost more
+SAMPLE = Rung(30, 1, is_extra=True)
+WIDEN = Rung(10, 1, is_extra=True)  # spend what is left on costlier sweeps
+
+
+class Climber(Protocol):
+    """A solve in progress, as the loop sees it."""
+
+    @property
+    def usual(self) -> float:
+        """The operations in which sampling usually brings the unfinished clusters to the default target."""
+
+    def has_answer(self) -> bool:
+        """Whether every cluster has some answer. Until then no stage is skipped, even if work or time has run out."""
+
+
+class Stages(Climber, Protocol):
+    """A solve with a method for each rung. Each returns the operations that it spent on approximations."""
+
     def is_done(self) -> bool: ...
     def sweep(self, work: Work) -> float: ...
     def guess(self, work: Work) -> float: ...
@@ -36,44 +65,60 @@ class Stages(Protocol):
     def widen(self, work: Work) -> float: ...
 
 
-class _Rung(NamedTuple):
-    stage: str
-    allowances: float  # at effort 1
-    time: float  # its share of what is left
-    is_extra: bool = False  # it runs only while the request has work left, and a target or a limit lifts its allowances
+_State = TypeVar("_State", bound=Climber)
 
 
-_LADDER = (
-    _Rung("sweep", 1, time_shares.FIRST_SWEEP),
-    _Rung("guess", 1, time_shares.FIRST_GUESS),
-    _Rung("refine", 1, 1),
-    _Rung("widen_if_cheaper", 10, time_shares.WIDENING_BEFORE_SAMPLE, is_extra=True),
-    _Rung("sample", 30, 1, is_extra=True),
-    _Rung("widen", 10, 1, is_extra=True),
+class Ladder(NamedTuple, Generic[_State]):
+    """One method's stages, as functions of the state of a solve."""
+
+    # In order. Each function improves the state in place, and returns the operations that it spent on approximations.
+    stages: Sequence[tuple[Rung, Callable[[_State, Work], float]]]
+    is_done: Callable[[_State], bool]  # asked after each stage
+
+    def climb(self, state: _State, options: Options, budget: Budget) -> None:
+        """Run the stages in turn, until the state is done, or it has an answer and the work or the time is used up."""
+        spent = 0.0
+        for (allowances, time, is_extra), stage in self.stages:
+            left = operations_left(options, spent, state.usual, budget)
+            if state.has_answer() and ((is_extra and not left) or budget.deadline.is_past()):
+                break
+            each = math.inf if is_extra and options.says_when_to_stop else options.effort * allowances
+            with budget.deadline.portion(time):
+                spent += stage(state, Work(each, left))
+            if self.is_done(state):
+                break
+        budget.approximated += spent
+
+
+_EVERY_RUNG: Ladder[Stages] = Ladder(
+    (
+        (SWEEP, lambda stages, work: stages.sweep(work)),
+        (GUESS, lambda stages, work: stages.guess(work)),
+        (REFINE, lambda stages, work: stages.refine(work)),
+        (WIDEN_IF_CHEAPER, lambda stages, work: stages.widen_if_cheaper(work)),
+        (SAMPLE, lambda stages, work: stages.sample(work)),
+        (WIDEN, lambda stages, work: stages.widen(work)),
+    ),
+    lambda stages: stages.is_done(),
 )
 
 
 def climb(stages: Stages, options: Options, budget: Budget) -> None:
-    spent = 0.0
-    for stage, allowances, time, is_extra in _LADDER:
-        left = operations_left(options, spent, stages.usual, budget)
-        if stages.has_answer() and ((is_extra and not left) or budget.deadline.is_past()):
-            break
-        each = math.inf if is_extra and options.says_when_to_stop else options.effort * allowances
-        with budget.deadline.portion(time):
-            spent += getattr(stages, stage)(Work(each, left))
-        if stages.is_done():
-            break
-    budget.approximated += spent
+    """Climb all six rungs, with the method that `stages` has for each."""
+    _EVERY_RUNG.climb(stages, options, budget)
 
 
 def operations_left(options: Options, spent: float, usual: float, budget: Budget) -> float:
-    """What a problem that has `spent` so many may still spend on approximations.
+    """Return the operations that a problem may still spend on approximations.
 
-    `usual` is what such a problem takes to reach the default target. In a batch it may have all that is left if that
-    is likely to meet its own target, and otherwise an equal share.
+    The problems of a batch share the request's work. One may have all that is left if that is likely to meet its own
+    target, and otherwise an equal share.
+
+    Args:
+        spent: the operations that this problem has spent on approximations so far.
+        usual: the operations in which such a problem usually reaches the default target.
     """
-    left = 0.45 * budget.limits.max_operations
+    left = _SHARE_OF_LIMIT * budget.limits.max_operations
     if not options.says_when_to_stop:
         left = min(left, _DEFAULT_OPERATIONS * options.effort)
     left -= budget.earlier

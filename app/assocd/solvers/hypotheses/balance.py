@@ -1,58 +1,65 @@
-"""Prices for the measurements, at which tracks that choose by themselves want each of them about once.
+"""The balance: a price for each measurement, at which tracks that choose independently want it about once in all.
 
-A track's *share* of a hypothesis is its weight, divided by e to the prices of its measurements, and normalised. The
-prices minimise a convex function, so unlike BP's messages they have one solution. They only steer the beam and the
-worm, which are right under any prices, and quick under these.
+A track's *share* of a hypothesis is the weight times exp(-sum of its measurements' prices), normalised over the track's
+hypotheses. A measurement's *demand* is the sum of the shares that hold it. Each pass raises the price where demand is
+above 1, and lowers it where it is below. The prices minimise a convex function, so unlike BP's messages they have one
+solution. They steer the beams and the worm, which are unbiased under any prices, and quick under these.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from assocd.core.arrays import Floats, Indices, Integers, signed, unsigned
 from assocd.core.budget import STOP, Budget
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
-from assocd.graph.hypotheses import HypothesisLists, members
+from assocd.graph.hypotheses import HypothesisLists, Packed, members
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
 
-_MILD = 60.0  # a range of log weights that needs no higher temperature first
-_COOLING = 4.0
-_NEGLIGIBLE = -12.0  # a log share at which a hypothesis sits out, until some price has moved by `_DRIFT`
-_DRIFT = 3.0
-# The excess demand, summed over a cluster. A line of tracks that is one place out spreads an excess of 1 over all its
-# measurements, so a test of each by itself would pass it.
+_MILD = 60.0  # a cluster whose log weights span more than this many temperatures is first balanced at a higher one
+_COOLING = 4.0  # the factor from one temperature to the next
+_NEGLIGIBLE = -12.0  # a hypothesis whose log share is this far below its track's best is inactive: the passes skip it
+_DRIFT = 3.0  # all shares are computed afresh when a price has moved by this much, or less if its hypotheses are large
+# The prices have settled when |demand - 1|, summed over the cluster, is below this. A line of tracks that is shifted by
+# one place spreads an excess of 1 over all its measurements, so a test of each measurement alone would pass it.
 _SETTLED = 0.3
-_LEAST, _PASSES, _MOMENTUM = 3, 300, 0.9
-_LONG = 3e8  # operations, within which a long line gets the further passes that it takes for prices to spread along it
-_DEAREST = 1e11
+_LEAST = 3  # the passes after the first that are made at each temperature even if the time is up
+_PASSES = 300  # the usual limit on the passes at each temperature
+_LONG = 3e8  # operations within which 3 more passes for each track are allowed, so that prices spread along a long line
+_MOMENTUM = 0.9  # the share of a price's last step that is added to its next, if both go the same way
+_DEAREST = 1e11  # the largest magnitude of a price
 
 
 class _Work(NamedTuple):
-    """By measurement, but for the last two."""
+    """The kernel's scratch memory. Changes of price are divided by the temperature."""
 
-    moved: Floats  # the price's change since the shares were last worked out afresh, over the temperature
-    factors: Floats  # e to minus that
-    steps: Floats
-    demands: Floats
-    sizes: Indices  # of the largest active hypothesis that holds it
-    active: Indices  # in each track's own range, those that do not sit out
-    ends: Integers  # by track, of those
+    moved: Floats  # (N,): a price's change since the shares were last computed afresh
+    factors: Floats  # (N,): exp(-steps), by which the next pass multiplies the shares that hold the measurement
+    steps: Floats  # (N,): a price's change in the last pass
+    demands: Floats  # (N,)
+    sizes: Indices  # (N,): the number of measurements in the largest active hypothesis that holds this one
+    active: Indices  # (H,): a track's active hypotheses, from the start of its own range
+    ends: Integers  # for each track, where those end in `active`
 
 
 class Balance(NamedTuple):
-    prices: Floats  # (N,): not negative for a measurement that may be clutter
-    shares: Floats  # (H,)
-    tops: Floats  # by track: its best log weight, less the prices of that hypothesis's measurements
+    """The prices, and what the tracks would choose under them. All are 0 outside the chosen clusters."""
+
+    prices: Floats  # (N,): in log weight; never negative for a measurement that may be clutter
+    shares: Floats  # (H,): each track's sum to 1
+    tops: Floats  # (T,): the largest, over a track's hypotheses, of the log weight less its measurements' prices
 
 
 def balance(
     clusters: Clusters, lists: HypothesisLists, chosen: Integers, time: float, budget: Budget, temperature: float = 1.0
 ) -> Balance:
-    """Log weights and prices are divided by the temperature. Near 0, the prices are those of the best event.
+    """Find the prices and the shares for the chosen clusters.
 
-    After this share of the `time` that is left, the prices are only rough.
+    Args:
+        time: the share of the time that is left after which it stops with rough prices.
+        temperature: divides the log weights and the prices. Near 0, the prices are those of the best event.
     """
     found = Balance(np.zeros(clusters.optional.size), np.zeros(lists.logs.size), np.zeros(lists.firsts.size - 1))
     with budget.deadline.attempt(time):
@@ -63,8 +70,8 @@ def balance(
 
 @kernel
 def _balance(
-    graph: Any,
-    listed: Any,
+    packed_clusters: Packed,
+    packed_lists: Packed,
     chosen: Integers,
     final: float,
     prices: Floats,
@@ -72,7 +79,8 @@ def _balance(
     tops: Floats,
     meter: Integers,
 ) -> None:
-    clusters, lists, nodes = Clusters(*graph), HypothesisLists(*listed), prices.size
+    """Fill the three arrays of a `Balance`, cooling each cluster step by step to the temperature `final`."""
+    clusters, lists, nodes = Clusters(*packed_clusters), HypothesisLists(*packed_lists), prices.size
     work = _Work(
         np.empty(nodes),
         np.empty(nodes),
@@ -120,7 +128,10 @@ def _balance(
 def _share_out(
     lists: HypothesisLists, track: int, prices: Floats, temperature: float, least: float, shares: Floats, work: _Work
 ) -> float:
-    """Work out the track's shares afresh; 0 where the log is so far below the largest, which is returned."""
+    """Compute the track's shares from the prices, list its active hypotheses, and return its entry of `Balance.tops`.
+
+    A hypothesis whose log share, less that of the best, is not above `least` is inactive and gets a share of 0.
+    """
     first, last = lists.firsts[track], lists.firsts[track + 1]
     top, total, end = -math.inf, 0.0, first
     for hypothesis in range(first, last):
@@ -144,7 +155,7 @@ def _share_out(
 
 @leaf
 def _add_demands(lists: HypothesisLists, track: int, shares: Floats, work: _Work) -> int:
-    """Bring the track's shares up to the last step, and add them to their measurements. Returns the operations."""
+    """Apply the last change of prices to the track's shares, add them to the demands, and return the operations."""
     total, cost = 0.0, 0
     for hypothesis in work.active[lists.firsts[track] : work.ends[track]]:
         share = shares[unsigned(hypothesis)]
@@ -162,7 +173,10 @@ def _add_demands(lists: HypothesisLists, track: int, shares: Floats, work: _Work
 def _move_prices(
     clusters: Clusters, cluster: int, temperature: float, prices: Floats, work: _Work
 ) -> tuple[float, float]:
-    """Returns the summed excess before the step, and the largest drift after it. Clutter is one more bidder."""
+    """Move each of the cluster's prices one step towards a demand of 1. Clutter counts as one more bidder.
+
+    It returns the sum of |demand - 1| before the step, and the largest drift after it, to be compared with _DRIFT.
+    """
     excess = drift = 0.0
     for node in range(clusters.bounds[MEASUREMENTS, cluster], clusters.bounds[MEASUREMENTS, cluster + 1]):
         optional = clusters.optional[node]

@@ -1,7 +1,12 @@
-"""A pair of beams through each cluster, one each way, and what they say together.
+"""Run a pair of beams through each cluster, one in each direction, and pool them into one answer with an estimate.
 
-A beam loses a reading of the scene that costs early and pays late, and nothing in it shows that. The beam that comes
-the other way meets the pay first.
+A beam can lose an explanation of the scene that is unlikely for its first tracks and likely for its last, and nothing
+in the beam shows that. The beam from the other end meets the likely part first.
+
+The estimate is 2 sqrt(V) + 10 / width, where V is the variance that the draws leave in the partition function, over its
+square. It is raised to the whole distance between the two beams where that is more than their noise explains. It is 1
+if either reached no event, or if each cut a move that by the balance might outweigh all that it found, as can happen
+where log weights differ by thousands. A beam that cut nothing is exact, with an estimate of 0.
 """
 
 import math
@@ -18,30 +23,37 @@ from assocd.graph.hypotheses import HypothesisLists
 from assocd.solvers.hypotheses.balance import Balance
 from assocd.solvers.hypotheses.marginals import by_hypothesis, by_pair, distances, left_out
 from assocd.solvers.hypotheses.route import decisive_order, look_ahead, plain_route
-from assocd.solvers.hypotheses.sweep import SWEPT, sweep_lists
+from assocd.solvers.hypotheses.sweep import SWEPT, Caps, Output, sweep_lists
 from assocd.solvers.sample.chains import seeds
 
-# A probability's standard error is at most about half the root of the variance, so the first is four of those. The
-# second is over the width, for moves that were never drawn. The third is on the error that the beams' distance implies.
-_ERRORS, _UNSEEN, _APART = 2.0, 10.0, 1.5
-# A power of the later tracks' shares. At 1, a set that is only ever taken whole would count for each of its members.
+_ERRORS = 2.0  # times sqrt(V). A probability's standard error is at most about sqrt(V) / 2, so this is four of those
+_UNSEEN = 10.0  # over the width: the part of the estimate that allows for moves which were never drawn
+_APART = 1.5  # the estimate is at least this, times the beams' distance, times the smaller of their weights in the pool
+# The power of a pair's share in the forecast of what its track gains. At 1, a set of measurements that is only ever
+# taken whole would count once for each of them.
 _HEDGE = 0.55
-_VAGUE = 0.5  # past which the estimate is 1
-_WANTED = 0.3  # a balanced share: readings that compete have about a half each
+_VAGUE = 0.5  # an estimate of this or more is raised to 1
+_WANTED = 0.3  # a pair with a larger share must not be left out: two explanations that compete have about 0.5 each
 
 
 class Pooled(NamedTuple):
-    """By chosen cluster, but for the first."""
+    """The answer of the two beams together."""
 
-    probabilities: Floats
-    estimates: Floats
-    variances: Floats  # about the share of one draw
-    log_partitions: Floats  # NaN unless a beam cut nothing
-    worth_widening: Flags  # (2, clusters): the better beam, or both where one may have lost a reading
+    probabilities: Floats  # (H,)
+    estimates: Floats  # (K,): of the largest error in a probability
+    variances: Floats  # (K,): V, which is about 1 / n for n effective draws; 1 where the beams are at odds
+    log_partitions: Floats  # (K,): NaN unless a beam cut nothing
+    worth_widening: Flags  # (2, K): the better beam, or both where one may have lost an explanation
 
 
 class Beams:
-    """`swept` and `pooled` are of the latest beam each way. `prices` are those of the balance."""
+    """The two beams through each chosen cluster. Way 0 goes forward through the tracks, and way 1 backward.
+
+    Attributes:
+        prices: (N,) those of the balance.
+        swept: (2, K) a SWEPT for the latest beam each way.
+        pooled: their answer, from the first call of `pool` on.
+    """
 
     pooled: Pooled
 
@@ -69,9 +81,12 @@ class Beams:
         self.swept = np.zeros((2, chosen.size), SWEPT)
 
     def run(self, widths: Floats, total: float, events: Indices) -> None:
-        """`widths` are by way and cluster, and 0 where a beam stays as it is. Each way draws half of the `events`.
+        """Run new beams, the two ways side by side. Call `pool` next. A beam that the time cuts off reaches no event.
 
-        Call `pool` next. A beam that the time cuts off counts as one that reached no event.
+        Args:
+            widths: (2, K) the moves to keep for each track, or 0 where the last beam is to stand.
+            total: the operations after which the run is given up. The ways share them equally.
+            events: (an even number, T) each way draws a joint event into half of the rows.
         """
         halves = events.reshape(2, len(events) // 2, -1)
         ways = [way for way in range(2) if widths[way].any()]
@@ -79,28 +94,29 @@ class Beams:
         self._seeds = self._seeds * np.uint64(0x2545F4914F6CDD1D) + np.uint64(1)
 
     def lack_wanted_pair(self, probabilities: Floats) -> Flags:
-        """The clusters in which the probabilities all but leave out a pair that has a good balanced share.
+        """Flag the clusters where `probabilities` (H,) all but leave out a pair that has a large share: (K,).
 
-        Those shares hedge between readings that compete, so they show one that a sampler never entered.
+        The shares hedge between explanations that compete, so they reveal one that a beam or a chain never entered.
         """
         return np.asarray(left_out(self._clusters, self._lists, self._chosen, self._demands, probabilities) > _WANTED)
 
     def _sweep(self, way: int, widths: Floats, total: float, events: Indices) -> None:
-        which, found = np.flatnonzero(widths), self._found[way]
-        given = self._clusters, self._lists, self._routes[way], self._chosen[which], widths[which], math.inf, found
+        which, route = np.flatnonzero(widths), self._routes[way]
+        caps, output = Caps(widths[which], total=total), Output(self._found[way], events, self._seeds[way])
         self.swept[way, which] = sweep_lists(
-            *given, self._budget, total=total, seed=self._seeds[way], events=events, tables=self._tables
+            self._clusters, self._lists, route, self._chosen[which], caps, output, self._budget, self._tables
         )
 
     def pool(self) -> None:
+        """Set `pooled` to a weighted mean of the latest beam each way, with the estimate that the module describes."""
         clusters, lists, chosen, found = self._clusters, self._lists, self._chosen, self._found
         self._budget.check()
         logs, variances, widths = (self.swept[name] for name in ("log_partition", "variance", "width"))
         whole, reached = (self.swept["cut"] == -math.inf) & ~np.isnan(logs), logs > -math.inf
         proven = whole.any(axis=0)
-        # Among enormous weights the draws are all but certain, and their variance shows nothing of what was cut.
+        # Where weights differ enormously the draws are all but certain, so their variance does not show what was cut.
         sound = reached.all(axis=0) & (self.swept["cut"] < logs).any(axis=0)
-        # Each counts for the weight that it found, and for its precision. One that cut nothing is simply right.
+        # A beam's weight in the pool is its partition function over its squared error. One that cut nothing has all.
         own = _ERRORS * np.sqrt(variances) + _UNSEEN / widths
         scores = np.where(reached & (whole | ~proven), logs - 2 * np.log(own), -1e300)
         weights = np.exp(scores - scores.max(axis=0))
@@ -110,7 +126,7 @@ class Beams:
         apart, variance = distances(clusters, lists, chosen, *found), (weights**2 * variances).sum(axis=0)
         at_odds = (apart > own.sum(axis=0)) | ~sound
         estimates = _ERRORS * np.sqrt(variance) + _UNSEEN / widths.max(axis=0)
-        # Where one is far the noisier, their distance says little of the other.
+        # If one beam is far noisier than the other, their distance says little about the error of the better one.
         estimates = np.maximum(estimates, apart * np.where(at_odds, 1, _APART * weights.min(axis=0)))
         lacking = self.lack_wanted_pair(probabilities)
         estimates = np.maximum(estimates, lacking * own.max(axis=0))

@@ -1,26 +1,25 @@
 """Sums and comparisons of the hypotheses' probabilities."""
 
-from typing import Any
-
 import numpy as np
 
 from assocd.core.arrays import Floats, Integers, Numbers
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
 from assocd.graph.groups import largest, owners_of, sums
-from assocd.graph.hypotheses import HypothesisLists, members
+from assocd.graph.hypotheses import HypothesisLists, Packed, members
 from assocd.kernels.jit import kernel
 
-_RARER = 10.0
+_RARER = 10.0  # a pair counts as left out if it is this many times less likely than expected
 
 
 def by_hypothesis(clusters: Clusters, lists: HypothesisLists, chosen: Integers, values: Numbers) -> Numbers:
-    """Each chosen cluster's value at all of its hypotheses, and 0 at the others."""
+    """Spread `values` (K,) over the hypotheses of their clusters, with 0 in all other clusters: (H,)."""
     spread, ends = np.zeros(clusters.size, values.dtype), lists.firsts[clusters.bounds[TRACKS]]
     spread[chosen] = values
     return spread.repeat(ends[1:] - ends[:-1])
 
 
 def by_pair(clusters: Clusters, lists: HypothesisLists, probabilities: Floats) -> Floats:
+    """Sum `probabilities` (H,) over the hypotheses that hold each pair: (E,)."""
     pairs = np.zeros(clusters.weights.size)
     _add_to_pairs(lists[:], probabilities, pairs)
     return pairs
@@ -29,12 +28,16 @@ def by_pair(clusters: Clusters, lists: HypothesisLists, probabilities: Floats) -
 def left_out(
     clusters: Clusters, lists: HypothesisLists, chosen: Integers, pairs: Floats, probabilities: Floats
 ) -> Floats:
-    """For each chosen cluster, about the most that `pairs` give to one which the `probabilities` make far rarer."""
+    """Measure how much of the expected probabilities `pairs` (E,) is missing from `probabilities` (H,).
+
+    For each chosen cluster it returns the largest, over its pairs, of the expected probability less _RARER times the
+    one that was found: (K,). That is negative if no pair is left out.
+    """
     return _largest(clusters, pairs - _RARER * by_pair(clusters, lists, probabilities))[chosen]
 
 
 def distances(clusters: Clusters, lists: HypothesisLists, chosen: Integers, first: Floats, second: Floats) -> Floats:
-    """Each chosen cluster's largest difference in a hypothesis, a pair or a measurement."""
+    """Return the largest difference between two answers (H,), in a hypothesis, a pair or a measurement: (K,)."""
     gaps = first - second
     pairs = by_pair(clusters, lists, gaps)
     nodes = np.abs(np.bincount(clusters.neighbours[: pairs.size], pairs, clusters.optional.size))
@@ -51,7 +54,11 @@ def can_all_miss(clusters: Clusters, lists: HypothesisLists, chosen: Integers) -
 
 
 def made_consistent(lists: HypothesisLists, shares: Floats) -> Floats:
-    """Scale hypotheses down until no measurement is used more than once. Empty ones, which must exist, get the rest."""
+    """Turn the balance's `shares` (H,) into probabilities under which no measurement is used more than once.
+
+    Each hypothesis is divided by the largest demand for one of its measurements, if that is above 1. What a track loses
+    goes to its empty hypothesis, which must exist.
+    """
     sizes, tracks = np.diff(lists.starts), owners_of(np.diff(lists.firsts))
     owners = owners_of(sizes)
     demands = sums(lists.nodes, shares[owners], 0)
@@ -60,12 +67,13 @@ def made_consistent(lists: HypothesisLists, shares: Floats) -> Floats:
 
 
 def _largest(clusters: Clusters, of_pairs: Floats) -> Floats:
+    """Return the largest of the values `of_pairs` (E,) in each cluster: (C,)."""
     return np.asarray(np.maximum.reduceat(of_pairs, clusters.starts[clusters.bounds[TRACKS, :-1]]))
 
 
 @kernel
-def _add_to_pairs(listed: Any, values: Floats, pairs: Floats) -> None:
-    lists = HypothesisLists(*listed)
+def _add_to_pairs(packed_lists: Packed, values: Floats, pairs: Floats) -> None:
+    lists = HypothesisLists(*packed_lists)
     for hypothesis, value in enumerate(values):
         if value:
             for member in members(lists, hypothesis):

@@ -1,8 +1,12 @@
 """One track of a sweep: which moves are taken, and the states that they lead to.
 
-A *move* is one hypothesis taken from one state. A *beam* has about `width` of them at most: those that weigh more than
-a threshold, and a draw from the rest in which each weighs the threshold. That leaves every sum unbiased. Weights are
-held over what later tracks lose by the state, so that they compare fairly.
+A *move* is one hypothesis taken from one state. An exact sweep takes them all. A beam takes at most about `width`:
+every move that weighs more than a threshold, and a draw from the lighter ones in proportion to their weights. A drawn
+move then counts as weighing the threshold, which leaves every sum unbiased.
+
+So that moves compare fairly, each weight is divided by what the later tracks lose when its measurements are used
+(`Route.values`). A hypothesis's *rank* is its place in `Route.ranks` among those of its track: in a beam, heaviest
+first. Weights are wide numbers (kernels/wide.py), whose type is complex.
 """
 
 import math
@@ -21,40 +25,63 @@ from assocd.kernels.wide import ONE, ZERO, add, divide, greater, larger, multipl
 from assocd.solvers.hypotheses.route import Route
 from assocd.solvers.hypotheses.states import Layer, Words, fitting, flag, follow, lowest_bit, next_fitting, rehash
 
-MOVE = 20  # operations to follow a move there and back
-_VISIT = 8  # to see whether a state has a move above a new threshold
-_PATIENCE = 150  # for each move of the width, after which the threshold stays where it is
-NO_ROOM, NO_TIME = -1, -2
-SOURCE, TARGET, RANK = range(3)
-_BLOCK = 1
-FIRST, DRAWN, STATES = range(3)
-# Where a few moves hold nearly all the weight, the threshold stops at this share of its first value, since lighter ones
-# add little. But this share of the width is filled however light they are, for a reading that may yet be favoured.
-_DEPTH, _LEAST_FILLED = widen(0.03), 0.2
-_NEAR = widen(0.5)  # a threshold that would fall by less has settled
-_BETWEEN_LOOKS = 2047  # moves, less one, between looks at the clock
+MOVE = 20  # operations to follow a move forward and back
+_VISIT = 8  # operations to see whether a state has a move above a new threshold
+_PATIENCE = 150  # operations for each move of the width, after which the threshold is lowered no further
+NO_ROOM, NO_TIME = -1, -2  # in place of a number of states: the `Space` is full; the work or the time is used up
+SOURCE, TARGET, RANK = range(3)  # the columns of `Space.moves`
+_BLOCK = 1  # the column of `Space.cursors` after SOURCE
+FIRST, DRAWN, STATES = range(3)  # the columns of `Space.steps`
+# Where a few moves hold nearly all the weight, lighter ones add little. So the threshold stops falling at this share of
+# its first finite value.
+_DEPTH = widen(0.03)
+_LEAST_FILLED = 0.2  # this share of the width is filled however light the moves, since later tracks may favour them
+_NEAR = widen(0.5)  # the threshold has settled when its next value would be above this share of its present one
+_BETWEEN_LOOKS = 2047  # a bit mask: the clock is read once in 2,048 moves
 
 
 class Space(NamedTuple):
-    moves: Indices  # (room, 3)
-    shares: Floats  # by move: its part of its target's weight
-    chances: NDArray[np.float32]  # by move, of being drawn
-    steps: Integers  # (tracks + 1, 3), by position: its first move, its first drawn one, and the states before it
-    words: Words  # (2, ...)
-    weights: Wides  # (2, states), before and after a track
-    masses: Floats  # (2, states): likewise the probabilities
-    cursors: Indices  # (states, 2), of those with moves left: the state, and the first rank of its `bits`
-    bits: Words  # its moves among 64 ranks
-    table: Indices
+    """A sweep's scratch memory. Moves are kept for the whole cluster, and states only for the current track.
+
+    Arrays with two rows hold the states before and after a track. The rows change roles from one track to the next.
+    """
+
+    moves: Indices  # (moves, 3): the state that a move leaves, the state that it reaches, and its hypothesis's rank
+    shares: Floats  # (moves,): a move's fraction of the weight of the state that it reaches
+    chances: NDArray[np.float32]  # (moves,): the probability with which a drawn move was drawn
+    steps: Integers  # (T + 1, 3), for each position in the order: its first move, first drawn move and states before it
+    words: Words  # (2, states * words): the bits of the states
+    weights: Wides  # (2, states): the forward weights of the states
+    masses: Floats  # (2, states): the probabilities of the states, in the backward pass
+    cursors: Indices  # (states, 2), for each state that has moves left: the state, and the first rank of its `bits`
+    bits: Words  # (states,), for each cursor: which of 64 ranks are moves that have not been taken
+    table: Indices  # (4 * states,): for `Layer.table`
+    masks: Words  # for `Layer.masks`
 
 
 class Track(NamedTuple):
-    """The one that is being taken in."""
+    """The weights at the current track."""
 
-    weights: Wides  # by rank
-    tails: Wides  # by rank: the sum of the weights from there on
-    before: Wides  # by state
-    after: Wides
+    weights: Wides  # of its hypotheses, by rank
+    tails: Wides  # by rank: the sum of `weights` from that rank on
+    before: Wides  # of the states before the track
+    after: Wides  # of the states after it
+
+
+class Charges(NamedTuple):
+    """The factors by which weights are lowered for using measurements that later tracks want."""
+
+    factors: Wides  # (N,): each measurement's factor, as it stands in the weights of the states that use it
+    changes: Wides  # (64 * words,), for each bit of a state: its new factor over its old one, at the current track
+    changed: Words  # (words,): the bits that have such a change
+
+
+class StepCaps(NamedTuple):
+    """The limits on one track's step."""
+
+    width: float  # the moves to keep; infinite in an exact sweep
+    max_moves: float  # the sweep is given up if the track has this many moves
+    max_states: float  # or if they lead to more states than this
 
 
 @leaf
@@ -65,14 +92,15 @@ def weigh(
     node: int,
     layer: Layer,
     track: Track,
-    factors: Wides,
-    changes: Wides,
-    changed: Words,
+    charges: Charges,
 ) -> complex:
-    """Weigh the track's hypotheses, and the states again, by what the tracks after it lose by each measurement.
+    """Weigh the hypotheses of track `node`, and bring the states' weights up to date with the `charges` after it.
 
-    Returns what is divided out of all moves. Wide numbers are several times quicker while they stay near 1.
+    It fills `track.weights` and `track.tails`, and updates `track.before` and `charges`. All pairings of a state and a
+    hypothesis are scaled to weigh 1 together, since wide numbers are several times quicker near 1. It returns the
+    factor that was divided out.
     """
+    factors, changes, changed = charges
     for word in range(layer.size):
         changed[word] = 0
     for pair in slots_of(clusters, node):
@@ -106,23 +134,24 @@ def weigh(
 
 @leaf
 def step(
-    layer: Layer,
-    track: Track,
-    space: Space,
-    position: int,
-    width: float,
-    max_moves: float,
-    max_states: float,
-    seed: Words,
-    meter: Integers,
+    layer: Layer, track: Track, space: Space, position: int, caps: StepCaps, seed: Words, meter: Integers
 ) -> tuple[int, complex, int]:
-    """Returns the states after the track, NO_ROOM or NO_TIME; the threshold, or 0 if uncut; and operations."""
+    """Choose the moves of the track at `position` in the order, store them, and make the states that they reach.
+
+    It appends the moves to `space`, fills `layer.after` and `track.after`, and advances the generator in `seed`.
+
+    Returns:
+        The number of states after the track, or NO_ROOM or NO_TIME; the threshold, or 0 if no move was cut; and the
+            operations that a beam spent on choosing.
+    """
+    width, max_moves, max_states = caps
     first = signed(space.steps[position, FIRST])
     last = signed(min(float(space.shares.size), first + max_moves))
     move, active, cost = first, track.before.size, 0
     for source in range(active):
         space.cursors[source, SOURCE], space.cursors[source, _BLOCK], space.bits[source] = source, -64, 0
-    # The threshold falls to where the moves above it, and the weight below it in its own units, come to the width.
+    # Lower the threshold from infinity until (moves above it) + (weight below it) / threshold is about the width.
+    # If every move is sure to fit, it is 0 from the start.
     threshold, lowest = ZERO if float(active) * layer.length <= width else complex(1.0, math.inf), ZERO
     while True:
         move, active, rest, tries = _take_heavy(layer, track, space, threshold, move, last, active, meter)
@@ -146,6 +175,7 @@ def step(
     if move == last or spend(meter, MOVE * (move - first)):
         return NO_ROOM if move == space.shares.size else NO_TIME, ZERO, cost
 
+    # Find the state that each move reaches and sum the weights there. Then give each move its share of that sum.
     room = min(track.after.size, layer.after.size // layer.size) - 1
     count, mask = signed(0), rehash(layer, signed(0), min(3 * (move - first), max(8 * track.before.size, 8192)))
     for at in range(unsigned(first), unsigned(move)):
@@ -172,6 +202,7 @@ def step(
 
 @leaf
 def _gain(track: Track, source: int, rank: int) -> complex:
+    """Return the weight of the move that takes the hypothesis of this `rank` from the state `source`."""
     return complex(multiply(track.before[unsigned(source)], track.weights[unsigned(rank)]))
 
 
@@ -179,9 +210,14 @@ def _gain(track: Track, source: int, rank: int) -> complex:
 def _take_heavy(
     layer: Layer, track: Track, space: Space, threshold: complex, move: int, last: int, active: int, meter: Integers
 ) -> tuple[int, int, complex, int]:
-    """List the active states' moves down to the threshold, or up to the `last`.
+    """Store the moves that weigh at least `threshold`, from the states of the first `active` cursors.
 
-    Returns the next move, the states that have more, the weight of those and the operations.
+    They go into `space.moves` from index `move`, and stop short of index `last`. The cursors of the states that still
+    have lighter moves are advanced and packed to the front.
+
+    Returns:
+        The next free index, which is `last` if the room or the time ran out; the number of those cursors; an upper
+            bound on the weight of their lighter moves; and the operations spent.
     """
     rest, cost, paid, kept = ZERO, 0, 0, 0
     for index in range(active):
@@ -216,7 +252,12 @@ def _take_heavy(
 def _draw_light(
     layer: Layer, track: Track, space: Space, threshold: complex, move: int, last: int, active: int, seed: Words
 ) -> tuple[int, int]:
-    """Take each active state's moves at points one threshold apart. Returns the next move and the operations."""
+    """Draw from the moves that `_take_heavy` left, each with a probability of its weight over `threshold`.
+
+    This is systematic sampling: a state's remaining hypotheses are laid end to end by weight, and picked at points one
+    threshold apart from a random offset. A pick that does not fit the state is discarded. `move`, `last` and `active`
+    are as in `_take_heavy`. It returns the next free index and the operations spent.
+    """
     inverse, state, cost = divide(ONE, threshold), seed[0], 0
     for index in range(active):
         source, start = (
@@ -236,7 +277,7 @@ def _draw_light(
 
 @leaf
 def _seek(tails: Wides, rank: int, end: int, tail: complex) -> int:
-    """The last rank, from this one on, whose tail is at least so large."""
+    """Find by bisection the last rank, from `rank` up to `end`, whose entry in `tails` is at least `tail`."""
     count = end - rank
     while count > 1:
         half = count >> 1

@@ -1,68 +1,98 @@
-"""One search for the best events: a beam keeps each track's best moves, and paths through those are read back.
+"""One search for the k best events: a beam keeps each track's best moves, and paths through them are read back.
 
-A move is judged by the most that any event through it could weigh, which the prices of the best event make a close
-bound. So the best move that was cut proves how good an event may have been lost. Costs are negative log weights.
+Costs are negative log weights. A move is judged by a lower bound on the cost of any event through it, which the prices
+of the best event make tight. So the best move that was cut proves how good an event may have been lost. States and
+moves are those of the sweep (states.py), but a state has the least cost of a path to it in place of a sum of weights.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from assocd.core.arrays import Floats, Indices, Integers, Records, signed, unsigned
 from assocd.graph.clusters import TRACKS, Clusters, slots_of
-from assocd.graph.hypotheses import HypothesisLists
+from assocd.graph.hypotheses import HypothesisLists, Packed
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
 from assocd.solvers.hypotheses.route import Route, score
 from assocd.solvers.hypotheses.states import Layer, Words, flag, follow, lowest_bit, mark, next_fitting, rehash
 
-MOVE, _SCORE = 100, 20  # operations
+MOVE = 100  # operations to take one move
+_SCORE = 20  # operations to score one hypothesis
+# The columns of `Space.links`. In row i, the first three are of move i: the state that it leaves, its hypothesis, and
+# the next cheapest move into the same state, or -1. The last is of state i: the cheapest move into it.
 _SOURCE, _HYPOTHESIS, _NEXT, _FIRST_IN = range(4)
+# One cluster's search. The first two fields are given to the kernel, and it fills the others.
 SEARCH = np.dtype(
     [
-        ("width", np.int64),  # given: the most moves for a track
-        ("ceiling", np.float64),  # given: events that cost more are of no use
-        ("best", np.float64),  # the cost of the best event found
+        ("width", np.int64),  # the most moves for a track
+        ("ceiling", np.float64),  # events that cost more than this are of no use
+        ("best", np.float64),  # the cost of the best event found; infinite if there is none
         ("bound", np.float64),  # no event that was cut costs less
-        ("moves", np.int64),
+        ("moves", np.int64),  # taken in all
     ],
     align=True,
 )
 
 
 class Space(NamedTuple):
-    """A cluster's states are numbered on from track to track, as its moves are."""
+    """The search's scratch memory. A cluster's states are numbered on from one track to the next, as its moves are."""
 
-    links: Indices  # (room, 4): a move's source, hypothesis and the next move to its target; a state's first move in
-    slacks: Floats  # by move: how much more it costs than the first to its target
-    words: Words  # (2, ...), before and after a track
-    costs: Floats  # (2, width), likewise
-    cursors: Indices  # (3, width): the first rank of a state's `bits`; a new state's last move in; a path's move
-    bits: Words
-    table: Indices
-    masks: Words
-    keys: Floats  # a heap
-    items: Indices
+    links: Indices  # (moves, 4): see _SOURCE
+    slacks: Floats  # (moves,): how much more a move costs than the cheapest into the same state
+    words: Words  # (2, width * words): the bits of the states before and after a track
+    costs: Floats  # (2, width): the costs of the same states
+    # (3, width). Row 0 has the first rank of each state's `bits`, and on the way back each path's state. Row 1 has the
+    # latest move into each new state. Row 2 has the next move that each path could take back.
+    cursors: Indices
+    bits: Words  # (width,), for each state: which of 64 ranks are moves that have not been taken
+    table: Indices  # for `Layer.table`
+    masks: Words  # for `Layer.masks`
+    keys: Floats  # (width,): the costs in a heap whose least is first
+    items: Indices  # (width,): the state or the path that each key belongs to
+
+
+class Paths(NamedTuple):
+    """The k best paths, best first, which `find_events` fills."""
+
+    losses: Floats  # (2, k), given as zeros: row 0 gets how much more each costs than the best; row 1 is scratch memory
+    picks: Indices  # (2, T, k), for each position and path: its hypothesis, and the path at the next that it extends
+    events: Indices  # (k, T): each path's hypothesis for each track
+
+
+class _Turn(NamedTuple):
+    """The track whose moves are being taken."""
+
+    track: int
+    before: Floats  # the costs of the states before it
+    after: Floats  # filled with the costs of the states after it
+    first: int  # the number, within the cluster, of the first state before it
+    ahead: float  # its entry in `Route.ahead`
 
 
 @kernel
 def find_events(
-    graph: Any,
-    listed: Any,
-    way: Any,
+    packed_clusters: Packed,
+    packed_lists: Packed,
+    packed_route: Packed,
     search: Records,
-    room: Any,
-    losses: Floats,
-    picks: Indices,
-    events: Indices,
+    packed_space: Packed,
+    packed_paths: Packed,
     meter: Integers,
 ) -> int:
-    """Returns their number. The best paths run on through all clusters, from the last track to the first.
+    """Fill `Paths` with the best joint events within the beams, and return their number, or 0 if the meter says stop.
 
-    `picks` hold, by position and path, its hypothesis and the path that it came from.
+    `search` (C,) has a SEARCH for each cluster. The clusters are taken from the last to the first: a beam goes forward
+    through one, and the best paths so far are then extended back through it. So each event covers all clusters.
     """
-    clusters, lists, route, space = Clusters(*graph), HypothesisLists(*listed), Route(*way), Space(*room)
+    clusters, lists, route, space = (
+        Clusters(*packed_clusters),
+        HypothesisLists(*packed_lists),
+        Route(*packed_route),
+        Space(*packed_space),
+    )
+    losses, picks, events = packed_paths
     size, values = 0, np.zeros(route.bits.size)
     for words in route.words:
         size = max(size, words)
@@ -85,8 +115,8 @@ def find_events(
             mark(clusters, lists, route, track, layer)
             before = space.costs[side, :count]
             _revalue(clusters, route, track, layer, values, changes, marks[2], before)
-            ahead = route.ahead[position]
-            added = _take_best(lists, route, track, layer, space, before, space.costs[1 - side], first, ahead, record)
+            turn = _Turn(track, before, space.costs[1 - side], first, route.ahead[position])
+            added = _take_best(lists, route, turn, layer, space, record)
             first, count = first + count, added
         record["best"] = space.costs[high & 1, 0] if count else math.inf
         paths *= count
@@ -112,7 +142,11 @@ def _revalue(
     changed: Words,
     costs: Floats,
 ) -> None:
-    """Charge the states what their measurements are worth after this track."""
+    """Update the states' `costs`, so that each pays what its measurements are worth to the tracks after this one.
+
+    `values` (N,) has what each measurement is charged so far, and is updated. `changes` and `changed` are scratch
+    memory.
+    """
     for word in range(layer.size):
         changed[word] = 0
     for pair in slots_of(clusters, track):
@@ -130,19 +164,14 @@ def _revalue(
 
 
 @leaf
-def _take_best(
-    lists: HypothesisLists,
-    route: Route,
-    track: int,
-    layer: Layer,
-    space: Space,
-    before: Floats,
-    after: Floats,
-    first: int,
-    ahead: float,
-    record: Any,
-) -> int:
-    """Take the track's moves in order of cost, from the states numbered from `first`. Returns the states after it."""
+def _take_best(lists: HypothesisLists, route: Route, turn: _Turn, layer: Layer, space: Space, record: np.void) -> int:
+    """Take the track's cheapest moves, up to the width and the ceiling, and return the number of states after it.
+
+    It links the moves in `space`, fills `turn.after`, and updates `moves` and `bound` in `record`, the cluster's
+    SEARCH.
+    """
+    track, before, after, first, ahead = turn
+    # The heap holds each state's cheapest move that has not been taken.
     ranks, waiting = route.ranks[lists.firsts[track] :], signed(0)
     for state in range(before.size):
         block, bits = next_fitting(layer, state, signed(-64), np.uint64(0))
@@ -182,9 +211,13 @@ def _take_best(
 
 @leaf
 def _extend(space: Space, losses: Floats, hypotheses: Indices, parents: Indices, paths: int) -> int:
-    """Take the paths back over one track, each from the move in its cursor on, and keep the best. Returns how many."""
+    """Extend the best paths, of which there are `paths`, back over one track. Keep the k best, and return how many.
+
+    A path may take any move into its state, and loses that move's slack. For each new path, `hypotheses` (k,) gets the
+    move's hypothesis, `parents` (k,) the path that it extends, and losses[0] its loss.
+    """
     moves, count, waiting = space.cursors[2], 0, paths
-    for path in range(paths):  # in order already, and a state's first move in costs nothing more
+    for path in range(paths):  # a valid heap: the paths are sorted, and a state's cheapest move has no slack
         losses[1, path], space.keys[path], space.items[path] = losses[0, path], losses[0, path], path
     while waiting and count < hypotheses.size:
         path = space.items[0]
@@ -204,7 +237,7 @@ def _extend(space: Space, losses: Floats, hypotheses: Indices, parents: Indices,
 
 @leaf
 def _sink(space: Space, place: int, count: int) -> None:
-    """Restore the heap below a place whose key may be too large."""
+    """Move the key at `place` down a heap of `count` entries, until no key below it is smaller."""
     keys, items = space.keys, space.items
     key, item = keys[place], items[place]
     while 2 * place + 1 < count:

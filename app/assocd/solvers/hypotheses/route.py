@@ -1,10 +1,11 @@
-"""The way that a sweep takes through a cluster: the order of its tracks, and what it knows of those still to come.
+"""The route of a sweep through a cluster: the order of its tracks, and a forecast for the tracks still to come.
 
-A measurement is *open* from the first track that has it to the last, and for that long it has a bit in each state.
+A measurement is *open* from the first track that has it to the last, and for that long it has a bit in each state. A
+track's *position* is its place in the order.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,30 +13,33 @@ from assocd.core.arrays import Floats, Indices, Integers, signed, unsigned
 from assocd.core.budget import Budget, Cost
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters, slots_of
 from assocd.graph.groups import members_of, owners_of
-from assocd.graph.hypotheses import HypothesisLists, is_private, members
+from assocd.graph.hypotheses import HypothesisLists, Packed, is_private, members
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
 from assocd.solvers.exact.ordering import order_tracks
 
-_GREATEST = 2e11  # of values, within the range of wide numbers
-_NOTABLE = 0.2  # a change of a summed value that is worth weighing every state again
-_WINDOW = 64  # tracks among which the next is chosen
-_LEAST_SHARE = 1e-4  # so that every open measurement costs something
-_ROUTING, _LOOKING_AHEAD = Cost(20_000, 10), Cost(50_000, 40)
+_GREATEST = 2e11  # stands in for an infinite log value, within the range of wide numbers
+_NOTABLE = 0.2  # a summed log value is updated only when it has moved by this much, since all states are then reweighed
+_WINDOW = 64  # the next tracks of the narrow order, among which `decisive_order` chooses
+_LEAST_SHARE = 1e-4  # added to each pair's demand, so that every open measurement costs something
+_ROUTING = Cost(20_000, 10)  # operations: fixed, and for each pair
+_LOOKING_AHEAD = Cost(50_000, 40)  # operations: fixed, and for each pair and hypothesis
 
 
 class Route(NamedTuple):
-    order: Indices  # in each cluster's range of tracks, its tracks in turn
-    bits: Indices  # (N,): a measurement's
-    closers: Indices  # (N,): a measurement's last track
-    words: Indices  # (C,): of 64 bits, for one state
-    values: Floats  # (E,): the log of what the later tracks gain if the pair's measurement is left to them
-    ranks: Indices  # (H,): in each track's range, its hypotheses by weight over those gains, best first
-    ahead: Floats  # by position: the log of about the most that the later tracks gain, if all is left to them
+    """How a sweep goes through the chosen clusters. `values`, `ranks` and `ahead` are trivial until `look_ahead`."""
+
+    order: Indices  # (N,): the track at each position; a cluster's positions are the range of its own tracks
+    bits: Indices  # (N,): a measurement's bit in a state while it is open, or -1 if it is private
+    closers: Indices  # (N,): the last track in the order that has the measurement
+    words: Indices  # (C,): the words of 64 bits in one of the cluster's states
+    values: Floats  # (E,): the log of the factor that the later tracks gain if the pair's measurement is left to them
+    ranks: Indices  # (H,): in each track's range, its hypotheses in falling order of `score`
+    ahead: Floats  # (T + 1,), by position: about the most log weight that later tracks add if all is left to them
 
 
 def narrow_order(clusters: Clusters, chosen: Integers, budget: Budget) -> Indices:
-    """One that leaves few measurements open."""
+    """Return an order of the tracks, as in `Route.order`, that keeps few measurements open at once."""
     order = np.zeros(clusters.optional.size, np.int32)
     order_tracks(clusters[:], chosen, order, budget.meter)
     budget.check()
@@ -43,7 +47,10 @@ def narrow_order(clusters: Clusters, chosen: Integers, budget: Budget) -> Indice
 
 
 def decisive_order(clusters: Clusters, chosen: Integers, narrow: Indices, demands: Floats, budget: Budget) -> Indices:
-    """One that leaves few measurements open which tracks on both sides want. `demands` are the pairs' shares."""
+    """Return an order for beams, which keeps few measurements open that both earlier and later tracks want.
+
+    It starts from the order `narrow`. `demands` (E,) are the balance's shares, summed for each pair.
+    """
     order = narrow.copy()
     _reorder(clusters[:], chosen, demands + _LEAST_SHARE, order, budget.meter)
     budget.check()
@@ -53,7 +60,7 @@ def decisive_order(clusters: Clusters, chosen: Integers, narrow: Indices, demand
 def plain_route(
     clusters: Clusters, lists: HypothesisLists, chosen: Integers, order: Indices, budget: Budget, backward: bool = False
 ) -> Route:
-    """For a sweep that cuts nothing, and so need not look ahead."""
+    """Return the route along `order`, or against it if `backward`, with no forecast. An exact sweep needs none."""
     bits, closers = np.empty((2, order.size), np.int32)
     route = Route(
         order.copy(),
@@ -79,14 +86,18 @@ def look_ahead(
     summed: bool,
     budget: Budget,
 ) -> None:
-    """Fill the rest of a plain route. A track gains its `tops`, from the balance, and the `gains` of its pairs.
+    """Fill `values`, `ranks` and `ahead` of a plain route, by which a beam judges its moves.
 
-    A measurement's value is the sum of its later pairs' gains, or else the largest. All are logs.
+    Args:
+        tops: (T,) as in `Balance`.
+        gains: (E,) the log of the factor that each pair's track gains from its measurement.
+        summed: whether a measurement's value is the sum of its later pairs' factors, for marginals, or the largest of
+            them, for the best events. Being clutter counts as a factor of 1.
     """
     budget.pay(_LOOKING_AHEAD, gains.size + lists.logs.size)
     costs = np.zeros(lists.logs.size)
     _value(clusters[:], lists[:], chosen, route[:], tops, gains, summed, costs)
-    # The low bits hold the hypothesis, which makes the order of ties the same on every processor.
+    # Each sort key ends in the hypothesis's number, so that ties fall the same way on every processor.
     bits = lists.logs.size.bit_length()
     by_cost = np.sort(costs.view(np.int64) >> bits << bits | route.ranks) & ((1 << bits) - 1)
     tracks = owners_of(np.diff(lists.firsts))[by_cost]
@@ -94,9 +105,13 @@ def look_ahead(
 
 
 @kernel
-def _reorder(graph: Any, chosen: Integers, demands: Floats, order: Indices, meter: Integers) -> None:
-    """Always take next the track that leaves the least sum of sqrt(past demand * future demand) over measurements."""
-    clusters = Clusters(*graph)
+def _reorder(packed_clusters: Packed, chosen: Integers, demands: Floats, order: Indices, meter: Integers) -> None:
+    """Reorder `order` in place, greedily.
+
+    The next track is always the one that leaves the least sum, over the measurements, of sqrt(demand of the earlier
+    tracks * demand of the later tracks).
+    """
+    clusters = Clusters(*packed_clusters)
     past, future, cuts = np.zeros(order.size), np.zeros(order.size), np.zeros(order.size)
     for pair in range(demands.size):
         future[clusters.neighbours[pair]] += demands[pair]
@@ -123,8 +138,9 @@ def _reorder(graph: Any, chosen: Integers, demands: Floats, order: Indices, mete
 
 
 @kernel
-def _give_bits(graph: Any, chosen: Integers, backward: bool, blank: Any) -> None:
-    clusters, route = Clusters(*graph), Route(*blank)
+def _give_bits(packed_clusters: Packed, chosen: Integers, backward: bool, packed_route: Packed) -> None:
+    """Fill a route's `bits`, `closers` and `words`, reusing closed bits. If `backward`, first reverse its order."""
+    clusters, route = Clusters(*packed_clusters), Route(*packed_route)
     spare = np.empty(route.bits.size, np.int32)
     for cluster in chosen:
         order = route.order[clusters.bounds[TRACKS, cluster] : clusters.bounds[TRACKS, cluster + 1]]
@@ -152,17 +168,20 @@ def _give_bits(graph: Any, chosen: Integers, backward: bool, blank: Any) -> None
 
 @kernel
 def _value(
-    graph: Any,
-    listed: Any,
+    packed_clusters: Packed,
+    packed_lists: Packed,
     chosen: Integers,
-    blank: Any,
+    packed_route: Packed,
     tops: Floats,
     gains: Floats,
     summed: bool,
     costs: Floats,
 ) -> None:
-    """Write the route's logs, and each hypothesis's log weight over them as a distance below its track's best."""
-    clusters, lists, route = Clusters(*graph), HypothesisLists(*listed), Route(*blank)
+    """Fill a route's `values` and `ahead`, from the last track to the first. The arguments are as in `look_ahead`.
+
+    It also fills `costs` (H,) with how far each hypothesis's `score` is below the best of its track.
+    """
+    clusters, lists, route = Clusters(*packed_clusters), HypothesisLists(*packed_lists), Route(*packed_route)
     later, shown = np.empty(route.bits.size), np.zeros(route.bits.size)
     for cluster in chosen:
         for node in range(clusters.bounds[MEASUREMENTS, cluster], clusters.bounds[MEASUREMENTS, cluster + 1]):
@@ -190,7 +209,7 @@ def _value(
 
 @leaf
 def score(lists: HypothesisLists, route: Route, hypothesis: int) -> float:
-    """The log of its weight, over what it takes from later tracks."""
+    """Return the hypothesis's log weight, less the log values of the measurements that it takes from later tracks."""
     log = lists.logs[unsigned(hypothesis)]
     for member in members(lists, hypothesis):
         log -= route.values[unsigned(lists.members[member])]

@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,22 +10,31 @@ from assocd.core.arrays import Flags, Floats, Indices, Integers
 from assocd.core.budget import Budget, Cost
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
 from assocd.graph.groups import owners_of
-from assocd.graph.hypotheses import HypothesisLists, members
+from assocd.graph.hypotheses import HypothesisLists, Packed, members
 from assocd.kernels.jit import kernel
 from assocd.solvers.hypotheses import worm
 from assocd.solvers.sample.chains import CHAINS, Chains, moments, seeds
 
-WORK = "worm of lists"  # its name for the clock
-_MAX_PARTS = 8
-_SETTLING = 0.2  # a track settles in this many of the steps that `Chains` reckons with, for each part
-_STRIDE = 0.6
-_ALWAYS = 0.998
-_APART = 0.7
-_STARTING = Cost(200_000, 20)
+WORK = "worm of lists"  # the name under which the clock learns the speed of this work
+_MAX_PARTS = 8  # with more sensors than this, or than `max_table_bytes` has tables for, several share a part
+_SETTLING = 0.2  # for each part, a track needs this share of the steps that `Chains` expects of a track of pairs
+_STRIDE = 0.6  # the share of the predicted steps that are taken before the chains are measured again
+_ALWAYS = 0.998  # a pair with a larger probability counts as never let go
+_APART = 0.7  # if one chain's probability for a pair is further than this from the mean, the estimate is 1
+_STARTING = Cost(200_000, 20)  # operations: fixed, and for each member and hypothesis
 
 
 class Sampling:
-    """`sensors` has one for each measurement of the problem. `starts` has an event for each chain, and is moved on."""
+    """The worm's tables and its chains, for the chosen clusters.
+
+    Args:
+        sensors: the sensor of each measurement of the problem. If None, parts are inferred from the hypotheses.
+        prices: (N,) from the balance.
+        starts: (CHAINS, T) an event for each chain. The chains change it in place.
+
+    Attributes:
+        sizes: (K,) the clusters' numbers of tracks, scaled to the steps that they need, for `Chains`.
+    """
 
     def __init__(
         self,
@@ -58,15 +66,16 @@ class Sampling:
         self.sizes = _SETTLING * kinds * clusters.track_counts()[chosen]
 
     def chains(self, probabilities: Floats) -> Chains:
-        """Each measure of their spread also writes the hypotheses' `probabilities`."""
+        """Return the `Chains` that run the worm. Whenever they measure their spread, they fill `probabilities`."""
         measure = partial(self._measure, probabilities)
         return Chains(self._advance, measure, self._taken, self.sizes, (WORK, worm.STEP), self._budget, _STRIDE)
 
     def are_locked(self, probabilities: Floats) -> Flags:
-        """The clusters in which some track never let go of a contested measurement, and has no hypothesis that would.
+        """Flag the clusters where a track never let go of a contested measurement, and has no way to do so: (K,).
 
-        Truncated lists do that. Several tracks must then change at once, which no walk does, and all chains can agree
-        on an answer that is wrong.
+        It has none if its list lacks the same hypothesis without that measurement, as in truncated lists, or if the
+        measurement cannot be clutter. Several tracks may then have to change at once, which no walk does, so all chains
+        can agree on a wrong answer. Clusters of one or two tracks are never flagged.
         """
         clusters, lists = self._clusters, self._lists
         pairs, owners = clusters.weights.size, owners_of(np.diff(lists.starts))
@@ -75,6 +84,7 @@ class Sampling:
         locked &= np.diff(clusters.starts)[clusters.neighbours[:pairs]] > 1
         if (held := np.flatnonzero(locked[lists.members] & (shares > 0))).size:
             self._budget.check()
+            # Hash each hypothesis as a sum of random tags, and look for the same sum without the locked measurement.
             tags = np.random.default_rng(0).integers(0, 2**64, clusters.optional.size, np.uint64)
             sums = np.concatenate([np.zeros(1, np.uint64), np.cumsum(tags[lists.nodes])])
             keys = np.diff(sums[lists.starts]) + tags[owners_of(np.diff(lists.firsts))]
@@ -87,15 +97,20 @@ class Sampling:
         return np.asarray(found[self._chosen])
 
     def _advance(self, chain: int, steps: Integers, counted: bool) -> None:
-        own = self._choices[chain], self._seeds[chain], self._visits[chain], self._rounds[chain], self._taken[chain]
-        worm.advance(self._clusters.bounds, self._tables, self._chosen, steps, counted, *own, self._budget.meter)
+        own = worm.Chain(
+            self._choices[chain], self._seeds[chain], self._visits[chain], self._rounds[chain], self._taken[chain]
+        )
+        worm.advance(self._clusters.bounds, self._tables, self._chosen, steps, counted, own[:], self._budget.meter)
 
     def _measure(self, probabilities: Floats) -> Floats:
         return _summarise(self._clusters[:], self._lists[:], self._chosen, self._visits, self._rounds, probabilities)
 
 
 def _parts(clusters: Clusters, lists: HypothesisLists, sensors: Integers | None) -> Indices:
-    """A number for each node. Any would keep the worm exact; those that no hypothesis holds twice make it quick."""
+    """Give each measurement the number of its part: (N,).
+
+    Any numbers would keep the worm correct. It is quick if no hypothesis holds two measurements of one part.
+    """
     parts, tracks = np.zeros(clusters.optional.size, np.int32), clusters.bounds[TRACKS, -1]
     if sensors is None:
         _colour(lists[:], np.argsort(clusters.node_sources[tracks:], kind="stable") + tracks, parts)
@@ -105,9 +120,12 @@ def _parts(clusters: Clusters, lists: HypothesisLists, sensors: Integers | None)
 
 
 @kernel
-def _colour(listed: Any, nodes: Integers, parts: Indices) -> None:
-    """Give each measurement in turn the lowest number that none of its hypotheses has yet: in effect, its sensor."""
-    lists = HypothesisLists(*listed)
+def _colour(packed_lists: Packed, nodes: Integers, parts: Indices) -> None:
+    """Fill `parts` by greedy colouring, which in effect recovers each measurement's sensor.
+
+    Each of the `nodes` in turn gets the lowest number that no measurement in any of its hypotheses has yet.
+    """
+    lists = HypothesisLists(*packed_lists)
     latest, earlier = np.full(parts.size, -1), np.empty((lists.nodes.size, 2), np.int32)
     for hypothesis in range(lists.logs.size):
         for member in members(lists, hypothesis):
@@ -128,10 +146,19 @@ def _colour(listed: Any, nodes: Integers, parts: Indices) -> None:
 
 @kernel
 def _summarise(
-    graph: Any, listed: Any, chosen: Integers, visits: NDArray[np.uint32], rounds: Integers, probabilities: Floats
+    packed_clusters: Packed,
+    packed_lists: Packed,
+    chosen: Integers,
+    visits: NDArray[np.uint32],
+    rounds: Integers,
+    probabilities: Floats,
 ) -> Floats:
-    """Write each hypothesis's mean. Returns each cluster's largest standard error, of those and of their sums."""
-    clusters, lists = Clusters(*graph), HypothesisLists(*listed)
+    """Fill `probabilities` (H,) with the chains' mean, and return each cluster's largest standard error: (K,).
+
+    That is the largest over its hypotheses, pairs and measurements. `visits` (CHAINS, H) and `rounds` (CHAINS, K) have
+    a row for each `worm.Chain`.
+    """
+    clusters, lists = Clusters(*packed_clusters), HypothesisLists(*packed_lists)
     first_measurement, widest = clusters.bounds[MEASUREMENTS, 0], 0
     for track in range(first_measurement):
         widest = max(widest, clusters.starts[track + 1] - clusters.starts[track])

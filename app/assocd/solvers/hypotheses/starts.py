@@ -1,8 +1,10 @@
-"""Find a joint event for a chain to start from where no beam reached one, as can happen without misses or clutter."""
+"""A local search for joint events from which the chains can start.
+
+It is needed where no beam reached an event, as can happen where miss or clutter weights are 0.
+"""
 
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,22 +12,27 @@ from numpy.typing import NDArray
 from assocd.core.arrays import Flags, Floats, Indices, Integers, signed
 from assocd.core.budget import Budget
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
-from assocd.graph.hypotheses import HypothesisLists
+from assocd.graph.hypotheses import HypothesisLists, Packed
 from assocd.kernels.draws import draw, draw_below
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
 from assocd.solvers.sample.chains import CHAINS, seeds
 
-NO_START = -1
-_PASSES = 400
-_PRICES = 0.0, 1e3
-_HYPOTHESIS = 20  # operations
+NO_START = -1  # in place of a hypothesis, where a chain has no event
+_PASSES = 400  # over a cluster's tracks, after which a search is given up
+_PRICES = 0.0, 1e3  # the first prices, in log weight; alternate chains take each
+_HYPOTHESIS = 20  # operations to score one
+_MOST_LUCK = 8  # in log weight: a hypothesis that is this far behind the best so far is not given a draw
 
 
 def complete_starts(
     clusters: Clusters, lists: HypothesisLists, chosen: Integers, starts: Indices, seed: int, budget: Budget
 ) -> Flags:
-    """Give each chain an event in each chosen cluster, if any is found. Returns where half have one of their own."""
+    """Give every chain an event in `starts` (CHAINS, T), in each chosen cluster where any event is found.
+
+    Where fewer than half of the chains have one, each searches for its own. A chain that still has none copies
+    another's. It returns a flag for each cluster (K,): whether at least half of the chains have an event of their own.
+    """
     firsts = clusters.bounds[TRACKS, chosen]
     found = starts[:, firsts] != NO_START
     lacking = found.sum(axis=0) < CHAINS // 2
@@ -45,8 +52,8 @@ def complete_starts(
 
 @kernel
 def _find_start(
-    graph: Any,
-    listed: Any,
+    packed_clusters: Packed,
+    packed_lists: Packed,
     chosen: Integers,
     price: float,
     choices: Indices,
@@ -54,12 +61,13 @@ def _find_start(
     found: Flags,
     meter: Integers,
 ) -> None:
-    """Tracks choose by weight, less a price for each measurement that they would share or leave uncovered.
+    """Search for one chain's event in each chosen cluster, write it to `choices` (T,), and flag it in `found` (K,).
 
-    A price rises for as long as its measurement is at fault. From a low first `price` the search ends in a likely
-    event, and from a high one in whatever the first tracks left for the rest.
+    Tracks choose by weight, less a price for each measurement that they would share with another track, or leave unused
+    though it cannot be clutter. A price rises in each pass in which its measurement is at fault. From a low first
+    `price` the search ends in a likely event, and from a high one in whatever the first tracks left for the rest.
     """
-    clusters, lists = Clusters(*graph), HypothesisLists(*listed)
+    clusters, lists = Clusters(*packed_clusters), HypothesisLists(*packed_lists)
     users, prices = np.zeros(clusters.optional.size, np.int32), np.full(clusters.optional.size, price)
     turns, state = np.empty(choices.size, np.int32), seed[0]
     for index, cluster in enumerate(chosen):
@@ -86,6 +94,7 @@ def _find_start(
 
 @leaf
 def _is_at_fault(clusters: Clusters, lists: HypothesisLists, track: int, choices: Indices, users: Indices) -> bool:
+    """Whether the track shares a measurement, or has a required one in its gate that no track uses."""
     wrong = False
     for member in range(lists.starts[choices[track]], lists.starts[choices[track] + 1]):
         wrong |= users[lists.nodes[member]] > 1
@@ -104,6 +113,10 @@ def _choose(
     prices: Floats,
     state: np.uint64,
 ) -> np.uint64:
+    """Draw a new hypothesis for the track by its priced weight, and return the generator's next `state`.
+
+    It updates `choices`, and `users` (N,), which counts the tracks that hold each measurement.
+    """
     if choices[track] >= 0:
         for member in range(lists.starts[choices[track]], lists.starts[choices[track] + 1]):
             users[lists.nodes[member]] -= 1
@@ -113,9 +126,9 @@ def _choose(
         for member in range(lists.starts[hypothesis], lists.starts[hypothesis + 1]):
             node = lists.nodes[member]
             score += -prices[node] if users[node] else 0.0 if clusters.optional[node] else prices[node]
-        if score + 8 > best:
+        if score + _MOST_LUCK > best:
             state, uniform = draw(state)
-            score -= math.log(-math.log(uniform))  # the largest of these is a draw by weight
+            score -= math.log(-math.log(uniform))  # with this Gumbel noise, the largest score is a draw by weight
             if score > best:
                 best, choices[track] = score, hypothesis
     for member in range(lists.starts[choices[track]], lists.starts[choices[track] + 1]):

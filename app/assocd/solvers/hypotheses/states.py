@@ -1,4 +1,8 @@
-"""A sweep's *states*: sets of open measurements that are used, as words of bits. Only those that occur are kept."""
+"""The states of a sweep, and the test of which hypotheses can follow one.
+
+A *state* is the set of measurements that earlier tracks have used and that later tracks could still use. It is held in
+words of 64 bits, with the bits that route.py gives out. Only the states that occur are kept, in a hash table.
+"""
 
 from typing import NamedTuple
 
@@ -16,20 +20,21 @@ Words = NDArray[np.uint64]
 
 
 class Layer(NamedTuple):
-    """The step over one track. State k has the words from k * size."""
+    """The states on both sides of one track, and the track's hypotheses as bits."""
 
-    size: int
-    length: int  # of the track's list
-    before: Words
-    after: Words
-    masks: Words  # by word, and then by rank
-    staying: Words  # the bits that are not closed
-    required: Words  # those that close, and must have been used
-    table: Indices  # a hash table of the states after
+    size: int  # the words in a state; state k has those from k * size
+    length: int  # the number of the track's hypotheses
+    before: Words  # the states before the track
+    after: Words  # the states after it
+    masks: Words  # the measurements of each hypothesis, at word * length + rank
+    staying: Words  # (size,): all bits but those of the measurements that no later track has
+    required: Words  # (size,): the bits of the measurements that no later track has, and that cannot be clutter
+    table: Indices  # a hash table of the numbers of the states in `after`; -1 is an empty place
 
 
 @leaf
 def flag(bit: int) -> np.uint64:
+    """Return a word in which only bit number `bit` modulo 64 is set."""
     return np.uint64(1) << np.uint64(bit & 63)
 
 
@@ -40,7 +45,7 @@ def lowest_bit(word: np.uint64) -> int:
 
 @leaf
 def mark(clusters: Clusters, lists: HypothesisLists, route: Route, track: int, layer: Layer) -> None:
-    """Fill in the track's own part of the layer."""
+    """Fill `layer.masks`, `layer.staying` and `layer.required` for this track."""
     size, first = layer.size, lists.firsts[track]
     for word in range(size):
         layer.staying[word], layer.required[word] = ~np.uint64(0), 0
@@ -61,11 +66,11 @@ def mark(clusters: Clusters, lists: HypothesisLists, route: Route, track: int, l
 
 @leaf
 def fitting(layer: Layer, state: int, first: int, count: int) -> np.uint64:
-    """A bit for each of at most 64 hypotheses from rank `first` on, set if it can follow the state."""
+    """Test `count` hypotheses (at most 64) from rank `first` on. Bit i is set if first + i can follow `state`."""
     wrong = np.uint64(0)
     for word in range(layer.size):
         used, start = layer.before[unsigned(state * layer.size + word)], unsigned(word * layer.length + first)
-        # It must have none of the used measurements, and all of the required ones that are not used.
+        # A hypothesis must hold no measurement that is used, and every required one that is not.
         needed = layer.required[word] & ~used
         for index in range(unsigned(count)):
             wrong |= np.uint64((layer.masks[start + index] & (used | needed)) != needed) << index
@@ -74,7 +79,11 @@ def fitting(layer: Layer, state: int, first: int, count: int) -> np.uint64:
 
 @leaf
 def next_fitting(layer: Layer, state: int, block: int, bits: np.uint64) -> tuple[int, np.uint64]:
-    """The first rank of the next 64 in which any can follow the state, and their bits; 0 if there are no more."""
+    """Find the next block of 64 ranks in which some hypothesis can follow `state`, unless `bits` still has one.
+
+    `block` is the first rank of the current block, or -64 at the start, and `bits` are its fitting hypotheses that have
+    not been taken. It returns the new `block` and `bits`. The bits are 0 if no hypothesis is left.
+    """
     while not bits and block + 64 < layer.length:
         block += 64
         bits = fitting(layer, state, block, min(layer.length - block, 64))
@@ -83,7 +92,10 @@ def next_fitting(layer: Layer, state: int, block: int, bits: np.uint64) -> tuple
 
 @leaf
 def follow(layer: Layer, state: int, rank: int, count: int, mask: int) -> int:
-    """The state that the hypothesis leads to. It is `count`, their number so far, if it is new."""
+    """Return the number of the state that the hypothesis of this `rank` leads to from `state`.
+
+    `layer.after` has `count` states so far. A new one is added, and gets the number `count`. `mask` is from `rehash`.
+    """
     for word in range(layer.size):
         used = layer.before[unsigned(state * layer.size + word)] | layer.masks[unsigned(word * layer.length + rank)]
         layer.after[unsigned(count * layer.size + word)] = used & layer.staying[word]
@@ -92,7 +104,10 @@ def follow(layer: Layer, state: int, rank: int, count: int, mask: int) -> int:
 
 @leaf
 def rehash(layer: Layer, count: int, least: int) -> int:
-    """Make a table of `least` places, if there is room, that holds the first `count` states. Returns its mask."""
+    """Rebuild the hash table with the first `count` states of `layer.after`, and return its size less 1, as a mask.
+
+    The size is a power of two, and at least `least` if `layer.table` has room for that.
+    """
     places = 8
     while places < least and 2 * places <= layer.table.size:
         places *= 2
@@ -105,6 +120,7 @@ def rehash(layer: Layer, count: int, least: int) -> int:
 
 @leaf
 def _find(layer: Layer, state: int, mask: int) -> int:
+    """Return the number of the state in the table that equals `state` of `layer.after`, entering it if it is new."""
     words, size, table, code = layer.after, layer.size, layer.table, np.uint64(0)
     for word in range(size):
         code = (code ^ (code >> np.uint64(29)) ^ words[unsigned(state * size + word)]) * np.uint64(0x9E3779B97F4A7C15)

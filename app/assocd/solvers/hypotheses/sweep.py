@@ -1,7 +1,12 @@
-"""The sweep: tracks in turn, forward for the states' weights and back for probabilities. Uncut, it is exact."""
+"""The sweep: a forward and a backward pass over a cluster's tracks, which gives each hypothesis's probability.
+
+Going forward, each track extends the *states* (states.py) by its hypotheses, and each such *move* (moves.py) is stored.
+Going backward, the probability of the one final state is shared out among the moves that led to it. A sweep that keeps
+every move is exact. One that keeps a limited number for each track is a *beam*, and that number is its *width*.
+"""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +14,7 @@ from assocd.core.arrays import Floats, Indices, Integers, Records, signed, unsig
 from assocd.core.budget import Budget
 from assocd.core.tables import SharedTables
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
-from assocd.graph.hypotheses import HypothesisLists
+from assocd.graph.hypotheses import HypothesisLists, Packed
 from assocd.kernels.draws import draw
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
@@ -24,7 +29,9 @@ from assocd.solvers.hypotheses.moves import (
     SOURCE,
     STATES,
     TARGET,
+    Charges,
     Space,
+    StepCaps,
     Track,
     step,
     weigh,
@@ -32,26 +39,57 @@ from assocd.solvers.hypotheses.moves import (
 from assocd.solvers.hypotheses.route import Route
 from assocd.solvers.hypotheses.states import Layer, Words, mark
 
+# One cluster's sweep. The first two fields are given to the kernel, and it fills the others.
 SWEPT = np.dtype(
     [
-        ("width", np.float64),  # given: infinite for an exact sweep
-        ("allowance", np.float64),  # given: operations
+        ("width", np.float64),  # moves for each track; infinite for an exact sweep
+        ("allowance", np.float64),  # the operations after which the sweep is given up
         ("log_partition", np.float64),  # NaN if the sweep was given up; minus infinity if it reached no event
-        ("variance", np.float64),  # of the partition function, over its square
-        ("operations", np.float64),
-        ("cut", np.float64),  # the log of about the most that a move which was cut could have led to
-        ("cramped", np.bool_),
+        ("variance", np.float64),  # that a beam's draws leave in the partition function, over its square
+        ("operations", np.float64),  # spent
+        # A forecast of the most log weight that the events through a cut move have; minus infinity if none was cut.
+        ("cut", np.float64),
+        ("cramped", np.bool_),  # it was given up because its `Space` was too small
     ],
     align=True,
 )
 
-_TRY, _HYPOTHESIS = 2, 20  # operations to test a word of a hypothesis against a state, and to make a hypothesis ready
-_FORESEEN, _HORIZON = 12, 16  # the operations that a state will cost for each hypothesis of so many later tracks
-_SLACK = 4.0  # in log weight, for each later track: twice what forecasts overrate them by in crowded scenes
-_BYTES = 48  # for each move that there is room for
-_FIRST_ROOM, _GROWTH = 1 << 14, 12
-_FEW_MASKS, _MANY_MASKS = 1 << 19, 1 << 24  # words for one track's hypotheses, under the lowest limit and the highest
-_NO_SEED, _NO_EVENTS = np.uint64(0), np.empty((0, 0), np.int32)
+_TRY = 2  # operations to test one word of a hypothesis against a state
+_HYPOTHESIS = 20  # operations to make a hypothesis ready
+_HORIZON = 16  # the later tracks whose cost a hasty sweep forecasts
+_FORESEEN = 12  # operations in that forecast, for each state and each hypothesis of those tracks
+_SLACK = 4.0  # log weight taken off `cut` for each track to come: twice what forecasts overrate one by in a crowd
+_BYTES = 48  # of `max_table_bytes`, for each move that there is room for
+_FIRST_ROOM = 1 << 14  # the moves that an exact sweep has room for at first
+_GROWTH = 12  # the factor by which the room grows when a sweep was cramped
+# One track's masks may take `max_table_bytes` / 8 words, clipped to this range, even where moves have less room.
+_FEW_MASKS, _MANY_MASKS = 1 << 19, 1 << 24
+
+
+class Caps(NamedTuple):
+    """The limits on a sweep of K clusters."""
+
+    widths: Floats | float = math.inf  # (K,) or one for all: the moves kept for each track
+    allowances: Floats | float = math.inf  # (K,) or one for all: the operations after which a cluster is given up
+    total: float = math.inf  # the operations for all clusters together
+    hasty: bool = False  # give a cluster up as soon as its next _HORIZON tracks are forecast to pass its allowance
+
+
+class Output(NamedTuple):
+    """The arrays that a sweep writes to, in each cluster where it reaches a joint event."""
+
+    probabilities: Floats  # (H,)
+    events: Indices = np.empty((0, 0), np.int32)  # (any number, T): each row gets an event, drawn by its weight
+    seed: np.uint64 = np.uint64(0)  # for those draws, and for a beam's draws of moves
+
+
+class _Job(NamedTuple):
+    """The clusters of one call of the kernel."""
+
+    chosen: Integers
+    swept: Records  # a SWEPT for each of them
+    total: float  # as in `Caps`
+    hasty: bool  # as in `Caps`
 
 
 def sweep_lists(
@@ -59,49 +97,43 @@ def sweep_lists(
     lists: HypothesisLists,
     route: Route,
     chosen: Integers,
-    widths: Floats | float,
-    allowances: Floats | float,
-    probabilities: Floats,
+    caps: Caps,
+    output: Output,
     budget: Budget,
-    *,
-    total: float = math.inf,
-    hasty: bool = False,
-    seed: np.uint64 = _NO_SEED,
-    events: Indices = _NO_EVENTS,
     tables: SharedTables | None = None,
 ) -> Records:
-    """A record of SWEPT for each chosen cluster. Those that reach an event write `probabilities`, and draw `events`.
+    """Sweep the chosen clusters along `route`, write to `output`, and return a SWEPT for each: (K,).
 
-    A `hasty` one is given up as soon as a track has so many moves or states that the next few would pass the allowance.
-    All are given up once the meter says so, after which the caller must `check` the budget. Sweeps that
-    run side by side are given the same `tables`.
+    A cluster that runs out of room is swept again with more, up to `max_table_bytes`. Sweeps that run side by side
+    must be given the same `tables`, so that they share that memory. If the budget's meter says stop, the remaining
+    clusters are given up without an error, so call `budget.check` afterwards.
     """
     swept = np.zeros(chosen.size, SWEPT)
-    swept["width"], swept["allowance"] = widths, allowances
+    swept["width"], swept["allowance"] = caps.widths, caps.allowances
     pending, max_room = np.arange(chosen.size), min(budget.limits.max_table_bytes // _BYTES, 2**30)
     room, states = _FIRST_ROOM, _FIRST_ROOM // 3
     if (widest := swept["width"].max(initial=0)) < math.inf:
         tracks = np.diff(clusters.bounds[TRACKS])[chosen]
         room, states = int((tracks * (1.1 * swept["width"] + 50)).max(initial=0)), int(1.3 * widest + 100)
     words, tables = int(route.words[chosen].max(initial=1)), tables or SharedTables(budget)
-    longest = int(np.diff(lists.firsts).max(initial=0))
+    longest, total = int(np.diff(lists.firsts).max(initial=0)), caps.total
     least_masks = min(max(budget.limits.max_table_bytes // 8, _FEW_MASKS), _MANY_MASKS)
     while pending.size:
         room, states = max(min(room, max_room), 64), max(min(states, max_room // 3), 16)
         state_words, masks = max(min(states * words, max_room), 2 * words), min(longest * words, max(room, least_masks))
-        found, given = swept[pending], (clusters[:], lists[:], route[:], chosen[pending])
+        job = _Job(chosen[pending], swept[pending], float(total), caps.hasty)
         with tables.holding(24 * room + 80 * states + 16 * state_words + 8 * masks):
-            space = _blank_space(lists.firsts.size, room, states, state_words)[:], np.empty(masks, np.uint64)
-            total -= _sweep(*given, *space, float(total), hasty, seed, found, probabilities, events, budget.meter)
+            space = _blank_space(lists.firsts.size, room, states, state_words, masks)
+            total -= _sweep(clusters[:], lists[:], route[:], job[:], space[:], output[:], budget.meter)
             del space
-        swept[pending] = found
-        pending = pending[found["cramped"] & (room < max_room)]
+        swept[pending] = job.swept
+        pending = pending[job.swept["cramped"] & (room < max_room)]
         room, states = _GROWTH * room, _GROWTH * states
     return swept
 
 
-def _blank_space(steps: int, moves: int, states: int, state_words: int) -> Space:
-    """It takes 24 bytes for each move, 80 for each state, and 16 for each of the states' words."""
+def _blank_space(steps: int, moves: int, states: int, state_words: int, masks: int) -> Space:
+    """Allocate a `Space`: 24 bytes for each move, 80 for each state, 16 for each state word and 8 for each mask."""
     return Space(
         np.empty((moves, 3), np.int32),
         np.empty(moves),
@@ -113,45 +145,52 @@ def _blank_space(steps: int, moves: int, states: int, state_words: int) -> Space
         np.empty((states, 2), np.int32),
         np.empty(states, np.uint64),
         np.empty(4 * states, np.int32),
+        np.empty(masks, np.uint64),
     )
 
 
 @kernel
 def _sweep(
-    graph: Any,
-    listed: Any,
-    way: Any,
-    chosen: Integers,
-    room: Any,
-    masks: Words,
-    total: float,
-    hasty: bool,
-    seed: np.uint64,
-    swept: Records,
-    probabilities: Floats,
-    events: Indices,
+    packed_clusters: Packed,
+    packed_lists: Packed,
+    packed_route: Packed,
+    packed_job: Packed,
+    packed_space: Packed,
+    packed_output: Packed,
     meter: Integers,
 ) -> float:
-    """Returns the operations."""
-    clusters, lists, route, space = Clusters(*graph), HypothesisLists(*listed), Route(*way), Space(*room)
+    """Sweep each cluster of a `_Job` forward and back, and return the operations spent on all of them.
+
+    It fills the job's `swept`. For each cluster that reaches a joint event it also writes to the `Output`. The `Space`
+    is scratch memory, which each cluster uses in turn.
+    """
+    clusters, lists, route, space = (
+        Clusters(*packed_clusters),
+        HypothesisLists(*packed_lists),
+        Route(*packed_route),
+        Space(*packed_space),
+    )
+    chosen, swept, total, hasty = packed_job
+    probabilities, events, seed = packed_output
     size = longest = 0
     for cluster in chosen:
         size = max(size, route.words[cluster])
         for node in range(clusters.bounds[TRACKS, cluster], clusters.bounds[TRACKS, cluster + 1]):
             longest = max(longest, lists.firsts[node + 1] - lists.firsts[node])
     marks, own = np.empty((3, size), np.uint64), np.empty((2, longest + 1), np.complex128)
-    factors, changes = np.empty(route.bits.size, np.complex128), np.empty(64 * size, np.complex128)
+    charges = Charges(np.empty(route.bits.size, np.complex128), np.empty(64 * size, np.complex128), marks[2])
 
-    state, spent = np.array([seed]), 0.0
+    generator, spent = np.array([seed]), 0.0
     for index, cluster in enumerate(chosen):
         record, size = swept[index], signed(route.words[cluster])
         low, high = signed(clusters.bounds[TRACKS, cluster]), signed(clusters.bounds[TRACKS, cluster + 1])
         allowance, cost, states = min(record["allowance"], total - spent), 0.0, signed(1)
         for node in range(clusters.bounds[MEASUREMENTS, cluster], clusters.bounds[MEASUREMENTS, cluster + 1]):
-            factors[node] = ONE
+            charges.factors[node] = ONE
         for word in range(size):
             space.words[low & 1, word] = 0
         space.weights[low & 1, 0], space.steps[low, FIRST], record["cut"] = ONE, 0, -math.inf
+        # `to_come` counts the later tracks' hypotheses, and `scale` is what has been divided out of the weights.
         to_come, scale = lists.firsts[high] - lists.firsts[low], ONE
         for position in range(low, high):
             node, side = signed(route.order[position]), position & 1
@@ -161,22 +200,23 @@ def _sweep(
                 cost += float(_TRY * size) * count * states
             if cost > allowance or spend(meter, _HYPOTHESIS * count):
                 states = NO_TIME
-            elif count * size > masks.size:
+            elif count * size > space.masks.size:
                 states = NO_ROOM
             else:
                 layer = Layer(
-                    size, count, space.words[side], space.words[1 - side], masks, marks[0], marks[1], space.table
+                    size, count, space.words[side], space.words[1 - side], space.masks, marks[0], marks[1], space.table
                 )
                 track = Track(own[0], own[1], space.weights[side, :states], space.weights[1 - side])
                 mark(clusters, lists, route, node, layer)
-                scale = multiply(scale, weigh(clusters, lists, route, node, layer, track, factors, changes, marks[2]))
+                scale = multiply(scale, weigh(clusters, lists, route, node, layer, track, charges))
                 ahead, length = min(high - position - 1, _HORIZON) * hasty, to_come / max(high - position - 1, 1)
-                limits = (
+                caps = StepCaps(
+                    record["width"],
                     (allowance - cost) / (MOVE * (ahead + 1)),
                     (allowance - cost) / (_FORESEEN * ahead * length + 1),
                 )
                 space.steps[position, STATES] = states
-                states, threshold, tries = step(layer, track, space, position, record["width"], *limits, state, meter)
+                states, threshold, tries = step(layer, track, space, position, caps, generator, meter)
                 if threshold.real:
                     forecast = log_of(multiply(scale, threshold)) + route.ahead[position] - _SLACK * (high - position)
                     record["cut"] = max(record["cut"], forecast)
@@ -189,14 +229,17 @@ def _sweep(
             record["log_partition"] = log_of(multiply(scale, space.weights[high & 1, 0]))
             record["variance"] = _go_back(lists, route, low, high, space, probabilities)
             for event in events:
-                _draw_event(lists, route, low, high, space, event, state)
+                _draw_event(lists, route, low, high, space, event, generator)
         spent += record["operations"]
     return spent
 
 
 @leaf
 def _go_back(lists: HypothesisLists, route: Route, low: int, high: int, space: Space, probabilities: Floats) -> float:
-    """Share the one final state's probability out to the moves before it. Returns the variance."""
+    """Fill `probabilities` for the tracks at positions `low` up to `high`, and return the `variance` of SWEPT.
+
+    The one final state has probability 1. Each state passes its own back to the moves into it, by their shares.
+    """
     space.masses[high & 1, 0], variance = 1.0, 0.0
     for position in range(high - 1, low - 1, -1):
         before, after = space.masses[position & 1], space.masses[1 - (position & 1)]
@@ -220,6 +263,7 @@ def _go_back(lists: HypothesisLists, route: Route, low: int, high: int, space: S
 def _draw_event(
     lists: HypothesisLists, route: Route, low: int, high: int, space: Space, event: Indices, seed: Words
 ) -> None:
+    """Draw a path back through the stored moves, by their shares, and write its hypotheses to `event` (T,)."""
     state = 0
     for position in range(high - 1, low - 1, -1):
         seed[0], rest = draw(seed[0])

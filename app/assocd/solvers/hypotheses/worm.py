@@ -1,20 +1,24 @@
 """The worm for hypotheses: a track lets go of some measurements and draws again, as does each track that it displaces.
 
-A walk acts on one *part* of the measurements: a sensor's, or all. The loose track draws, by its balanced shares, among
-its hypotheses that are the same outside the part. If one other track holds any of those drawn, that one lets go and is
-loose in turn. If several do, it draws again. If none does, the walk ends. Each of those steps is taken with the
-chance that makes up for the prices in the shares, so the chain is exact under any prices.
+A *walk* acts on one *part* of the measurements: one sensor's, or all. The *loose* track lets go of its measurements in
+the part, and draws by its shares among its hypotheses that are the same outside the part. If one other track holds any
+of the measurements drawn, that track is loose in turn. If several do, the loose track draws again. If none does, the
+walk ends. Each step is accepted with a probability that cancels the prices in the shares, so the chain samples the true
+distribution under any prices.
+
+P is the number of parts: one for each sensor and a last one for all measurements, or only the last if there is one
+sensor.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from assocd.core.arrays import Floats, Indices, Integers, Records, signed, unsigned
 from assocd.graph.clusters import TRACKS, Clusters
-from assocd.graph.hypotheses import HypothesisLists, members
+from assocd.graph.hypotheses import HypothesisLists, Packed, members
 from assocd.kernels.alias import CUT, OWN, fill_table
 from assocd.kernels.draws import draw, draw_below, draw_log, scramble
 from assocd.kernels.jit import inner_leaf, kernel, leaf
@@ -22,40 +26,68 @@ from assocd.kernels.meter import spend
 from assocd.kernels.numbering import clear_table, number_key
 from assocd.kernels.prefetch import prefetch
 
-STEP = 35  # operations of a draw
+STEP = 35  # operations for one draw
 
-# A hypothesis, as the walks on one part see it.
+# A hypothesis, as the walks on one part see it. Its *group* is those of its track that are the same outside the part.
 VIEW = np.dtype(
     [
-        ("price", np.float64),  # of its measurements in the part
-        ("first", np.int32),  # of the cells of those that it may be exchanged for
-        ("count", np.int32),
-        ("node", np.int32),  # its first measurement in the part
-        ("low", np.int32),  # the others are held[low:high]
+        ("price", np.float64),  # the sum over its measurements in the part
+        ("first", np.int32),  # the first cell of its group's alias table
+        ("count", np.int32),  # the size of its group
+        ("node", np.int32),  # its first measurement in the part, or _NONE
+        ("low", np.int32),  # its other measurements in the part are held[low:high]
         ("high", np.int32),
-        ("required", np.int32),  # those of them that must be used
+        ("required", np.int32),  # how many of its measurements in the part cannot be clutter
     ],
     align=True,
 )
-_FREE = -1
-_NONE = 0  # a track's node, which stands for no measurement so that loops keep one length
-_DRAWS, _MAX_DRAWS = 40, 10_000  # after which most walks are undone, and all
-_NEVER = -25.0  # a log chance
+_FREE = -1  # the owner of a measurement that no track holds
+_NONE = 0  # stands for no measurement, so that loops keep one length. Node 0 is a track, so no measurement has it
+_DRAWS = 40  # every walk may take this many draws, and a random number more. If it has not ended by then it is undone
+_MAX_DRAWS = 10_000  # the most that any walk may take
+_NEVER = -25.0  # a hypothesis whose log share is this far below the best of its group is never drawn
 _Dice = tuple[np.uint64, np.uint64, float]  # the generator's state, random bits, and the log of a uniform number
-_TABLE_ENTRY = 40  # operations
+_TABLE_ENTRY = 40  # operations to enter one hypothesis in the tables of one part
 
 
 class Tables(NamedTuple):
+    """What all chains draw from. It does not change while they run."""
+
     held: Indices  # each hypothesis's measurements in the order of their parts, with _NONE for a part that has none
-    views: Records  # (parts + 1, H) of VIEW; the last part is all measurements
-    cells: Indices  # (parts + 1, H, 3)
+    views: Records  # (P, H) of VIEW
+    cells: Indices  # (P, H, 3): an alias table for each group, as in kernels/alias.py
+
+
+class Chain(NamedTuple):
+    """One chain's state and counts, which `advance` updates in place."""
+
+    choices: Indices  # (T,): its current event
+    seed: NDArray[np.uint64]  # (1,): the state of its generator
+    visits: NDArray[np.uint32]  # (H,): how many of the counted events held each hypothesis
+    rounds: Integers  # (K,): the events counted in each cluster
+    taken: Integers  # (K,): the draws made in each cluster, counted or not
+
+
+class _Event(NamedTuple):
+    """The event that a walk changes."""
+
+    choices: Indices  # (T,): each track's hypothesis
+    owners: Indices  # (N,): the track that holds each measurement, or _FREE
+    trail: Indices  # (_MAX_DRAWS, 2): each track that the walk has moved and its hypothesis before, to undo the walk
 
 
 @kernel
 def build_tables(
-    graph: Any, listed: Any, chosen: Integers, parts: Indices, prices: Floats, blank: Any, meter: Integers
+    packed_clusters: Packed,
+    packed_lists: Packed,
+    chosen: Integers,
+    parts: Indices,
+    prices: Floats,
+    packed_tables: Packed,
+    meter: Integers,
 ) -> None:
-    clusters, lists, tables = Clusters(*graph), HypothesisLists(*listed), Tables(*blank)
+    """Fill the `Tables` for the chosen clusters, from each measurement's number in `parts` (N,) and its price."""
+    clusters, lists, tables = Clusters(*packed_clusters), HypothesisLists(*packed_lists), Tables(*packed_tables)
     longest, whole = 0, tables.views.shape[0] - 1
     for track in range(lists.firsts.size - 1):
         longest = max(longest, lists.firsts[track + 1] - lists.firsts[track])
@@ -78,8 +110,8 @@ def build_tables(
 @leaf
 def _view(
     clusters: Clusters, lists: HypothesisLists, hypothesis: int, parts: Indices, prices: Floats, tables: Tables
-) -> Any:
-    """Fill in what the hypothesis holds in each part. Returns a hash of all its measurements."""
+) -> np.uint64:
+    """Fill the hypothesis's `held`, and its views but for their groups. Return a hash of all its measurements."""
     whole, key = tables.views.shape[0] - 1, np.uint64(0)
     end = lists.starts[hypothesis] + hypothesis * max(whole, 1)
     first, prices_in_all, required_in_all = end, 0.0, 0
@@ -99,14 +131,18 @@ def _view(
 
 
 @leaf
-def _set(view: Any, held: Indices, low: int, high: int, price: float, required: int) -> None:
+def _set(view: np.void, held: Indices, low: int, high: int, price: float, required: int) -> None:
     view["node"], view["low"], view["high"] = held[low], low + 1, high
     view["price"], view["required"] = price, required
 
 
 @leaf
 def _group(views: Records, held: Indices, keys: NDArray[np.uint64], table: Indices, work: Indices) -> int:
-    """Number the sets that a track's hypotheses hold outside a part, in work[0], and count them in work[1]."""
+    """Sort one track's hypotheses into groups by what they hold outside a part, and return the number of groups.
+
+    `views` are the track's for that part, and keys[0] has the hashes from `_view`. It fills work[0] with each
+    hypothesis's group, and work[1] with each group's size. keys[1] and `table` are scratch memory.
+    """
     count, mask = signed(0), clear_table(table, views.size)
     for index in range(views.size):
         key = keys[0, index]
@@ -121,7 +157,11 @@ def _group(views: Records, held: Indices, keys: NDArray[np.uint64], table: Indic
 
 @leaf
 def _fill_cells(views: Records, cells: Indices, first: int, count: int, reals: Floats, work: Indices) -> None:
-    """An alias table for each group, over the log shares in reals[0]."""
+    """Build an alias table for each of one track's `count` groups, and point its `views` to them.
+
+    `first` is the track's first hypothesis, reals[0] has the log shares, and `work` is as `_group` left it. The other
+    rows of those two are scratch memory.
+    """
     logs, tops, totals, shares, heights = reals[0], reals[1], reals[2], reals[3], reals[4]
     groups, sizes, ends = work[0], work[1], work[2]
     end = 0
@@ -148,20 +188,21 @@ def _fill_cells(views: Records, cells: Indices, first: int, count: int, reals: F
 @kernel
 def advance(
     bounds: Indices,
-    shared: Any,
+    packed_tables: Packed,
     chosen: Integers,
     steps: Integers,
     counted: bool,
-    choices: Indices,
-    seed: NDArray[np.uint64],
-    visits: NDArray[np.uint32],
-    rounds: Integers,
-    taken: Integers,
+    packed_chain: Packed,
     meter: Integers,
 ) -> None:
-    """Move one chain by about so many draws in each chosen cluster, counting the hypotheses that it visits."""
-    tables, state = Tables(*shared), seed[0]
-    owners, trail = np.full(bounds[1, -1], _FREE, np.int32), np.empty((_MAX_DRAWS, 2), np.int32)
+    """Move one `Chain` on by about `steps` (K,) draws in each chosen cluster. `bounds` is `Clusters.bounds`.
+
+    In a round, for each part, walks start from a third as many random tracks as the cluster has. If `counted`, the
+    event after each round is added to the chain's `visits`; otherwise the run is a warm-up.
+    """
+    choices, seed, visits, rounds, taken = packed_chain
+    tables, state, owners = Tables(*packed_tables), seed[0], np.full(bounds[1, -1], _FREE, np.int32)
+    event = _Event(choices, owners, np.empty((_MAX_DRAWS, 2), np.int32))
     dice = _roll(scramble(state))
     for index, cluster in enumerate(chosen):
         low, high = signed(bounds[TRACKS, cluster]), signed(bounds[TRACKS, cluster + 1])
@@ -180,7 +221,7 @@ def advance(
                     track = low + following
                     state, following, _ = draw_below(state, high - low)
                     prefetch(cells, views[unsigned(choices[unsigned(low + following)])]["first"])
-                    dice, length = _walk(tables.held, views, cells, track, max_draws, choices, owners, trail, dice)
+                    dice, length = _walk(tables.held, views, cells, track, max_draws, event, dice)
                     draws += length
             done += draws
             if counted:
@@ -202,20 +243,21 @@ def _count_event(choices: Indices, visits: NDArray[np.uint32], rounds: Integers,
 
 @leaf
 def _roll(state: np.uint64) -> _Dice:
-    """Rolled one draw ahead, so that they are ready when a branch has been mispredicted."""
+    """Make the random numbers for one draw. They are made a draw ahead, to be ready after a mispredicted branch."""
     state, luck = draw_log(state)
     return state, scramble(~state), luck
 
 
 @leaf
-def _pick(cells: Indices, own: Any, word: np.uint64) -> int:
-    """A hypothesis that may take the place of this one."""
+def _pick(cells: Indices, own: np.void, word: np.uint64) -> int:
+    """Draw a hypothesis by its share from the group of the view `own`, using the random bits in `word`."""
     cell = unsigned(own["first"]) + unsigned((word >> np.uint64(32)) * np.uint64(own["count"]) >> np.uint64(32))
     return signed(cells[cell, unsigned(OWN + (signed(word & np.uint64(0x7FFFFFFF)) >= cells[cell, CUT]))])
 
 
 @leaf
-def _hand(held: Indices, view: Any, owners: Indices, track: int) -> None:
+def _hand(held: Indices, view: np.void, owners: Indices, track: int) -> None:
+    """Make `track`, which may be _FREE, the owner of the view's measurements."""
     owners[unsigned(view["node"])], member = track, view["low"]
     while member < view["high"]:
         owners[unsigned(held[unsigned(member)])], member = track, member + 1
@@ -224,19 +266,16 @@ def _hand(held: Indices, view: Any, owners: Indices, track: int) -> None:
 
 @inner_leaf
 def _walk(
-    held: Indices,
-    views: Records,
-    cells: Indices,
-    loose: int,
-    max_draws: int,
-    choices: Indices,
-    owners: Indices,
-    trail: Indices,
-    dice: _Dice,
+    held: Indices, views: Records, cells: Indices, loose: int, max_draws: int, event: _Event, dice: _Dice
 ) -> tuple[_Dice, int]:
-    """Returns the next dice and the draws. `trail` holds each track that moved, and what it had."""
+    """Take one walk from the track `loose`, and return the next dice and the number of draws.
+
+    `views` and `cells` are those of one part. The walk changes `event` in place. It is undone if its last step is
+    rejected, or if it has not ended after `max_draws` draws.
+    """
+    choices, owners, trail = event
     began = own = views[unsigned(choices[unsigned(loose)])]
-    uncovered, moved, draws = signed(own["required"]), 0, 0
+    uncovered, moved, draws = signed(own["required"]), 0, 0  # `uncovered` counts required measurements without an owner
     _hand(held, own, owners, signed(_FREE))
     while draws < max_draws:
         draws += 1
@@ -250,6 +289,7 @@ def _walk(
         while member < view["high"]:
             owner, member = signed(owners[unsigned(held[unsigned(member)])]), member + 1
             holder, least = max(holder, owner), min(least, np.uint64(owner))
+        # Draw again if several tracks hold these measurements, or if ending here would leave a required one unused.
         if np.uint64(holder) != least or (holder == _FREE and view["required"] != uncovered):
             continue
         other = began if holder == _FREE else views[unsigned(choices[unsigned(holder)])]
@@ -266,6 +306,7 @@ def _walk(
         _hand(held, view, owners, loose)
         loose, own, uncovered = holder, other, uncovered + other["required"] - view["required"]
 
+    # Undo the walk, from its last move to its first.
     while moved:
         moved -= 1
         track = signed(trail[unsigned(moved), 0])
