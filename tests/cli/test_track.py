@@ -303,6 +303,12 @@ def test_a_view_is_about_the_sensor_and_its_bearing_0(track, name, flags, ship):
     assert "outside the sensor's view was passed over (check --min-range, --max-range and --field-of-view" in err
 
 
+def test_a_value_that_starts_with_a_minus_needs_no_equals_sign(track):
+    spaced = track(radar(), "--region", "-1500,1500,-1500,1500", *LIVE_RADAR[1:])
+    assert spaced == track(radar(), *LIVE_RADAR)
+    assert spaced[0] == 0
+
+
 def test_a_resolution_merges_the_detections_of_one_object(track):
     content = "t,x,y\n" + "".join(f"{time},{100 + 3 * time},{y}\n" for time in range(12) for y in (45, 55))
     assert "found 2 tracks" in track(content, *LIVE_RADAR, "--noise", 1)[2]

@@ -24,6 +24,7 @@ DESCRIBING = ("layout", "scale", "track_count", "measurement_count")  # these ma
 
 
 def add_solve_flags(parser: argparse.ArgumentParser) -> None:
+    _take_negative_values(parser)
     add = parser.add_argument
     add(
         "file",
@@ -69,6 +70,7 @@ def add_solve_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def add_track_flags(parser: argparse.ArgumentParser) -> None:
+    _take_negative_values(parser)
     add = parser.add_argument
     add("file", metavar="FILE", help="CSV with a time and a position in each row, or MOTChallenge; - is standard input")
     add("--plot", metavar="PICTURE", help="draw the tracks over the detections, in a .png, .svg or .pdf file")
@@ -94,7 +96,8 @@ def add_track_flags(parser: argparse.ArgumentParser) -> None:
 
     about = (
         "Lengths and times are in the file's units; in metres for latitudes, and in seconds for dates. Angles are "
-        "always in radians. A scan's origin is 0, and its heading is along x, or the file's bearing 0."
+        "always in radians. A scan's origin is 0, and its heading is along x, or the file's bearing 0. Boxes "
+        "have other defaults than these, which examples/boxes.py lists."
     )
     add = parser.add_argument_group("the model (a default applies only where nothing is fitted)", about).add_argument
     for name, field in (SENSOR_MODEL.fields | MODEL.fields).items():
@@ -111,6 +114,11 @@ def add_track_flags(parser: argparse.ArgumentParser) -> None:
         add(flag_of(name), **_settings(field))
 
 
+def _take_negative_values(parser: argparse.ArgumentParser) -> None:
+    """Read `-5,5` or `-1e3` after a flag as its value. By default, argparse takes either for an unknown flag."""
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
+
+
 def _add_text_flags(add: Callable[..., object]) -> None:
     add("--separator", type=_separator, metavar="NAME", help="comma, semicolon, tab, space, or one character")
     add("--decimal", choices=("point", "comma"), help="the decimal mark")
@@ -124,7 +132,7 @@ def flag_of(name: str) -> str:
 def _settings(field: Field, lead: str = "") -> dict[str, Any]:
     """argparse's arguments for a field's flag. It is None unless given."""
     about = lead + field.describe(with_shape=False).replace("%", "%%")
-    about += " As a flag it is one number; put = before a negative one." * field.may_be_bare
+    about += " As a flag it is one number." * field.may_be_bare
     if field.kind is bool:
         return {"action": "store_true", "default": None, "help": about}
     if isinstance(field.values, Choice):
