@@ -12,6 +12,8 @@ Indices = NDArray[np.int32]
 Flags = NDArray[np.bool_]
 Wides = NDArray[np.complex128]
 Records = NDArray[Any]  # of a structured type, whose fields are read by name
+# A named tuple as a plain one, such as `clusters[:]`, which is quicker to pass to a kernel. The kernel rebuilds it.
+Packed = tuple[Any, ...]
 
 # In kernels that are compiled once for doubles and once for wide numbers: see assocd.kernels.wide.
 Number = Any

@@ -9,11 +9,11 @@ no event is heavier.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from assocd.core.arrays import Flags, Floats, Indices, Integers, signed
+from assocd.core.arrays import Flags, Floats, Indices, Integers, Packed, signed
 from assocd.graph.clusters import Clusters, degree, pair_of
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
@@ -49,7 +49,7 @@ def blank_matching(clusters: Clusters, logs: Floats) -> Matching:
 
 
 @kernel
-def match(graph: Any, chosen: Integers, state: Any, afresh: bool, max_operations: float, meter: Integers) -> int:
+def match(graph: Packed, chosen: Integers, state: Packed, afresh: bool, max_operations: float, meter: Integers) -> int:
     """Find the best event of each chosen cluster. Returns the operations used, or else IMPOSSIBLE or UNFINISHED.
 
     `state` is a `Matching` as a plain tuple, whose mates, duals and costs are filled in. The search goes on from the

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaincinv
 
-from assocd.core.arrays import Floats, Integers
+from assocd.core.arrays import Floats, Integers, Packed
 from assocd.core.budget import Budget
 from assocd.core.scene import ANY, UNWEIGHTED, Classes
 from assocd.kernels.jit import kernel, leaf
@@ -152,7 +152,7 @@ def _find(geometry: Geometry, tracks: Integers, classes: Classes, most: int, bud
 
 
 @kernel
-def _build(given: Any, classes: Integers, meter: Integers) -> Any:
+def _build(given: Packed, classes: Integers, meter: Integers) -> Any:
     """Build the `_Tree` for the `Geometry` in `given`, both as plain tuples. `classes` is each measurement's, (m,).
 
     Each box is split by class until it has only one, and then in the middle of its longest side. Sides are measured in
@@ -206,10 +206,10 @@ def _build(given: Any, classes: Integers, meter: Integers) -> Any:
 
 @kernel
 def _search(
-    given: Any,
-    built: Any,
+    given: Packed,
+    built: Packed,
     tracks: Integers,
-    classified: Any,
+    classified: Packed,
     keys: Integers,
     logs: Floats,
     max_pairs: int,

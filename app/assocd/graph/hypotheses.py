@@ -9,11 +9,11 @@ C clusters, and they keep H hypotheses.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from assocd.core.arrays import Flags, Floats, Indices, Integers, signed, unsigned
+from assocd.core.arrays import Flags, Floats, Indices, Integers, Packed, signed, unsigned
 from assocd.core.budget import Budget, Cost
 from assocd.core.problem import HypothesisProblem, Problem
 from assocd.graph.clusters import TRACKS, Clusters, degree
@@ -26,9 +26,6 @@ from assocd.kernels.numbering import clear_table, number_key
 
 _LAYING_OUT = Cost(200_000, 30)  # operations: fixed, and for each hypothesis and member
 _NODE = 50  # operations for each track and measurement
-
-# A named tuple as a plain one, such as `lists[:]`, which is quicker to pass to a kernel. The kernel rebuilds it.
-Packed = tuple[Any, ...]
 
 
 class HypothesisLists(NamedTuple):

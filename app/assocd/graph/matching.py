@@ -1,11 +1,11 @@
 """The best joint event of a layout, and the *balance*: a rescaling of the weights that starts from its duals."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from assocd.core.arrays import Flags, Floats, Indices, Integers, signed, unsigned
+from assocd.core.arrays import Flags, Floats, Indices, Integers, Packed, signed, unsigned
 from assocd.core.budget import Budget
 from assocd.core.errors import TooCostlyError
 from assocd.graph.assignment import Matching, blank_matching, match
@@ -115,7 +115,7 @@ def _solve(clusters: Clusters, chosen: Integers, matching: Matching, max_operati
 
 @kernel
 def _balance(
-    graph: Any, chosen: Integers, logs: Floats, duals: Floats, blank: Any, factors: Floats, meter: Integers
+    graph: Packed, chosen: Integers, logs: Floats, duals: Floats, blank: Packed, factors: Floats, meter: Integers
 ) -> None:
     """Fill in `blank`, a `Balance` as a plain tuple, for the chosen clusters.
 

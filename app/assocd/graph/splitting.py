@@ -1,11 +1,10 @@
 """Split a problem into connected clusters."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from assocd.core.arrays import Floats, Indices, Integers, Records, Wides, signed, unsigned
+from assocd.core.arrays import Floats, Indices, Integers, Packed, Records, Wides, signed, unsigned
 from assocd.core.problem import Problem
 from assocd.graph.clusters import FIGURES, MEASUREMENTS, TRACKS, Beliefs, Clusters
 from assocd.kernels.jit import kernel, leaf
@@ -130,7 +129,7 @@ def _label(
 
 
 @kernel
-def _lay_out(given: Any, work: Indices, blank: Any, figures: Records) -> float:
+def _lay_out(given: Packed, work: Indices, blank: Packed, figures: Records) -> float:
     """Fill in `blank`, a `Clusters`, and reset `figures`. Returns the log of the weights that were divided out.
 
     `given` is the `Problem`. It and `blank` come as plain tuples, and `work` is as `_label` left it.

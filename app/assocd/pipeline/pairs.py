@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from assocd.core import time_shares
-from assocd.core.arrays import Floats, Indices, Integers, Records
+from assocd.core.arrays import Floats, Indices, Integers, Packed, Records
 from assocd.core.budget import Budget, Cost
 from assocd.core.deadline import LAYING_OUT, RANKING
 from assocd.core.methods import ESTIMATING
@@ -141,7 +141,7 @@ def _gather(
     bounds: Indices,
     node_sources: Indices,
     pair_sources: Indices,
-    solved: Any,
+    solved: Packed,
     pairs: Floats,
     miss: Floats,
     clutter: Floats,

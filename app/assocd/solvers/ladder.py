@@ -53,18 +53,6 @@ class Climber(Protocol):
         """Whether every cluster has some answer. Until then no stage is skipped, even if work or time has run out."""
 
 
-class Stages(Climber, Protocol):
-    """A solve with a method for each rung. Each returns the operations that it spent on approximations."""
-
-    def is_done(self) -> bool: ...
-    def sweep(self, work: Work) -> float: ...
-    def guess(self, work: Work) -> float: ...
-    def refine(self, work: Work) -> float: ...
-    def widen_if_cheaper(self, work: Work) -> float: ...
-    def sample(self, work: Work) -> float: ...
-    def widen(self, work: Work) -> float: ...
-
-
 _State = TypeVar("_State", bound=Climber)
 
 
@@ -88,24 +76,6 @@ class Ladder(NamedTuple, Generic[_State]):
             if self.is_done(state):
                 break
         budget.approximated += spent
-
-
-_EVERY_RUNG: Ladder[Stages] = Ladder(
-    (
-        (SWEEP, lambda stages, work: stages.sweep(work)),
-        (GUESS, lambda stages, work: stages.guess(work)),
-        (REFINE, lambda stages, work: stages.refine(work)),
-        (WIDEN_IF_CHEAPER, lambda stages, work: stages.widen_if_cheaper(work)),
-        (SAMPLE, lambda stages, work: stages.sample(work)),
-        (WIDEN, lambda stages, work: stages.widen(work)),
-    ),
-    lambda stages: stages.is_done(),
-)
-
-
-def climb(stages: Stages, options: Options, budget: Budget) -> None:
-    """Climb all six rungs, with the method that `stages` has for each."""
-    _EVERY_RUNG.climb(stages, options, budget)
 
 
 def operations_left(options: Options, spent: float, usual: float, budget: Budget) -> float:

@@ -18,11 +18,11 @@ with the sums over D. With a good sensor this is thousands of times smaller than
 """
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from assocd.core.arrays import Flags, Floats, Integers, unsigned
+from assocd.core.arrays import Flags, Floats, Integers, Packed, unsigned
 from assocd.core.budget import Budget, Cost
 from assocd.core.problem import Problem
 from assocd.kernels.jit import kernel, leaf
@@ -122,7 +122,7 @@ def restrict(problem: Problem, places: Integers) -> Problem:
 
 
 @kernel
-def _normalise(given: Any, normalised: Floats) -> None:
+def _normalise(given: Packed, normalised: Floats) -> None:
     problem = Problem(*given)
     for pair in range(normalised.size):
         weight = problem.weights[pair]

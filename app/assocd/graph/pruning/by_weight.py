@@ -6,11 +6,10 @@ dropped pairs. `_bound_by_rivals` sharpens that for any error above rounding.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
-from assocd.core.arrays import Flags, Floats, Integers
+from assocd.core.arrays import Flags, Floats, Integers, Packed
 from assocd.core.budget import Budget, Cost
 from assocd.core.problem import Problem
 from assocd.graph.pruning import ROUNDING, PrunedProblem
@@ -40,7 +39,7 @@ def drop_by_weight(
 
 
 @kernel
-def _bound_by_rivals(given: Any, weights: Floats, places: Integers, ceilings: Floats) -> None:
+def _bound_by_rivals(given: Packed, weights: Floats, places: Integers, ceilings: Floats) -> None:
     """Write an upper bound on the probability of each pair of the `Problem` in `given` to `ceilings`.
 
     `weights` and `ceilings` have an entry for each original pair, and the problem's own pairs are at `places`.

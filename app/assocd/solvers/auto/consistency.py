@@ -11,11 +11,11 @@ crawls when beliefs are near 0 and 1.
 to grow, so a tiny miss probability stays tiny.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from assocd.core.arrays import Flags, Floats, Indices, Integers, signed, unsigned
+from assocd.core.arrays import Flags, Floats, Indices, Integers, Packed, signed, unsigned
 from assocd.core.budget import Budget
 from assocd.graph.assignment import FREE
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Beliefs, Clusters, pair_range, slots_of
@@ -97,8 +97,8 @@ def _mix_in_best_event(layout: Layout, chosen: Flags, kept: float, added: float)
 
 @kernel
 def _fit(
-    packed_clusters: tuple[Any, ...],
-    packed_beliefs: tuple[Any, ...],
+    packed_clusters: Packed,
+    packed_beliefs: Packed,
     chosen: Flags,
     residual: float,
     left_over: Floats,

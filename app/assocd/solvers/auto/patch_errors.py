@@ -3,11 +3,9 @@
 The constants were fitted on the kinds of scene that benchmarks/accuracy marks as tuned.
 """
 
-from typing import Any
-
 import numpy as np
 
-from assocd.core.arrays import Flags, Floats, Integers, signed, unsigned
+from assocd.core.arrays import Flags, Floats, Integers, Packed, signed, unsigned
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Beliefs, Clusters, pair_of, slots_of
 from assocd.kernels.jit import kernel
 from assocd.solvers.auto.patches import Patched
@@ -49,8 +47,8 @@ def distances(clusters: Clusters, chosen: Integers, one: Floats, other: Floats) 
 
 @kernel
 def _estimate(
-    packed_clusters: tuple[Any, ...],
-    packed_beliefs: tuple[Any, ...],
+    packed_clusters: Packed,
+    packed_beliefs: Packed,
     raw: Floats,
     rough: Floats,
     bp: Floats,

@@ -11,12 +11,12 @@ cure.
 import math
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from assocd.core import time_shares
-from assocd.core.arrays import Floats, Indices, Integers, Records, signed, unsigned
+from assocd.core.arrays import Floats, Indices, Integers, Packed, Records, signed, unsigned
 from assocd.core.budget import Budget, Cost
 from assocd.core.tables import SharedTables
 from assocd.graph.clusters import REFINED_BP, TRACKS, Beliefs, Clusters
@@ -138,12 +138,12 @@ def refine(clusters: Clusters, scaled: Floats, weak: float, effort: float, budge
 
 @kernel
 def _refine(
-    packed_given: tuple[Any, ...],
-    packed_strong: tuple[Any, ...],
+    packed_given: Packed,
+    packed_strong: Packed,
     first: int,
     last: int,
-    packed_space: tuple[Any, ...],
-    packed_beliefs: tuple[Any, ...],
+    packed_space: Packed,
+    packed_beliefs: Packed,
     rough: Floats,
     meter: Integers,
 ) -> None:

@@ -9,11 +9,11 @@ track's miss weight and to its measurement's clutter weight.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from assocd.core.arrays import Floats, Indices, Records, signed, unsigned
+from assocd.core.arrays import Floats, Indices, Packed, Records, signed, unsigned
 from assocd.graph.clusters import BP, MEASUREMENTS, TRACKS, Beliefs, Clusters, node_count, pair_of, slots_of
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.lanes import LANES
@@ -69,12 +69,12 @@ class PatchLimits(NamedTuple):
 
 @kernel
 def select(
-    packed_clusters: tuple[Any, ...],
-    packed_beliefs: tuple[Any, ...],
+    packed_clusters: Packed,
+    packed_beliefs: Packed,
     scaled: Floats,
     threshold: float,
-    packed_limits: tuple[Any, ...],
-    packed_strong: tuple[Any, ...],
+    packed_limits: Packed,
+    packed_strong: Packed,
     sized: Records,
 ) -> None:
     """Fill a `Strong` with the pairs whose strength is above `threshold`, and `sized` with each cluster's patch size.

@@ -5,8 +5,8 @@ Each track i does single-track PDA on the weights
     w_ij / (1 + the sum of q_sj P_sj / (1 - P_sj) over the other tracks s)
 
 P_sj = Pd w_sj / sum_l w_sl is the prior probability that track s claims measurement j, and q_sj = w_sj (1 - Pd) / Pd.
-Pd is `lmipda_detection_probability`, which is required unless the problem gives its own, as `gaussian` does. The code
-is tested against this formula. The formula has not been checked against Musicki and La Scala's article.
+Pd is `lmipda_detection_probability`, which is required unless the problem gives its own, as `gaussian` and a
+sensor do. The code is tested against this formula, which has not been checked against Musicki and La Scala's article.
 
 A term of the sum is computed as w_sj d / (d + the track's other weights), with d = (1 - Pd) w_sj. That form subtracts
 no weights, and has a limit at Pd 0 and at Pd 1.
@@ -39,7 +39,7 @@ def solve(layout: Layout, options: Options, budget: Budget) -> None:
     if given is None:
         raise InvalidProblemError.at(
             "/lmipda_detection_probability",
-            "is required by method lmipda unless the problem is given as gaussian; give the sensor's Pd",
+            "is required by method lmipda unless gaussian or a sensor gives it; give the sensor's Pd",
         )
     refuse_required(clusters, "lmipda")
     budget.afford(4 * _PASS * clusters.weights.size, "lmipda", "send fewer pairs")

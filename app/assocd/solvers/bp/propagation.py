@@ -22,11 +22,10 @@ counts every update, those spent on a bracket included.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
-from assocd.core.arrays import Floats, Indices, Integers, Numbers, signed
+from assocd.core.arrays import Floats, Indices, Integers, Numbers, Packed, signed
 from assocd.core.budget import STOP, Budget
 from assocd.core.options import Options
 from assocd.graph.clusters import AS_ASKED, BP, MEASUREMENTS, TRACKS, Beliefs, Clusters, is_tree
@@ -108,8 +107,8 @@ def _propagate(
     space: Numbers,
     singles: Numbers | None,
     twins: Indices,
-    graph: Any,
-    blank: Any,
+    graph: Packed,
+    blank: Packed,
     tolerance: float,
     max_updates: int,
     scaled: Floats,

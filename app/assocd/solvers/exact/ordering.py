@@ -7,12 +7,12 @@ pairs. The order is greedy (open few columns, close many), and the best from a f
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from assocd.core import time_shares
-from assocd.core.arrays import Floats, Indices, Integers, Records, signed, unsigned
+from assocd.core.arrays import Floats, Indices, Integers, Packed, Records, signed, unsigned
 from assocd.core.budget import Budget
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters, degree, node_count, pair_range, slots_of
 from assocd.kernels.jit import kernel, leaf
@@ -110,8 +110,8 @@ def is_too_dense(pairs: int, nodes: int, operations: float) -> bool:
 
 @kernel
 def _plan(
-    packed_clusters: tuple[Any, ...],
-    packed_allowance: tuple[Any, ...],
+    packed_clusters: Packed,
+    packed_allowance: Packed,
     ceilings: Floats,
     memory: float,
     order: Indices,
@@ -188,7 +188,7 @@ def _search_orders(
 
 
 @kernel
-def order_tracks(packed_clusters: tuple[Any, ...], chosen: Integers, order: Indices, meter: Integers) -> None:
+def order_tracks(packed_clusters: Packed, chosen: Integers, order: Indices, meter: Integers) -> None:
     """Fill `order` (N,) with a good order of each chosen cluster's tracks, however many measurements it leaves open."""
     clusters, nodes = Clusters(*packed_clusters), order.size
     work = _Work(np.empty(nodes, np.int32), np.empty(nodes, np.int32), np.empty(nodes, np.int32), np.empty(nodes))

@@ -8,11 +8,11 @@ already open. The first then stands for the row taking a column that it opens it
 single row, is never opened: it is counted with that row's weight for taking nothing.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from assocd.core.arrays import Indices, Integers, Number, Numbers, Records, signed
+from assocd.core.arrays import Indices, Integers, Number, Numbers, Packed, Records, signed
 from assocd.core.budget import Budget
 from assocd.graph.clusters import EXACT, Beliefs, Clusters, degree, own_weight, pair_of
 from assocd.kernels.jit import kernel, leaf
@@ -97,11 +97,11 @@ def work_of(plan: Plan) -> str:
 
 @kernel
 def _sweep(
-    packed_clusters: tuple[Any, ...],
+    packed_clusters: Packed,
     order: Indices,
     planned: Records,
     cells: Numbers,
-    packed_beliefs: tuple[Any, ...],
+    packed_beliefs: Packed,
     meter: Integers,
 ) -> None:
     """Fill the beliefs of the clusters that are planned for the number type of `cells`, which is room for the tables.

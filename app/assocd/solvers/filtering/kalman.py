@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from assocd.core.arrays import Flags, Floats, Integers
+from assocd.core.arrays import Flags, Floats, Integers, Packed
 from assocd.graph.gating import unseen, wrapped
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.products import add_transformed, divide, multiply
@@ -64,7 +64,7 @@ class Projection(NamedTuple):
 
 
 @kernel
-def project(given: Any, seen_by: Any) -> Any:
+def project(given: Packed, seen_by: Packed) -> Any:
     """Predict each branch's measurement and S. `given` is a `Gaussians` and `seen_by` a `Sight`, as plain tuples.
 
     Returns a `Projection` as a tuple, whether it is finite, and the first track whose S is singular, or NONE.
@@ -138,7 +138,7 @@ def _expect(mean: Floats, track: int, sight: Sight, expected: Floats) -> None:
 
 
 @kernel
-def update(given: Any, seen_by: Any, projected: Any, pairs: Any) -> Any:
+def update(given: Packed, seen_by: Packed, projected: Packed, pairs: Packed) -> Any:
     """Make the branches after the scan: those that it missed, and then one for each pair in a gate.
 
     `given`, `seen_by` and `projected` are a `Gaussians`, a `Sight` and a `Projection`, as plain tuples. `pairs` is

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from assocd.core.arrays import Floats, Indices, Integers, signed, unsigned
+from assocd.core.arrays import Floats, Indices, Integers, Packed, signed, unsigned
 from assocd.core.budget import STOP, Budget
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
-from assocd.graph.hypotheses import HypothesisLists, Packed, members
+from assocd.graph.hypotheses import HypothesisLists, members
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
 

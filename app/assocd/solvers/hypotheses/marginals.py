@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from assocd.core.arrays import Floats, Integers, Numbers
+from assocd.core.arrays import Floats, Integers, Numbers, Packed
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
 from assocd.graph.groups import largest, owners_of, sums
-from assocd.graph.hypotheses import HypothesisLists, Packed, members
+from assocd.graph.hypotheses import HypothesisLists, members
 from assocd.kernels.jit import kernel
 
 _RARER = 10.0  # a pair counts as left out if it is this many times less likely than expected

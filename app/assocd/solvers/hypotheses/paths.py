@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from assocd.core.arrays import Floats, Indices, Integers, Records, signed, unsigned
+from assocd.core.arrays import Floats, Indices, Integers, Packed, Records, signed, unsigned
 from assocd.graph.clusters import TRACKS, Clusters, slots_of
-from assocd.graph.hypotheses import HypothesisLists, Packed
+from assocd.graph.hypotheses import HypothesisLists
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
 from assocd.solvers.hypotheses.route import Route, score

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from assocd.core.arrays import Floats, Indices, Integers, signed, unsigned
+from assocd.core.arrays import Floats, Indices, Integers, Packed, signed, unsigned
 from assocd.core.budget import Budget, Cost
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters, slots_of
 from assocd.graph.groups import members_of, owners_of
-from assocd.graph.hypotheses import HypothesisLists, Packed, is_private, members
+from assocd.graph.hypotheses import HypothesisLists, is_private, members
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend
 from assocd.solvers.exact.ordering import order_tracks

@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from assocd.core.arrays import Flags, Floats, Indices, Integers
+from assocd.core.arrays import Flags, Floats, Indices, Integers, Packed
 from assocd.core.budget import Budget, Cost
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
 from assocd.graph.groups import owners_of
-from assocd.graph.hypotheses import HypothesisLists, Packed, members
+from assocd.graph.hypotheses import HypothesisLists, members
 from assocd.kernels.jit import kernel
 from assocd.solvers.hypotheses import worm
 from assocd.solvers.sample.chains import CHAINS, Chains, moments, seeds

@@ -9,10 +9,10 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from assocd.core.arrays import Flags, Floats, Indices, Integers, signed
+from assocd.core.arrays import Flags, Floats, Indices, Integers, Packed, signed
 from assocd.core.budget import Budget
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
-from assocd.graph.hypotheses import HypothesisLists, Packed
+from assocd.graph.hypotheses import HypothesisLists
 from assocd.kernels.draws import draw, draw_below
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend

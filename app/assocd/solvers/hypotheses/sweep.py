@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from assocd.core.arrays import Floats, Indices, Integers, Records, signed, unsigned
+from assocd.core.arrays import Floats, Indices, Integers, Packed, Records, signed, unsigned
 from assocd.core.budget import Budget
 from assocd.core.tables import SharedTables
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
-from assocd.graph.hypotheses import HypothesisLists, Packed
+from assocd.graph.hypotheses import HypothesisLists
 from assocd.kernels.draws import draw
 from assocd.kernels.jit import kernel, leaf
 from assocd.kernels.meter import spend

@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from assocd.core.arrays import Floats, Indices, Integers, Records, signed, unsigned
+from assocd.core.arrays import Floats, Indices, Integers, Packed, Records, signed, unsigned
 from assocd.graph.clusters import TRACKS, Clusters
-from assocd.graph.hypotheses import HypothesisLists, Packed, members
+from assocd.graph.hypotheses import HypothesisLists, members
 from assocd.kernels.alias import CUT, OWN, fill_table
 from assocd.kernels.draws import draw, draw_below, draw_log, scramble
 from assocd.kernels.jit import inner_leaf, kernel, leaf

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from assocd.core.arrays import Floats, Integers, signed
+from assocd.core.arrays import Floats, Integers, Packed, signed
 from assocd.kernels.jit import inner_leaf, kernel, leaf
 from assocd.kernels.meter import spend
 from assocd.solvers.posteriors.rivals import Rivals
@@ -63,7 +63,7 @@ _USED, _WORK, _TURN = range(3)  # the links of `Shares` in use, the operations s
 
 
 @kernel
-def descend(given: Any, centres: Floats, competing: Any, max_operations: float, meter: Integers) -> Any:
+def descend(given: Packed, centres: Floats, competing: Packed, max_operations: float, meter: Integers) -> Any:
     """Trade hypotheses between rivals, until no trade gains, the meter stops it, or it has spent `max_operations`.
 
     `given` is a `Hypotheses` and `competing` a `Rivals`, both as plain tuples. `centres` are the tracks' (n, s) means

@@ -1,10 +1,10 @@
 """Which tracks compete for measurements, and so may trade in the set fit."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from assocd.core.arrays import Floats, Integers, unsigned
+from assocd.core.arrays import Floats, Integers, Packed, unsigned
 from assocd.core.budget import Budget
 from assocd.core.result import EdgeProbabilities
 from assocd.graph.groups import members_of, sums
@@ -110,7 +110,7 @@ def _local_order(pairs: Integers, entries: Integers, starts: Integers) -> Intege
 
 
 @kernel
-def _find_pairs(given: Any, classes: Integers, least_rivalry: float, pairs: Integers, meter: Integers) -> int:
+def _find_pairs(given: Packed, classes: Integers, least_rivalry: float, pairs: Integers, meter: Integers) -> int:
     """Write as many pairs of rivals as fit into the rows of `pairs`, and return the number of all of them.
 
     `given` is an `_Edges` as a plain tuple. Returns 0 if the meter stops it.

@@ -8,12 +8,12 @@ With E pairs and N nodes, the options are numbered as follows. The first E + N a
     E + 2N + v    the marker is in the place of v, which is not a mover
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from assocd.core.arrays import Floats, Indices, Integers, signed
+from assocd.core.arrays import Floats, Indices, Integers, Packed, signed
 from assocd.graph.clusters import MEASUREMENTS, TRACKS, Clusters
 from assocd.kernels.alias import OWN, fill_table
 from assocd.kernels.jit import kernel, leaf
@@ -63,7 +63,7 @@ def build_tables(clusters: Clusters, chosen: Integers, sides: Integers, shares: 
 
 @kernel
 def _build(
-    packed_clusters: tuple[Any, ...],
+    packed_clusters: Packed,
     chosen: Integers,
     sides: Integers,
     shares: Floats,

@@ -13,12 +13,12 @@ neither high weights nor weights of 0 slow it.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from assocd.core.arrays import Floats, Indices, Integers, signed, unsigned
+from assocd.core.arrays import Floats, Indices, Integers, Packed, signed, unsigned
 from assocd.graph.clusters import Clusters, pair_range
 from assocd.kernels.alias import CUT, OTHER, OWN
 from assocd.kernels.jit import inner_leaf, kernel, leaf
@@ -78,7 +78,7 @@ def advance(
     bounds: Indices,
     chosen: Integers,
     packed_tables: tuple[Counts, Counts],
-    packed_group: tuple[Any, ...],
+    packed_group: Packed,
     steps: Integers,
     first_marker: int,
     meter: Integers,
@@ -134,7 +134,7 @@ def _count_owners(bounds: Indices, cluster: int, owners: Counts, visits: Counts,
 
 @kernel
 def summarise(
-    packed_clusters: tuple[Any, ...],
+    packed_clusters: Packed,
     chosen: Integers,
     visits: Counts,
     chains: Words,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from assocd.core.arrays import Flags, Floats, Integers
+from assocd.core.arrays import Flags, Floats, Integers, Packed
 from assocd.core.result import Result
 from assocd.core.scene import ANY
 from assocd.core.tracking import LOWEST_FLOOR, NO_MATCH, UNREPORTED, Model, Scan, State, TrackTable
@@ -102,7 +102,7 @@ def _remember(digests: tuple[tuple[int, int], ...], scan: Scan, most: int) -> tu
 
 
 @kernel
-def _renew(updated: Any, detected: Any, associated: Any, given_rules: Any) -> Any:
+def _renew(updated: Packed, detected: Packed, associated: Packed, given_rules: Packed) -> Any:
     """Build the table of the tracks that go on or start. Returns its columns as a tuple, and the next unused id.
 
     `updated` is the `TrackTable` with the posteriors, `detected` a `_Detections`, `associated` an `_Association`, and
