@@ -7,8 +7,8 @@ number of targets. Where they report at different rates, take the slowest: if it
 1 / 300. `false_alarms` is the share of the reports that are wild. A ship's number, where it is known, is the report's
 class, so that different ships never share a track.
 
-These settings were chosen on 15 minutes of real reports from 79 ships in the Solent (see "Checks" in
-docs/architecture.md). There, IDF1 over the reports is 0.99 with the ships' numbers, and 0.85 without them.
+These settings were chosen on 15 minutes of real reports from 79 ships in the Solent (tests/README.md has the
+source). There, IDF1 over the reports is 0.99 with the ships' numbers, and 0.85 without them.
 """
 
 from collections.abc import Iterable, Iterator
