@@ -6,7 +6,7 @@
 
 model = struct("region", [0 100; 0 50], "speed", 2, "velocity_walk", 0.2, "lifetime", 100, ...
                "sensors", struct("noise", 1, "false_alarms", 2));
-state = [];
+state = [];  % at first; {} would do too, but not an empty string
 for scan = struct("time", {0, 1, 2}, "detections", {[10 20], [11 20; 70 5], []})
   answer = assocd_solve("http://127.0.0.1:8000", struct("model", model, "scans", scan, "state", state));
   state = answer.state;

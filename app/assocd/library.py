@@ -41,14 +41,15 @@ def solve(
             and how to fix it.
 
     A call compiles or loads the kernels that it needs, unless `warm_up` has done so. The first call with a time
-    limit warms up before its time counts, so that no later one stalls.
+    limit warms up before its time counts, so that no later one stalls. A fork waits while another thread compiles or
+    loads a kernel.
 
     Arrays, here and in the client, may be given in these forms:
         Any array: lists, or whatever NumPy can convert, of any real dtype and memory order. That includes tensors on
             the CPU and DataFrames, but not masked arrays. What cannot be converted raises an InvalidProblemError.
         A number: also an array or tensor with one entry.
         A list of numbers: also an n x 1 column or a 1 x n row.
-        weights: also a flat list, where the counts tell a row from a column.
+        weights: also a flat list, where the counts tell a row from a column. A sparse array has the layout pairs.
         miss_weights, clutter_weights: a bare number is for all, and a list of one is for one. Where nothing else
             fixes the count, a bare number also says that there is just one, since MATLAB writes a list of one so.
         edges: also a DataFrame with the three columns.

@@ -1,6 +1,7 @@
 """Closed tracking loops under each method, fusion and fit, the fit's cost, and `Tracker` beside its peers."""
 
 import argparse
+import subprocess
 import sys
 from collections.abc import Callable
 from dataclasses import replace
@@ -138,6 +139,12 @@ def _file_speed(given: argparse.Namespace) -> Rows:
     return files.speed_table(given.first_seed)
 
 
+def _side_by_side() -> Rows:
+    """The table that examples/side_by_side.py prints."""
+    heading, _, *rows = subprocess.check_output([sys.executable, "-m", "examples.side_by_side"], text=True).splitlines()
+    return (line.strip("| ").split(" | ") for line in (heading, *rows))
+
+
 def _seeds(given: argparse.Namespace) -> range:
     return range(given.first_seed, given.first_seed + given.seeds)
 
@@ -146,6 +153,7 @@ _TABLES: dict[str, Callable[[argparse.Namespace], Rows]] = {
     "one": lambda given: _loops(_one_sensor(given.runs), "position error", _IN_TURN),
     "several": lambda given: _loops(_several_sensors(given.runs), "GOSPA", _IN_TURN | _JOINT),
     "cost": lambda given: _cost_of_fit(given.runs),
+    "side-by-side": lambda _: _side_by_side(),
     "scaling": lambda _: _scaling(),
     "points": lambda given: points.table(_seeds(given), given.stonesoup_seeds),
     "modes": lambda given: modes.table(_seeds(given)),

@@ -35,7 +35,11 @@ A CSV file needs no flag for:
               of ids at the left, the first with a name is used
 
 Labels are tracks and the header is measurements, except in the layout
-jpda_events, where it is the other way round.
+jpda_events, where it is the other way round. A list of pairs is one scan, so a
+column such as scan or time may have only one value.
+
+In the table, 0 and 1 are exact, and bounds are rounded up. With --url a matrix
+travels as JSON, and the server's body limit applies to that text.
 
 ASSOCD_MAX_BODY_BYTES bounds a text or CBOR file, or one line of JSON Lines.
 ASSOCD_MAX_BODY_VALUES bounds the unpacked arrays of any file but CSV. A time
@@ -69,7 +73,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     serve.add_argument("--host", help="address to listen on (default 127.0.0.1)")
     serve.add_argument("--port", type=int, help="port to listen on; 0 picks a free one (default 8000)")
-    serve.add_argument("--unix-socket", metavar="PATH", help="listen on this socket, in place of a host and port")
+    serve.add_argument(
+        "--unix-socket",
+        metavar="PATH",
+        help="listen on this socket, in place of a host and port. A file left by a killed server is replaced; a live "
+        "socket or any other file stops the start",
+    )
     serve.add_argument("--workers", type=int, help="number of worker processes (default 1)")
     serve.add_argument("--tls-cert-file", metavar="PEM", help="serve HTTPS with this certificate chain")
     serve.add_argument("--tls-key-file", metavar="PEM", help="its private key, unless the certificate file holds it")

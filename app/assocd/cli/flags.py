@@ -78,7 +78,13 @@ def add_track_flags(parser: argparse.ArgumentParser) -> None:
     add("--model", metavar="FILE", help="a model as JSON, whole or in part; flags override it")
     add("--save-model", metavar="FILE", help="write the model as JSON, for --model, Tracker or a request")
     add("--url", help="associate on this server (http, https or unix:///PATH), with the key in ASSOCD_API_KEY")
-    add("--json", dest="as_json", action="store_true", help="print a line of JSON for each scan, with covariances")
+    add(
+        "--json",
+        dest="as_json",
+        action="store_true",
+        help="print a line of JSON for each scan, with covariances; times and classes are the file's own, and rows has "
+        "each track's data row or -1",
+    )
 
     add = parser.add_argument_group("the file (needed only where it is unusual or ambiguous)").add_argument
     add(
@@ -87,7 +93,8 @@ def add_track_flags(parser: argparse.ArgumentParser) -> None:
         action="extend",
         default=[],
         metavar="ROLE=NAME,...",
-        help=f"a column's name, its number from 1, or nothing for none. The roles are {', '.join(ROLES)}",
+        help=f"a column's name, its number from 1, or nothing for none. The roles are {', '.join(ROLES)}. A column "
+        "named scan or step is read as frame, which is preferred to time; give frame= to use the times",
     )
     add("--ignore-scores", dest="columns", action="append_const", const=("score", ""), help="use no column of scores")
     add("--angles", choices=ANGLES, help="of bearings: from x toward y, or a compass's degrees clockwise from north")
@@ -96,8 +103,8 @@ def add_track_flags(parser: argparse.ArgumentParser) -> None:
 
     about = (
         "Lengths and times are in the file's units; in metres for latitudes, and in seconds for dates. Angles are "
-        "always in radians. A scan's origin is 0, and its heading is along x, or the file's bearing 0. Boxes "
-        "have other defaults than these, which examples/boxes.py lists."
+        "always in radians. A scan's origin is 0, and its heading is along x, or the file's bearing 0. Views are not "
+        "for latitudes. Boxes have other defaults than these, which examples/boxes.py lists."
     )
     add = parser.add_argument_group("the model (a default applies only where nothing is fitted)", about).add_argument
     for name, field in (SENSOR_MODEL.fields | MODEL.fields).items():

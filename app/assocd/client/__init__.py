@@ -227,6 +227,9 @@ class Client(_Base[httpx.Client]):
             scans: each a mapping of the arguments of `assocd.Tracker.update`.
             state: that of the last answer; None at first.
             **options: as for `assocd.Tracker`. All scans share `time_limit_ms`.
+
+        Returns:
+            An `assocd.TracksAnswer`: each scan's tracks, and the next `state`.
         """
         return self._run(self._update_tracks(model, scans, state, options))
 

@@ -14,14 +14,14 @@ class Limits:
     max_tracks: Annotated[int, "Tracks."] = 1_000_000
     max_measurements: Annotated[int, "Measurements."] = 1_000_000
     max_pairs: Annotated[int, "Listed edges, weights above 0, or gated pairs."] = 5_000_000
-    max_hypotheses: Annotated[int, "Hypotheses, given or worked out, or a tenth of their measurements if more."] = (
-        2_000_000
-    )
+    max_hypotheses: Annotated[
+        int, "Hypotheses, given or worked out. Together they may list ten times this many measurements."
+    ] = 2_000_000
     max_best_assignments: Annotated[int, "The largest best_assignments of one problem."] = 1_000
     max_assignment_entries: Annotated[
         int,
-        "Tracks times best_assignments or sensors; an assignment of sets counts five a track, plus its measurements. "
-        "Also the covariances' entries in an answer to several scans.",
+        "Entries in an answer: tracks times best_assignments, tracks times sensors, or the covariances of several "
+        "scans. With hypotheses, an assignment counts five for each track and one for each measurement.",
     ] = 10_000_000
     max_iterations: Annotated[int, "The largest max_iterations of one problem."] = 10_000_000
     max_effort: Annotated[int, "The largest effort of one problem."] = 10_000

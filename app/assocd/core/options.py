@@ -21,7 +21,7 @@ class Options:
         float,
         Interval(0, 1, low_open=True),
         "auto and sample work until error_estimate is at most this, or the work limit comes. 1 turns sampling off. If "
-        "absent, the default is pursued only within a small allowance of work, which effort scales.",
+        "absent, work toward the default stops after a few seconds times effort.",
     ] = 0.05
     time_limit_ms: Annotated[
         float | None,
@@ -43,7 +43,9 @@ class Options:
     include_clusters: Annotated[bool, "Also return each cluster, and how it was solved."] = False
     mcmc_steps: Annotated[int, POSITIVE_COUNT, "The length of each cluster's chain in mcmc."] = 100_000
     seed: Annotated[
-        int, Interval(0, 2**63 - 1, whole=True), "The random seed. The same seed gives the same answer."
+        int,
+        Interval(0, 2**63 - 1, whole=True),
+        "The random seed. The same seed gives the same answer, unless a time limit is reached.",
     ] = 0
     decay_depth: Annotated[int, POSITIVE_COUNT, "The depth of the recursion in correlation_decay."] = 5
     bethe_fraction: Annotated[float, PROBABILITY, "The fraction in the free energy of fractional_bp; 1 gives BP."] = 0.8

@@ -44,7 +44,10 @@ class Assignment:
     """A joint event."""
 
     measurements: Annotated[
-        Integers, "n", int, "The measurement of each track, or the highest of several; -1 where it is missed."
+        Integers,
+        "n",
+        int,
+        "The measurement of each track, or the highest index if it has several; -1 where it is missed.",
     ]
     log_weight: Annotated[float, "The natural logarithm of its weight."]
     probability: Annotated[float | None, "Its probability, where the answer is exact."] = None
@@ -73,7 +76,7 @@ class Result:
         "For weights: each pair's probability, in their layout (miss_last for miss_diagonal). In Python it is a "
         "NumPy array, or a SciPy sparse array for sparse weights.",
     ] = None
-    edges: Annotated[EdgeProbabilities | None, "For any form but weights: each pair's probability."] = None
+    edges: Annotated[EdgeProbabilities | None, "For any form but dense weights: each pair's probability."] = None
     hypothesis_probabilities: Annotated[
         Floats | None, "hypotheses", "The probability of each of the request's hypotheses, in order."
     ] = None
@@ -110,8 +113,8 @@ class Result:
     target_met: Annotated[bool | None, "Whether error_estimate is at most target_error."] = None
     time_limit_reached: Annotated[
         bool | None,
-        "Whether a time limit cut the work short. Only such an answer may differ between runs. It may still meet its "
-        "target.",
+        "With a time limit: whether it cut the work short. Only such an answer may differ between runs. It may still "
+        "meet its target.",
     ] = None
     iterations: Annotated[int, "The BP iterations of the slowest cluster; 0 if BP did not run."]
     converged: Annotated[bool, "Whether deviation_bound is within tolerance, or fractional_bp settled."]

@@ -44,8 +44,8 @@ class Tracks:
     ] = None
     log_likelihood: Annotated[
         float | None,
-        "The log likelihood of this scan, given those before it. It rests on log_partition, so is absent where a "
-        "cluster was sampled, and too low where one was solved by BP.",
+        "The log likelihood of this scan, given those before it. It rests on log_partition, so it runs low unless the "
+        "association was exact, and is absent for methods that give none.",
     ] = None
     error_estimate: Annotated[
         float | None, "How far an association probability of this scan may be from the exact one, as for marginals."

@@ -101,7 +101,8 @@ class Gaussian:
         ArrayLike | None,
         "m",
         int,
-        "Each measurement's class, given with track_classes. A sensor without classes pairs with all tracks.",
+        "Each measurement's class. In gaussian, give both lists of classes or neither. A sensor without classes pairs "
+        "with all tracks.",
     ] = None
     class_weights: Annotated[
         ArrayLike | None,
@@ -130,7 +131,7 @@ class Sensor:
     `noise_covariance`, `measurement_covariances` or both, which are added.
     """
 
-    measurements: Annotated[ArrayLike, "m, d", "One row each, numbered on from those of the sensors before."]
+    measurements: Annotated[ArrayLike, "m, d", "One row each. Their indices continue from the previous sensor's."]
     noise_covariance: Annotated[ArrayLike | None, "d, d", "The covariance of every measurement's noise."] = None
     measurement_matrix: Annotated[ArrayLike | None, "d, s", "A linear sensor's map from state to measurement."] = None
     predicted_measurements: Annotated[
@@ -197,9 +198,9 @@ class Multisensor:
         "s",
         NOT_NEGATIVE,
         "Each state axis's period; 0 if it is not an angle. An angle's posterior is given nearest to its prediction, "
-        "and a sensor without periods that reads it directly gets its period. If absent, an axis takes the period of "
-        "a sensor that reads it directly. It does not if another sensor reads it unwrapped, or if the motion adds it "
-        "to another axis and the period is not pi, 2 pi, 180 or 360.",
+        "and a sensor without periods that reads it directly gets its period. If absent, an axis is an angle when a "
+        "sensor with a period reads it directly, with two exceptions: another sensor reads it with no period; or the "
+        "motion adds it to another axis, and its period is not pi, 2 pi, 180 or 360.",
     ] = None
     component_tracks: ArrayLike | None = None
     component_weights: ArrayLike | None = None
@@ -235,13 +236,13 @@ class Arguments(TypedDict, total=False):
         "n",
         MAY_BE_BARE,
         "The weight of missing each track; one number serves for all. Weight 0 forbids a miss. If absent, each weighs "
-        "1, but hypotheses gets no misses.",
+        "1; with hypotheses, no miss is added. Leave it out where the layout, gaussian or multisensor gives these.",
     ]
     clutter_weights: Annotated[
         ArrayLike | None,
         "m",
         MAY_BE_BARE,
-        "The weight of each measurement as clutter; one number serves for all. If absent, each weighs 1.",
+        "The weight of each measurement as clutter, given as miss_weights is. If absent, each weighs 1.",
     ]
     scale: Annotated[
         str | None,

@@ -60,8 +60,9 @@ class SensorModel:
         float | None,
         NOT_NEGATIVE,
         Default(0),
-        "Detections of one class within this distance of each other are merged into their mean. For bearings alone it "
-        "is an angle. Keep it below the least gap between two targets.",
+        "Detections of one class within this distance of each other are merged into their mean. A whole chain of such "
+        "detections becomes one, with its highest score and first index. For bearings alone it is an angle. Keep it "
+        "below the least gap between two targets.",
     ] = None
 
 
@@ -150,7 +151,8 @@ class TrackingModel(TypedDict, total=False):
         Mapping[str, float] | None,
         ImageSize,
         "For a camera, in place of region: the image's width and height. Time is then in frames, and noise, speed and "
-        "the walks are shares of a box's own width or height. Only speed may then be over 1.",
+        "the walks are shares of a box's own width or height. Only speed may then be over 1. Sensors take only "
+        "noise, false_alarms and detection_probability.",
     ]
     modes: Annotated[
         Sequence[Mapping[str, Any]] | None,
