@@ -41,15 +41,15 @@ from assocd.solvers.auto.subsets import CLUTTER, Patches, Singles, blank_columns
 _OUTSIDE, _CENTRE = 1, 2
 # A clutter weight is a sum of a measurement's beliefs. Until BP converges that can be far over 1, and overflow a table.
 _MOST_CLUTTER = 1.0
-# A cluster's allowance for patches at effort 1 is so many operations for each track, and for at least so many tracks:
-# 3.9e5 in all, so a smaller cluster has larger patches. That buys 8 to 10 neighbours on the grids of Williams and Lau,
+# A cluster's allowance for patches at effort 1 is _OPERATIONS_A_TRACK * max(tracks, _FEWEST_TRACKS). It is never below
+# about 3.9e5, so a smaller cluster has larger patches. That buys 8 to 10 neighbours on the grids of Williams and Lau,
 # and each doubling of the effort buys about one more.
 _OPERATIONS_A_TRACK, _FEWEST_TRACKS = 3.5e3, 111
 _LEAST_A_PAIR = 60.0  # operations for each pair, for the smallest patches and their estimate
 _TASK = 5e6  # operations in one task; tasks may run on different threads
 _WORK = "patches"  # the name under which the clock learns the speed of this work
 _AROUND = Cost(70_000, 20)  # choosing the strong pairs, and estimating the error afterwards
-_FAILED = 2.0  # no probability: as a track's rough answer, it raises the error estimate to about 1
+_FAILED = 2.0  # marks a failed patch in `rough`. It is far from any probability, so the estimate rises to about 1
 
 
 class Patched(NamedTuple):

@@ -23,7 +23,7 @@ class Slices(NamedTuple):
     """Where one cluster's nodes and pairs lie among the slots. The tracks' slices come first."""
 
     offsets: Integers  # slice s has the slots from offsets[s] up to offsets[s + 1]
-    optional: Flags  # whether a slice's nodes may be left out. A cluster with a node that may not has only one lane
+    optional: Flags  # whether a slice's nodes may be left out. If some node may not, each slice has one node
     twins: Indices  # the same pair's other slot
     bases: Integers  # (N,): if slot k of `Clusters` belongs to node v, it is slot bases[v] + k * lanes here
     middle: int  # the first slice of the measurements

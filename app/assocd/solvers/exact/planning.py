@@ -31,8 +31,8 @@ from assocd.graph.pruning.by_weight import drop_by_weight
 from assocd.solvers.exact.ordering import Allowance, Plan, is_too_dense, plan_sweeps
 from assocd.solvers.protocol import SolverInput
 
-_SLIGHT, _SLIGHT_SHARE = 1e-4, 0.02  # the second error: at most this, and at most this share of the target
-_LARGEST_SHARE, _LOOSEST_TARGET = 0.05, 0.05  # the third error: this share of the target, which counts as at most this
+_SLIGHT, _SLIGHT_SHARE = 1e-4, 0.02  # the second error is min(_SLIGHT, _SLIGHT_SHARE * target)
+_LARGEST_SHARE, _LOOSEST_TARGET = 0.05, 0.05  # the third error is _LARGEST_SHARE * min(target, _LOOSEST_TARGET)
 _MANY = 1 / 3  # the share of the pairs that must be able to go, for a step that is costly or loses over `_SLIGHT`
 _SAMPLE = 100  # about so many weights are looked at to judge that
 _SAVING = 120.0  # `Allowance.saving` for a pruned problem

@@ -1,13 +1,13 @@
 """The two halves of a Kalman update, for all branches at once: `project` before gating, and `update` after it.
 
 There are b branches of n tracks, which share c covariances. A state has s numbers, and each of m measurements has d.
-Each component of a mixture counts as a track here. H is the sensor's Jacobian, R its noise, P a covariance, and S = H P
-H' + R the *innovation* covariance.
+Each component of a mixture counts as a track here. H is the sensor's Jacobian, R its noise, P a covariance, and
+S = H P H' + R the *innovation* covariance.
 
 An update subtracts large terms from P, so a sharp sensor can leave little of it but rounding error. Each covariance
-therefore carries a *magnitude* M, the size of the terms that went into it. S counts as singular unless S - RESOLVED H M
-H' is positive definite. That refuses a prior of over about 10^12 times a sensor's noise, where rounding would spoil a
-later sensor's weights.
+therefore carries a *magnitude* M, the size of the terms that went into it. S counts as singular unless
+S - RESOLVED H M H' is positive definite. That refuses a prior variance of over about 10^12 times a sensor's, where
+rounding would spoil a later sensor's weights.
 """
 
 import math

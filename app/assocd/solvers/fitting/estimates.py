@@ -83,10 +83,10 @@ def find_sightings(results: list[Tracks], sample: Sample, model: Model) -> Sight
 def estimate_rates(seen: Sightings, sample: Sample, deviations: Floats) -> Values:
     """Estimate a model's rates by counting, and return them with the given `deviations`.
 
-    - A sensor's false alarms are its detections that no track took, over its scans.
-    - Its detection probability is its sightings after a track's first, over its chances of those (`seen.watched`).
-    - `initial_count` is the tracks that were there from the start, and `birth_rate` the others over the sample's time.
-    - `lifetime` is the time that all tracks lived, over the number that ended.
+    - A sensor's false alarms are the detections that no track took, per scan of that sensor.
+    - Its detection probability is its sightings after a track's first, divided by its chances of one (`seen.watched`).
+    - `initial_count` is the tracks that were there from the start, and `birth_rate` the others per unit of time.
+    - `lifetime` is the time that all tracks lived, divided by the number that ended.
 
     Half an event is added to each count, so that no rate is 0. False alarms and births are scaled up from the sample's
     share of the region to all of it.

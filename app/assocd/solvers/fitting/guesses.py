@@ -13,9 +13,9 @@ from assocd.solvers.fitting.values import Values
 # reports come one by one. It takes that `share` of the detections, those that are nearest to an earlier one, to show
 # how far a target moves.
 _SUPPOSITIONS = (1, 0.02), (1, 0.2), (4, 0.5), (16, 0.5), (64, 0.5), (256, 0.5)
-_FEWEST_REACHES = 3  # a reach over 1 is tried only if the sample has this many times as many scans,
+_FEWEST_REACHES = 3  # a reach over 1 is tried only if the sample has at least _FEWEST_REACHES * reach scans,
 _NEARER = 0.6  # and the distances are at most this share of those between uniform points
-_STEP = 1.5  # a target's step between two detections, over the distance within which that share of them lie
+_STEP = 1.5  # a target's step between two detections is this times the `share` quantile of the distances
 _NEAR = 3  # a detection within this many steps of an earlier one is taken for a target's
 _DETECTED = 0.85  # the detection probability of a target that seems to be in every scan
 _LEAST_FALSE = 0.1  # the least share of the detections that is taken for false alarms

@@ -212,9 +212,9 @@ class Search:
     def _widen(self, trial: _Trial) -> _Trial:
         """Raise the noises and the walks, to allow for the heavy tails of real errors.
 
-        The likeliest model explains a large error by ending one track and starting another. So they are first raised by
-        the factor from `measure_tails`. They are then doubled while that removes more tracks than about the square root
-        of their number. Each step must also lower `_Trial.cost`.
+        The likeliest model explains a large error by ending one track and starting another. So the noises and walks are
+        first raised by the factor from `measure_tails`. They are then doubled while that cuts the number of tracks by
+        more than about its square root. Each step must also lower `_Trial.cost`.
 
         These rules were chosen on real reports of ships and real paths of people. A rare, wide mode in their place kept
         the ships' identities less well.
@@ -234,7 +234,7 @@ class Search:
         return wider if wider.cost <= trial.cost - _TRACK_COST else trial
 
     def _add_rare_targets(self, trial: _Trial) -> _Trial:
-        """Try the detection probabilities and false alarms over `_RARER`, and keep that if tracks take more detections.
+        """Divide the detection probabilities and false alarms by `_RARER`. Keep that if tracks take more detections.
 
         Where reports come one by one and few are unused, those may be of targets that seldom report. This is tried only
         with classes, since without them the tracks that it adds too often mix up neighbours.

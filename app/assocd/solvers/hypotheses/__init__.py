@@ -10,6 +10,7 @@ Throughout the folder, `chosen` holds the numbers of the clusters to work on, an
 a hypothesis for each track, and work is counted in operations of about a nanosecond. Shapes use these letters:
     C: the clusters in `Clusters`.
     K: the chosen clusters.
+    U: those of the K that the exact sweep has not solved.
     N: the nodes, which are the T tracks and then the measurements.
     E: the pairs.
     H: the hypotheses in `HypothesisLists`.

@@ -27,7 +27,9 @@ _DRIFT = 3.0  # all shares are computed afresh when a price has moved by this mu
 _SETTLED = 0.3
 _LEAST = 3  # the passes after the first that are made at each temperature even if the time is up
 _PASSES = 300  # the usual limit on the passes at each temperature
-_LONG = 3e8  # operations within which 3 more passes for each track are allowed, so that prices spread along a long line
+# Prices spread slowly along a long line of tracks. So up to 3 more passes for each track are allowed, until the passes
+# at this temperature have taken this many operations.
+_LONG = 3e8
 _MOMENTUM = 0.9  # the share of a price's last step that is added to its next, if both go the same way
 _DEAREST = 1e11  # the largest magnitude of a price
 
@@ -58,7 +60,7 @@ def balance(
     """Find the prices and the shares for the chosen clusters.
 
     Args:
-        time: the share of the time that is left after which it stops with rough prices.
+        time: the share of the remaining time that it may take. If that runs out, the prices are rough.
         temperature: divides the log weights and the prices. Near 0, the prices are those of the best event.
     """
     found = Balance(np.zeros(clusters.optional.size), np.zeros(lists.logs.size), np.zeros(lists.firsts.size - 1))

@@ -3,8 +3,8 @@
 The chains can all agree and be wrong, so the worm's estimate is raised in three cases:
     - To 1, if the chains are far apart, or did not start independently (worm_stages.py and sampling.py).
     - To its distance from the beams, if that is more than their two estimates allow.
-    - If it is *stuck*, to what the beams give to the pairs that the chains left out, plus 3 times the beams' variance
-        V.
+    - To what the beams give to the pairs that the chains left out, plus 3 times the beams' variance V, if the worm is
+      *stuck*: a track cannot let go of a contested measurement, or the chains all but left out a pair of large share.
 """
 
 from typing import NamedTuple

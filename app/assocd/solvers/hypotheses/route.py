@@ -30,7 +30,7 @@ class Route(NamedTuple):
     """How a sweep goes through the chosen clusters. `values`, `ranks` and `ahead` are trivial until `look_ahead`."""
 
     order: Indices  # (N,): the track at each position; a cluster's positions are the range of its own tracks
-    bits: Indices  # (N,): a measurement's bit in a state while it is open, or -1 if it is private
+    bits: Indices  # (N,): a measurement's bit in a state while it is open, or -1 if `is_private` holds for it
     closers: Indices  # (N,): the last track in the order that has the measurement
     words: Indices  # (C,): the words of 64 bits in one of the cluster's states
     values: Floats  # (E,): the log of the factor that the later tracks gain if the pair's measurement is left to them

@@ -41,8 +41,8 @@ def match_moments(
 ) -> tuple[Floats, Floats]:
     """Return the (n, s) means and (n, s, s) covariances of n mixtures.
 
-    With a mixture's weights w scaled to sum to 1, its mean is m = sum(w_i m_i), and its covariance is sum(w_i (P_i +
-    (m_i - m) (m_i - m)')). Angles are averaged round the circle.
+    With a mixture's weights w scaled to sum to 1, its mean is m = sum(w_i m_i), and its covariance is
+    sum(w_i (P_i + (m_i - m) (m_i - m)')). Angles are averaged round the circle.
 
     Args:
         means, covariances: what a mixture of weight 0 keeps. Sums are taken about these means, so that positions far

@@ -44,8 +44,8 @@ class _Edges(NamedTuple):
 def find_rivals(edges: EdgeProbabilities, classes: Integers, least_rivalry: float, budget: Budget) -> Rivals | None:
     """Find the pairs of tracks that compete for measurements, or return None if there are none.
 
-    Tracks a and b compete if they have the same of the (n,) `classes`, and the sum over measurements j of p(a, j) p(b,
-    j) is at least `least_rivalry`. The marginals p are `edges`, which must be sorted by track. Those below
+    Tracks a and b compete if they have the same entry in the (n,) `classes`, and the sum over measurements j of
+    p(a, j) p(b, j) is at least `least_rivalry`. The marginals p are `edges`, which must be sorted by track. Those below
     `least_rivalry` are left out of the sum.
     """
     likely = edges.probabilities >= least_rivalry

@@ -274,7 +274,7 @@ def order_along_spread(pool: Pool, count: int, fits: Fits, track: int) -> None:
     product of amount, existence and squared Mahalanobis distance. A hypothesis with existence e and mean x then costs
     -e (1 + (y - m)' P^-1 (x - m)).
 
-    This order separates identical tracks, for which `order_by_fit` gives equal costs. It also leaves many local minima
+    This order separates identical tracks, for which `order_by_fit` gives equal costs. It also escapes many local minima
     in which the transport problem would stay.
     """
     mean, point, largest, chosen = fits.means[track], fits.matrices[0, 0], 0.0, 0

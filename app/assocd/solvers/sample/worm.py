@@ -146,7 +146,7 @@ def summarise(
 
     `visits` (groups, E + 3N, TOGETHER) and `chains` are those of every `Group`, stacked. A mean's variance comes from
     the spread between the chains. A cluster's error is its largest standard error, or 1 if some chain has seen no joint
-    event. If none has, the cluster keeps its means.
+    event. If no chain has seen one, the cluster keeps its means.
     """
     clusters, groups = Clusters(*packed_clusters), visits.shape[0]
     pairs, count = clusters.weights.size, groups * TOGETHER

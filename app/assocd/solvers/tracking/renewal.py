@@ -175,9 +175,10 @@ def _carry_on(old: TrackTable, track: int, new: TrackTable, place: int) -> None:
 
 @leaf
 def _start(detections: _Detections, detection: int, new: TrackTable, place: int) -> None:
-    """Write a new track at `place`: at its detection, with that one's noise, and at rest, with the model's `speed`.
+    """Write a new track at `place`: at its detection, with that detection's noise.
 
-    After a late scan, the unknown velocity has already spread the position for the time `lag`.
+    Its velocity is 0, with the model's `speed` as its deviation. After a late scan, the unknown velocity has already
+    spread the position for the time `lag`.
     """
     new.ids[place], new.classes[place], new.visibilities[place] = UNREPORTED, detections.classes[detection], 1.0
     d, noise = detections.points.shape[1], detections.noises[min(detection, len(detections.noises) - 1)]

@@ -74,8 +74,8 @@ def _in_both(ids: Integers, others: Integers) -> tuple[Integers, Integers]:
 def _smooth_existences(results: list[Tracks], model: Model) -> list[Floats]:
     """For each scan, the probability that each of its tracks existed then, given all scans.
 
-    A target existed if it exists at the next scan. If not, it existed and then ended with the probability r (1 - p) /
-    (1 - r p), where r is the filter's existence probability and p = exp(-gap / lifetime).
+    A target existed if it exists at the next scan. If not, it existed and then ended with the probability
+    r (1 - p) / (1 - r p), where r is the filter's existence probability and p = exp(-gap / lifetime).
     """
     smoothed = [results[-1].existence_probabilities]
     for tracks, later in zip(results[-2::-1], results[:0:-1]):
