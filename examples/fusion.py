@@ -1,10 +1,12 @@
 """Fuse two simulated sensors over recorded positions, through a running server.
 
-    python examples/fusion.py scans.jsonl [--url http://127.0.0.1:8000] [--seed 0]
+    python examples/fusion.py examples/harbour.jsonl [--url http://127.0.0.1:8000] [--seed 0]
 
 Each line holds a `gaussian_request` in two dimensions, and each track's `true_measurement` or -1. The tracks are the
 priors, and their true reports are taken as where the targets really are. A radar and a camera look at those, with
 noise, misses and false alarms. Each fusion and each fit is then judged by its probabilities and its positions.
+
+harbour.jsonl is four simulated scans of ten ships, in metres. tests/README.md names a recording of real ones.
 """
 
 import argparse

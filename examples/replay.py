@@ -1,10 +1,10 @@
 """Replay a file of scans against a running server, and print the latency and a summary.
 
-    python examples/replay.py scans.jsonl [--url http://127.0.0.1:8000] [--request edges_request]
+    python examples/replay.py examples/scans.jsonl [--url http://127.0.0.1:8000] [--request edges_request]
 
-Each line is a request, or an object that holds one under the name given by --request. Where a line also has
-`exact_probabilities` (one for each edge) or `true_measurement` (one for each track, -1 if missed), the answer is
-compared with them. Only httpx and NumPy are needed: this is what any tracker's call looks like.
+A line that has the field named by --request holds its request there, and any other line is itself the request. Where a
+line also has `exact_probabilities` (one for each edge) or `true_measurement` (one for each track, -1 if missed), the
+answer is compared with them. Only httpx and NumPy are needed, as in any tracker's own call.
 """
 
 import argparse

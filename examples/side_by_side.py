@@ -1,5 +1,6 @@
 """Two targets close in, run side by side and part. Count how often each method's tracks swap, merge or get lost.
 
+pip install ".[stonesoup,plot]"
 python examples/side_by_side.py [--runs 100] [--plot side-by-side.png]
 """
 

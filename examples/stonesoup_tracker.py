@@ -1,5 +1,6 @@
 """Follow crossing targets with a Stone Soup tracker: once with AssocdJPDA, and once with JPDAwithEHM2 to compare.
 
+pip install ".[stonesoup]"
 python examples/stonesoup_tracker.py [--url http://127.0.0.1:8000]
 """
 

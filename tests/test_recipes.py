@@ -151,6 +151,14 @@ def test_the_fusion_example_finds_most_ships(server, data_file, tmp_path):
     assert "3 scans" in printed
 
 
+def test_the_fusion_example_runs_on_the_file_that_it_names(server):
+    program, scans = re.search(r"python (\S+) (\S+)", (ROOT / "examples/fusion.py").read_text()).groups()
+    printed = subprocess.check_output([sys.executable, program, scans, "--url", server.url], cwd=ROOT, text=True)
+    errors = [float(error) for error in re.findall(r"([\d.]+) m ", printed)]
+    assert len(errors) == 4
+    assert max(errors) < 40 * math.sqrt(2)  # the priors' own
+
+
 @pytest.mark.parametrize("text", ["", "{}", "["])
 def test_the_fusion_example_names_a_wrong_file(tmp_path, text):
     (tmp_path / "scans").write_text(text)

@@ -16,7 +16,8 @@ def find_doubts(seen: Sightings, sample: Sample, model: Model) -> list[str]:
     """Return a warning if the fit found no tracks, or many short ones that do not move. It names the fields to set.
 
     The model supposes that false alarms are new in each scan. Those that persist, as a radar's returns from a shore do,
-    are therefore taken for short-lived targets.
+    are therefore taken for short-lived targets. Still tracks that last bring no warning, since real targets, such as
+    moored ships, look the same.
     """
     starts, ends = seen.starts, seen.ends
     if not starts.size:
@@ -36,6 +37,6 @@ def find_doubts(seen: Sightings, sample: Sample, model: Model) -> list[str]:
         return []
     return [
         f"the fit may have taken false returns that persist for targets: {count:,} of the {starts.size:,} tracks in "
-        "its sample are short and do not move. If those are false, set birth_rate to that of the real targets, and "
-        "confirm_above to 0.9999"
+        "its sample are short and do not move. If those are false, drop the tracks that hardly move. To get fewer of "
+        "them, set birth_rate to that of the real targets, and confirm_above to 0.9999"
     ]
