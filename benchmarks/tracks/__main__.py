@@ -142,7 +142,8 @@ def _file_speed(given: argparse.Namespace) -> Rows:
 def _side_by_side() -> Rows:
     """The table that examples/side_by_side.py prints."""
     heading, _, *rows = subprocess.check_output([sys.executable, "-m", "examples.side_by_side"], text=True).splitlines()
-    return (line.strip("| ").split(" | ") for line in (heading, *rows))
+    for line in (heading, *rows):
+        yield line.strip("| ").split(" | ")
 
 
 def _seeds(given: argparse.Namespace) -> range:
