@@ -180,6 +180,13 @@ def test_acceleration_adds_no_updates_to_easy_cases():
         assert assocd.solve(weights, method="bp").iterations <= assocd.solve(weights, method="bp_plain").iterations + 1
 
 
+def test_a_crowd_with_as_many_measurements_as_tracks_converges_at_very_high_weights():
+    rng = np.random.default_rng(0)
+    targets = rng.uniform(0, 8, (25, 2))
+    squares = np.square(targets[:, None] - rng.normal(targets)).sum(axis=2)
+    assert assocd.solve(1e17 * np.exp(-squares / 2) * (squares < 20), method="bp").converged
+
+
 def test_acceleration_does_not_stall_on_heavy_uneven_weights():
     weights = np.array([[7e11, 0, 4e8], [8e8, 2e8, 2e12], [6e10, 9e8, 9e12]])
     result = assocd.solve(weights, method="bp")
