@@ -18,11 +18,12 @@ from benchmarks.speed.measure import Row
 RESULTS = Path(__file__).parent / "results"
 Rows = Iterator[list[str]]  # a table's heading, and then its rows
 _END = "<!-- end -->"
+_HARMLESS = "only", "redraw", "workers"  # flags that leave the scenes and the methods as they are
 
 
 def is_standard_run(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> bool:
-    """Whether every flag but `--only` has its default. The pages describe such a run, so no other is kept."""
-    return all(value == parser.get_default(name) for name, value in vars(arguments).items() if name != "only")
+    """Whether every flag but the harmless has its default. The pages describe such a run, so no other is kept."""
+    return all(value == parser.get_default(name) for name, value in vars(arguments).items() if name not in _HARMLESS)
 
 
 def timing_rows(rows: Iterable[Row]) -> Rows:

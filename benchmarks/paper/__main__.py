@@ -10,7 +10,7 @@ from benchmarks.paper.design import points
 from benchmarks.paper.summary import load, save
 from benchmarks.paper.tables import tables
 from benchmarks.paper.trials import run
-from benchmarks.report import Report
+from benchmarks.report import Report, is_standard_run
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -23,8 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add("--output", type=Path, help="for the plots and the summary (default benchmarks/results; other runs: build)")
     add("--redraw", action="store_true", help="run nothing: use the paper-summary.json in the output folder")
     options = parser.parse_args(arguments)
-    is_standard = not (options.quick or options.seed or options.output) and options.trials is None
-    report = Report("paper", keep=is_standard)
+    report = Report("paper", is_standard_run(parser, options))
     options.output = options.output or report.folder
     if options.trials is None:
         options.trials = 2 if options.quick else 200
